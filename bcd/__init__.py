@@ -1,0 +1,18 @@
+"""Sparse inverse covariance estimation for variables in ordered groups."""
+
+from . import datasets
+from ._errors import DegenerateFitError
+from ._estimator import BlockCholesky
+from ._graphical_lasso import graphical_lasso
+from ._load import load
+from ._selection import BlockCholeskyCV, BlockCholeskyIC
+
+__all__ = [
+    "BlockCholesky",
+    "BlockCholeskyCV",
+    "BlockCholeskyIC",
+    "DegenerateFitError",
+    "datasets",
+    "graphical_lasso",
+    "load",
+]

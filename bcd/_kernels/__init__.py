@@ -1,0 +1,27 @@
+"""The compiled kernels, in the best instruction set that this processor runs."""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+try:
+    from .cpu import has_avx2
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"bcd was imported from {os.path.dirname(os.path.dirname(__file__))}, which has no "
+        "compiled kernels: the source folder is shadowing the installed package. Run "
+        "`pip install .`, then start Python from another directory or as `python -P`, and run "
+        "the tests as `pytest`, not `python -m pytest`."
+    ) from error
+
+INSTRUCTION_SET = "avx2" if has_avx2() and os.environ.get("BCD_SIMD") != "baseline" else "baseline"
+
+if TYPE_CHECKING:
+    from . import glasso, lasso, pattern, scio, screening
+else:
+    glasso, lasso, pattern, scio, screening = (
+        import_module(f".{kernel}_{INSTRUCTION_SET}", __name__)
+        for kernel in ("glasso", "lasso", "pattern", "scio", "screening")
+    )
+
+__all__ = ["INSTRUCTION_SET", "glasso", "lasso", "pattern", "scio", "screening"]

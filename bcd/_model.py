@@ -1,0 +1,133 @@
+"""A fitted model as users see it: in their column order, and with their labels."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, triu
+
+from ._arrays import Floats, Ints
+from ._factors import Conditional, Factors
+from ._groups import Grouping, list_some
+from ._validation import Table
+
+
+@dataclass(frozen=True)
+class Certificate:
+    lambda1: float
+    lambda2: float
+    objective: float
+    kkt_violation: float
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Model:
+    """`factors` and `noise_scale` are in group order. Matrices are built on first use."""
+
+    factors: Factors
+    grouping: Grouping
+    certificate: Certificate
+    noise_scale: Floats | None
+    search_results: pd.DataFrame | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _in_user_order(self, matrix: csr_array) -> csr_array:
+        rank = self.grouping.rank
+        reordered = csr_array(matrix[rank][:, rank])
+        reordered.sort_indices()
+        return reordered
+
+    @cached_property
+    def groups(self) -> dict[Hashable, Ints]:
+        return self.grouping.as_dict()
+
+    @cached_property
+    def coef(self) -> csr_array:
+        return self._in_user_order(self.factors.coef)
+
+    @cached_property
+    def noise_precision(self) -> csr_array:
+        return self._in_user_order(self.factors.theta)
+
+    @cached_property
+    def sparse_precision(self) -> csr_array:
+        return self._in_user_order(self.factors.sparse_precision())
+
+    @cached_property
+    def precision(self) -> Floats:
+        self.factors.require_dense_room("precision_")
+        return self.sparse_precision.toarray()
+
+    @cached_property
+    def covariance(self) -> Floats:
+        self.factors.require_dense_room("covariance_")
+        return self.factors.dense_covariance()[np.ix_(self.grouping.rank, self.grouping.rank)]
+
+    def partial_correlation(self) -> csr_array:
+        precision = self.sparse_precision.tocoo()
+        reciprocal = 1 / np.sqrt(precision.diagonal())
+        values = -precision.data * (reciprocal[precision.row] * reciprocal[precision.col])
+        values[precision.row == precision.col] = 1
+        return csr_array((values, (precision.row, precision.col)), shape=precision.shape)
+
+    def edges(self) -> pd.DataFrame:
+        grouping = self.grouping
+        links = triu(self.partial_correlation(), 1, format="coo")
+        strongest = np.argsort(-np.abs(links.data), kind="stable")
+        places = np.sort(grouping.rank[np.array([links.row, links.col])[:, strongest]], axis=0)
+        groups = np.searchsorted(grouping.bounds, places, side="right") - 1
+        columns, names = self.column_index()[grouping.order], self.group_index()
+        return pd.DataFrame(
+            {
+                "source": columns[places[0]],
+                "target": columns[places[1]],
+                "source_group": names[groups[0]],
+                "target_group": names[groups[1]],
+                "partial_correlation": links.data[strongest],
+                "link": pd.Index(["across", "within"])[(groups[0] == groups[1]).astype(int)],
+            }
+        )
+
+    def column_index(self) -> pd.Index:
+        labels = self.grouping.labels
+        return pd.Index(range(self.factors.p) if labels is None else labels, tupleize_cols=False)
+
+    def group_index(self) -> pd.Index:
+        return pd.Index(self.grouping.names, tupleize_cols=False)
+
+    def locate(self, table: Table) -> Ints | None:
+        """The model's column for each of the table's, if both have names."""
+        if table.labels is None or self.grouping.labels is None:
+            return None
+        known = {str(label): i for i, label in enumerate(self.grouping.labels)}
+        unknown = [label for label in table.labels if str(label) not in known]
+        if unknown:
+            raise ValueError(f"The model was not fitted on a column named {list_some(unknown)}.")
+        return np.array([known[str(label)] for label in table.labels])
+
+    def spread(self, values: Floats, columns: Ints) -> Floats:
+        """Lay the given columns out in group order, with NaN for all others."""
+        full = np.full((len(values), self.factors.p), np.nan)
+        full[:, self.grouping.rank[columns]] = values
+        return full
+
+    def fill(self, X: Floats, with_std: bool) -> tuple[Floats, Floats]:
+        """Replace each NaN of X, which is in group order; the results are in the user's."""
+        filled, std, missing = X.copy(), np.zeros(X.shape), np.isnan(X)
+        by_pattern: dict[bytes, list[int]] = {}
+        for row in np.flatnonzero(missing.any(axis=1)):
+            by_pattern.setdefault(np.packbits(missing[row]).tobytes(), []).append(int(row))
+        for rows in by_pattern.values():
+            conditional = Conditional(self.factors, missing[rows[0]])
+            cells = np.ix_(rows, missing[rows[0]])
+            filled[cells] = conditional.mean(X[rows])
+            if with_std:
+                std[cells] = conditional.std()
+        return filled[:, self.grouping.rank], std[:, self.grouping.rank]

@@ -1,0 +1,1 @@
+"""The choice of λ1 and λ2: where to look, and how to score a fit."""

@@ -1,0 +1,57 @@
+"""The two axes of a search: the user's values, or a scale that starts at the empty fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._solver.problem import Batch, Problem
+from .grid import Axis, GivenAxis, OpenAxis
+
+_RATIOS = (2.0, 3.0)
+_PANEL = 4096
+# Single precision finds the top of an axis; this lifts it clear of the rounding.
+_HEADROOM = 1.001
+
+
+def make_axes(
+    problem: Problem, lambda1s: Sequence[float] | None, lambda2s: Sequence[float] | None
+) -> tuple[Axis, Axis]:
+    def axis(given: Sequence[float] | None, which: int) -> Axis:
+        if given is not None:
+            return GivenAxis(given)
+        top_of = (_top_lambda1, _top_lambda2)[which]
+        top = max(top_of(problem, batch) for batch in problem.batches)
+        # With no entry to penalise, one value stands for all.
+        return OpenAxis(_HEADROOM * top, _RATIOS[which]) if top > 0 else GivenAxis([1.0])
+
+    return axis(lambda1s, 0), axis(lambda2s, 1)
+
+
+def _largest_ratio(sizes: np.ndarray, weights: np.ndarray, allowed: np.ndarray) -> float:
+    ratios = np.divide(sizes, weights, out=np.zeros(sizes.shape), where=allowed & (weights > 0))
+    return float(ratios.max(initial=0))
+
+
+def _top_lambda1(problem: Problem, batch: Batch) -> float:
+    own = slice(batch.first, batch.end)
+    since, until = problem.since[own, None], problem.until[own, None]
+    scale = problem.design.scale[own, None]
+    # The plain penalty must hold A at zero both from Θ = I and at the diagonal solution.
+    pull = 2 if problem.scaled else 2 * np.maximum(scale, 1 / scale)
+    weights, rows = problem.coef_weights(batch), problem.single_rows
+    top = 0.0
+    for start in range(0, weights.shape[1], _PANEL):
+        panel = weights[:, start : start + _PANEL]
+        first = int(since[0, 0]) + start
+        columns = np.arange(first, first + panel.shape[1])
+        sizes = pull * np.abs(rows[own] @ rows[first : first + len(columns)].T)
+        top = max(top, _largest_ratio(sizes, panel, (since <= columns) & (columns < until)))
+    return top
+
+
+def _top_lambda2(problem: Problem, batch: Batch) -> float:
+    own = slice(batch.first, batch.end)
+    rows, group = problem.single_rows[own], problem.until[own]
+    factors = np.ones(batch.size) if problem.scaled else 1 / problem.design.scale[own]
+    pairs = np.triu(group[:, None] == group, 1)
+    return _largest_ratio(np.abs(rows @ rows.T), problem.noise_penalty(batch, 1, factors), pairs)

@@ -1,0 +1,1 @@
+"""The one solver behind every estimator: standardised data in, sparse factors out."""

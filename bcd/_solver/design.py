@@ -1,0 +1,113 @@
+"""Standardised variables, the only form in which the solver sees data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._arrays import Floats, Ints
+
+_CHUNK_CELLS = 2**18
+# A reduction through the Gram matrix squares the condition number; past this, use QR.
+_SMALLEST_RCOND = 1e-8
+
+
+@dataclass(frozen=True)
+class Design:
+    """Variables as rows of unit length: `rows @ rows.T` is their correlation matrix.
+
+    A constant variable has scale 0, and its row means nothing.
+    """
+
+    rows: Floats
+    location: Floats
+    scale: Floats
+    n_samples: int
+    centred: bool
+
+    @property
+    def rank(self) -> int:
+        """The most that the sample size allows."""
+        return self.n_samples - self.centred
+
+    def select(self, kept: Ints) -> "Design":
+        return Design(
+            self.rows[kept], self.location[kept], self.scale[kept], self.n_samples, self.centred
+        )
+
+
+def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Design:
+    """Standardise X[:, order]. A tall table is reduced to a square one with the same products."""
+    n, p = X.shape
+    # The reduction is quadratic in p, which a banded fit otherwise never is.
+    tall = n >= 1.5 * p and not (banded and p > 1000)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows, location = (_reduced_rows if tall else _centred_rows)(X, order, centre)
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        scale = lengths / np.sqrt(n)
+        scale[scale <= 2 * np.finfo(float).eps * np.abs(location)] = 0
+        rows /= np.where(scale > 0, lengths, 1)[:, None]
+    return Design(rows, location, scale, n, centre)
+
+
+def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
+    n, p = X.shape
+    rows, location = np.empty((p, n)), np.zeros(p)
+    width = max(_CHUNK_CELLS // n, 8)
+    for start in range(0, p, width):
+        part = slice(start, start + width)
+        rows[part] = X[:, order[part]].T
+        # The second pass removes the rounding that a large mean leaves behind.
+        for _ in range(2 if centre else 0):
+            mean = rows[part].mean(axis=1)
+            rows[part] -= mean[:, None]
+            location[part] += mean
+    return rows, location
+
+
+def _shifted_chunks(X: Floats, shift: Floats) -> Iterator[Floats]:
+    height = max(_CHUNK_CELLS // X.shape[1], min(2 * X.shape[1], 1024))
+    buffer = np.empty((min(height, len(X)), X.shape[1]))
+    for start in range(0, len(X), height):
+        chunk = X[start : start + height]
+        yield np.subtract(chunk, shift, out=buffer[: len(chunk)])
+
+
+def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
+    n, p = X.shape
+    # A rough mean is enough to avoid cancellation, and saves a pass over the table.
+    location = np.median(X[:: max(n // 63, 1)], axis=0) if centre else np.zeros(p)
+    gram, total = np.zeros((p, p)), np.zeros(p)
+    for chunk in _shifted_chunks(X, location):
+        gram += chunk.T @ chunk
+        total += np.ones(len(chunk)) @ chunk
+    if centre:
+        location = location + total / n
+        gram -= np.outer(total, total / n)
+
+    lengths = np.sqrt(np.diag(gram))
+    if np.all((lengths > 0) & np.isfinite(lengths)):
+        correlation = gram / np.outer(lengths, lengths)
+        factor, failed = lapack.dpotrf(correlation)
+        norm = np.abs(correlation).sum(axis=0).max()
+        if not failed and lapack.dpocon(factor, norm)[0] > _SMALLEST_RCOND:
+            return np.ascontiguousarray((factor * lengths).T[order]), location[order]
+
+    factor = np.empty((0, p))
+    for chunk in _shifted_chunks(X, location):
+        factor = np.linalg.qr(np.vstack([factor, chunk]), mode="r")
+    return np.ascontiguousarray(factor.T[order]), location[order]
+
+
+def design_from_covariance(
+    correlation: Floats, scale: Floats, slack: float, order: Ints, n_samples: int, centred: bool
+) -> Design:
+    """Factor a correlation matrix that is positive semidefinite to within `slack`."""
+    factor, failed = lapack.dpotrf(correlation, lower=True)
+    if failed:
+        factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=slack, lower=True)
+        factor = np.tril(factor)[np.argsort(pivots), :rank]
+    rows = np.ascontiguousarray(factor[order])
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return Design(rows, np.zeros(len(order)), scale[order], n_samples, centred)

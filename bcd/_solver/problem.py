@@ -1,0 +1,105 @@
+"""What the solver is given: a design in group order, and how to penalise it."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arrays import Floats, Ints, require_memory
+from .design import Design
+
+
+def group_bytes(size: int) -> int:
+    """The memory that solving a group takes, in dense arrays of its size."""
+    return 14 * 8 * size**2
+
+
+def require_room_for_group(size: int) -> None:
+    require_memory(
+        group_bytes(size), f"A group of {size:,} columns", "Split it into smaller ordered groups."
+    )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive groups that are solved together: rows `first` to `end` of the design."""
+
+    first: int
+    end: int
+    bounds: NDArray[np.intc]  # of the groups, counted from `first`
+
+    @property
+    def size(self) -> int:
+        return self.end - self.first
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float
+    max_iter: int
+
+
+class Problem:
+    """Everything that defines a fit but λ1 and λ2.
+
+    Row k of the design regresses on the rows since[k] <= i < until[k]. `weights` is in group
+    order. A group may be empty, and then still counts towards the bandwidth.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        sizes: Ints,
+        *,
+        scaled: bool,
+        bandwidth: int | None,
+        weights: Floats | None,
+        stopping: Stopping,
+    ) -> None:
+        self.design, self.scaled, self.weights, self.stopping = design, scaled, weights, stopping
+        self.single_rows = design.rows.astype(np.float32)
+        starts = np.cumsum(sizes) - sizes
+        lag = len(sizes) if bandwidth is None else min(bandwidth, len(sizes))
+        earliest = np.maximum(np.arange(len(sizes)) - lag, 0)
+        self.since = np.repeat(starts[earliest], sizes).astype(np.intc)
+        self.until = np.repeat(starts, sizes).astype(np.intc)
+        self.bounds = np.append(starts[sizes > 0], len(design.rows)).astype(np.intc)
+        self.batches = _cut_into_batches(self.bounds)
+        require_room_for_group(int(sizes.max()))
+
+    def coef_weights(self, batch: Batch) -> Floats:
+        """The weight of each standardised coefficient, from the batch's first predictor on.
+
+        It is a single row where all rows share it.
+        """
+        predictors = slice(self.since[batch.first], self.until[batch.end - 1])
+        scale = self.design.scale[None, predictors]
+        weights = np.ones_like(scale) if self.scaled else 1 / scale
+        if self.weights is None:
+            return weights
+        return weights * self.weights[batch.first : batch.end, predictors]
+
+    def noise_penalty(self, batch: Batch, lambda2: float, factors: Floats) -> Floats:
+        """λ2 * factors[k] * factors[l] * weights[k, l]; a forbidden pair stays so at λ2 = 0."""
+        penalty = np.outer(factors, factors) * lambda2
+        if self.weights is not None:
+            weights = self.weights[batch.first : batch.end, batch.first : batch.end]
+            forbidden = np.isinf(weights)
+            penalty *= np.where(forbidden, 0, weights)
+            penalty[forbidden] = np.inf
+        return penalty
+
+
+def _cut_into_batches(bounds: NDArray[np.intc]) -> list[Batch]:
+    """The cuts depend on the group sizes alone, so results never depend on the threads."""
+    # Wide batches make the check's matrix product efficient; a small problem needs several.
+    width = min(max(int(bounds[-1]) // 16, 128), 256)
+    cuts = [0]
+    while cuts[-1] < len(bounds) - 1:
+        fitting = np.searchsorted(bounds, bounds[cuts[-1]] + np.intc(width), side="right") - 1
+        cuts.append(max(int(fitting), cuts[-1] + 1))
+    return [
+        Batch(int(bounds[start]), int(bounds[end]), bounds[start : end + 1] - bounds[start])
+        for start, end in pairwise(cuts)
+    ]

@@ -1,0 +1,100 @@
+"""Threads that can be cancelled, and that do not compete with those of BLAS."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .._arrays import Indices
+
+T = TypeVar("T")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """BLAS's thread count belongs to the process, so concurrent fits share one hold on it.
+
+    The first to enter saves the count and the last to leave restores it. It is changed only
+    for a sole holder, as another thread may be inside BLAS otherwise.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders: list[int] = []
+        self._original: list[int] = []
+
+    def _set(self, counts: Sequence[int]) -> None:
+        for library, count in zip(_blas().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+
+    @contextmanager
+    def __call__(self, n_threads: int) -> Iterator[None]:
+        """At most `n_threads`, and never more than the user allows."""
+        with self._lock:
+            if not self._holders:
+                self._original = [library.num_threads for library in _blas().lib_controllers]
+                self._set([min(count, n_threads) for count in self._original])
+            self._holders.append(n_threads)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders.remove(n_threads)
+                if not self._holders:
+                    self._set(self._original)
+
+
+limit_blas = _BlasLimit()
+
+
+@dataclass(frozen=True)
+class Team:
+    """The threads at the disposal of one task, and the flag that the kernels watch."""
+
+    size: int = 1
+    stop: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.intc))
+
+    def check(self) -> None:
+        if self.stop[0]:
+            raise CancelledError
+
+    def run(self, function: Callable[[T], None], shares: Sequence[T]) -> None:
+        with ThreadPoolExecutor(len(shares), "bcd") as pool:
+            list(pool.map(function, shares))
+
+
+@contextmanager
+def thread_pool(n_threads: int, threads_each: int) -> Iterator[tuple[ThreadPoolExecutor, Team]]:
+    """A pool whose tasks have all stopped when the block is left, however it is left.
+
+    Kernels run here even on one thread: the caller only waits, so it is free to take Ctrl-C.
+    """
+    team = Team(threads_each)
+    with ExitStack() as stack:
+        stack.enter_context(limit_blas(threads_each))
+        pool = ThreadPoolExecutor(n_threads, "bcd")
+        stack.callback(pool.shutdown, cancel_futures=True)
+        stack.callback(team.stop.fill, 1)
+        yield pool, team
+
+
+def result_of(future: Future[T]) -> T:
+    # An endless wait is deaf to Ctrl-C on Windows.
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
+
+
+def run_cancellable(function: Callable[[Team], T], n_threads: int) -> T:
+    with thread_pool(1, n_threads) as (pool, team):
+        return result_of(pool.submit(function, team))

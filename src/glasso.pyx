@@ -1,0 +1,443 @@
+"""The graphical lasso, with a weight for each entry and a term in the diagonal's root:
+
+    minimise  -log det Θ + tr(S Θ) + Σ_{k≠l} penalty_kl |Θ_kl| + Σ_k root_k sqrt(Θ_kk)
+
+Each connected component is solved by block coordinate ascent on W = Θ^-1, one lasso a column.
+"""
+
+import numpy as np
+
+cimport cython
+from dense cimport block_width, cholesky, gram, invert_factored
+from gram_lasso cimport ActiveSet, allocate_active_set, free_active_set, solve_gram_lasso
+from libc.math cimport INFINITY, NAN, copysign, fabs, log, sqrt
+from libc.string cimport memcpy
+from vector cimport dot, is_set, kkt_excess
+
+# A conditional variance this far below the variance is rounding noise.
+cdef double SINGULAR = 1e-12
+
+cdef enum Outcome:
+    IMPROVED
+    UNCHANGED
+    DEGENERATE
+
+
+def residual_covariance(
+    const double[:, ::1] residuals, const int[::1] bounds, const int[::1] groups,
+    double[:, ::1] out, const int[::1] stop,
+):
+    """Write residuals @ residuals.T into the diagonal block of each listed group."""
+    cdef Py_ssize_t g
+    cdef int first, size, n = <int> residuals.shape[1]
+    with nogil:
+        for g in range(groups.shape[0]):
+            first = bounds[groups[g]]
+            size = bounds[groups[g] + 1] - first
+            if size == 1:
+                out[first, first] = dot(n, &residuals[first, 0], &residuals[first, 0])
+            else:
+                gram(&residuals[first, 0], size, n, &out[first, first], <int> out.shape[1],
+                     &stop[0])
+
+
+def factor_in_place(double[:, ::1] matrix, const int[::1] stop):
+    """Leave U, with U.T @ U = matrix, in the upper triangle; return whether there is one."""
+    cdef bint positive
+    with nogil:
+        positive = cholesky(&matrix[0, 0], <int> matrix.shape[0], &stop[0])
+    return positive
+
+
+def find_components(
+    const double[:, ::1] emp_cov, const double[:, ::1] penalty, const double[:, ::1] precision,
+    const int[::1] bounds, const int[::1] groups,
+):
+    """Split the listed groups into sets that neither the warm start nor the solution links.
+
+    Returns the members of all components, and one (start, end) row into them for each.
+    """
+    members_array = np.empty(emp_cov.shape[0], dtype=np.intc)
+    spans_array = np.empty((emp_cov.shape[0], 2), dtype=np.intc)
+    cdef int[::1] members = members_array
+    cdef int[:, ::1] spans = spans_array
+    cdef Py_ssize_t g, count = 0
+    cdef int head, found, end, j, k, other
+
+    with nogil:
+        for g in range(groups.shape[0]):
+            found, end = bounds[groups[g]], bounds[groups[g] + 1]
+            for k in range(found, end):
+                members[k] = k
+            # A breadth-first search that moves each find to the front of those not yet found.
+            while found < end:
+                head = found
+                found += 1
+                spans[count, 0] = head
+                while head < found:
+                    k = members[head]
+                    head += 1
+                    for j in range(found, end):
+                        other = members[j]
+                        if fabs(emp_cov[k, other]) > penalty[k, other] or precision[k, other] != 0:
+                            members[j], members[found] = members[found], other
+                            found += 1
+                spans[count, 1] = found
+                sort_members(&members[spans[count, 0]], found - spans[count, 0])
+                count += 1
+    return members_array, spans_array[:count]
+
+
+cdef void sort_members(int* members, Py_ssize_t size) noexcept nogil:
+    """Insertion sort: in their own order, members are gathered from memory in one pass."""
+    cdef Py_ssize_t i, j
+    for i in range(1, size):
+        j = i
+        while j > 0 and members[j - 1] > members[j]:
+            members[j - 1], members[j] = members[j], members[j - 1]
+            j -= 1
+
+
+cdef inline double conditional_deviation(double unexplained, double root) noexcept nogil:
+    """The t = Θ_kk^(-1/2) that solves t² = unexplained + root * t / 2, or 0 if none does."""
+    cdef double discriminant = root * root / 16 + unexplained
+    return root / 4 + sqrt(discriminant) if discriminant > 0 else 0
+
+
+@cython.final
+cdef class Component:
+    """One component at a time, gathered and scaled so that W has a diagonal near 1."""
+
+    cdef Py_ssize_t q
+    cdef const int* stop
+    cdef ActiveSet active
+    cdef double[::1] storage
+    cdef double* emp_cov
+    cdef double* penalty
+    cdef double* dual  # the W being improved; always positive definite
+    cdef double* theta  # row k is read off the lasso of column k
+    cdef double* inverse  # the exact inverse of theta, once that is symmetric
+    cdef double* panel
+    cdef double[::1] scale, inverse_scale, root, log_pivots, fitted
+    cdef double objective, rounding, violation
+
+    def __cinit__(self, Py_ssize_t largest):
+        if not allocate_active_set(&self.active, largest):
+            raise MemoryError
+        self.storage = np.empty(5 * largest * largest + largest * block_width(largest))
+        self.scale, self.inverse_scale = np.empty((2, largest))
+        self.root, self.log_pivots, self.fitted = np.empty((3, largest))
+
+    def __dealloc__(self):
+        free_active_set(&self.active)
+
+    cdef void resize(self, Py_ssize_t q) noexcept nogil:
+        self.q = q
+        self.emp_cov = &self.storage[0]
+        self.penalty = &self.storage[q * q]
+        self.dual = &self.storage[2 * q * q]
+        self.theta = &self.storage[3 * q * q]
+        self.inverse = &self.storage[4 * q * q]
+        self.panel = &self.storage[5 * q * q]
+
+    cdef void gather(
+        self, double* target, const double[:, ::1] source, const int* members,
+        const double* factors,
+    ) noexcept nogil:
+        cdef Py_ssize_t k, j
+        for k in range(self.q):
+            for j in range(self.q):
+                target[k * self.q + j] = source[members[k], members[j]] * (factors[k] * factors[j])
+
+    cdef void scatter(
+        self, const double* source, double[:, ::1] target, const int* members,
+        const double* factors,
+    ) noexcept nogil:
+        cdef Py_ssize_t k, j
+        for k in range(self.q):
+            for j in range(self.q):
+                target[members[k], members[j]] = source[k * self.q + j] * (factors[k] * factors[j])
+
+    cdef inline double target_variance(self, Py_ssize_t k) noexcept nogil:
+        cdef Py_ssize_t at = k * (self.q + 1)
+        return self.emp_cov[at] + self.root[k] / (2 * sqrt(self.theta[at]))
+
+    cdef void measure(self) noexcept nogil:
+        """Set the objective, a bound on its rounding, and the violation of (theta, inverse)."""
+        cdef Py_ssize_t q = self.q, k, j, at
+        cdef double* reciprocal = &self.fitted[0]
+        cdef double total = 0, magnitude = 0, worst = 0, row_worst, term, gap
+
+        for k in range(q):
+            reciprocal[k] = 1 / sqrt(self.inverse[k * (q + 1)])
+        for k in range(q):
+            at = k * (q + 1)
+            term = self.emp_cov[at] * self.theta[at] + self.root[k] * sqrt(self.theta[at])
+            total += term - self.log_pivots[k]
+            magnitude += term
+            row_worst = fabs(self.inverse[at] - self.target_variance(k)) * reciprocal[k]
+            for j in range(k + 1, q):
+                at = k * q + j
+                gap = kkt_excess(self.inverse[at] - self.emp_cov[at], self.theta[at],
+                                 self.penalty[at])
+                row_worst = max(row_worst, gap * reciprocal[j])
+                if self.theta[at] != 0:
+                    total += 2 * (self.emp_cov[at] * self.theta[at]
+                                  + self.penalty[at] * fabs(self.theta[at]))
+                    magnitude += 2 * fabs(self.theta[at])
+            worst = max(worst, row_worst * reciprocal[k])
+        self.objective, self.rounding = total, 1e-14 * magnitude
+        self.violation = worst if fabs(total) < INFINITY else INFINITY
+
+    cdef bint invert(self, const double* matrix) noexcept nogil:
+        """Invert into `inverse`, if the matrix is positive definite."""
+        cdef Py_ssize_t k
+        if not self.is_positive_definite(matrix):
+            return False
+        for k in range(self.q):
+            self.log_pivots[k] = 2 * log(self.inverse[k * (self.q + 1)])
+        return invert_factored(self.inverse, <int> self.q, self.panel, self.stop)
+
+    cdef bint is_positive_definite(self, const double* matrix) noexcept nogil:
+        memcpy(self.inverse, matrix, self.q * self.q * sizeof(double))
+        return cholesky(self.inverse, <int> self.q, self.stop)
+
+    cdef double free_shrinkage(self) noexcept nogil:
+        """The share of every off-diagonal of S that the penalty lets W give up."""
+        cdef Py_ssize_t at
+        cdef double share = 1
+        for at in range(self.q * self.q):
+            if self.penalty[at] < share * fabs(self.emp_cov[at]):
+                share = self.penalty[at] / fabs(self.emp_cov[at])
+        return share
+
+    cdef bint is_unpenalised(self) noexcept nogil:
+        cdef Py_ssize_t k, j
+        for k in range(self.q):
+            for j in range(k):
+                if self.penalty[k * self.q + j] > 0:
+                    return False
+        return True
+
+    cdef void start_dual(self) noexcept nogil:
+        """Start from the old W moved along with S, or failing that from a shrunken S.
+
+        On entry `dual` holds the S that the old W was fitted to.
+        """
+        cdef Py_ssize_t q = self.q, k, at
+        cdef double shrinkage, gap
+
+        for at in range(q * q):
+            gap = min(max(self.inverse[at] - self.dual[at], -self.penalty[at]), self.penalty[at])
+            if self.theta[at] != 0:
+                gap = copysign(self.penalty[at], self.theta[at])
+            self.dual[at] = self.emp_cov[at] + gap
+        for k in range(q):
+            self.dual[k * (q + 1)] = self.target_variance(k)
+        if self.is_positive_definite(self.dual):
+            return
+
+        # Unpenalised pairs allow no shrinkage; the first sweeps then restore them.
+        shrinkage = self.free_shrinkage()
+        if shrinkage < SINGULAR:
+            shrinkage = 0.1
+        for at in range(q * q):
+            self.dual[at] = (1 - shrinkage) * self.emp_cov[at]
+        for k in range(q):
+            self.dual[k * (q + 1)] = self.target_variance(k)
+
+    cdef double update_column(self, Py_ssize_t k, double tol, double overshoot) noexcept nogil:
+        """Solve the lasso of column k; return the largest change that makes in W."""
+        cdef Py_ssize_t q = self.q, j
+        cdef double* beta = self.theta + k * q
+        cdef double* column = self.dual + k * q
+        cdef double* fitted = &self.fitted[0]
+        cdef double variance = 1 / beta[k], explained = 0, deviation = 0, change = 0, cross, step
+        cdef int _attempt
+
+        beta[k] = 0
+        for j in range(q):
+            beta[j] *= -variance
+        for _attempt in range(2):
+            solve_gram_lasso(&self.active, q, self.dual, self.emp_cov + k * q,
+                             self.penalty + k * q, beta, fitted, tol, self.stop)
+            explained = dot(q, beta, fitted)
+            deviation = conditional_deviation(self.emp_cov[k * (q + 1)] - explained, self.root[k])
+            # A loose solution will do unless its error rivals what is left unexplained.
+            if tol <= 0.1 * deviation * deviation:
+                break
+            tol = max(0.01 * deviation * deviation, 1e-14)
+        # With no feasible column yet, a lifted diagonal keeps W positive definite.
+        if deviation * deviation > SINGULAR:
+            variance = deviation * deviation
+        else:
+            variance /= 2
+            change = 1
+
+        # Over-relax only if a bound on the Schur complement shows that W stays positive definite.
+        cross = 2 * (explained - dot(q, beta, column))
+        if (overshoot * cross + overshoot * overshoot * (column[k] - explained + cross)
+                > 0.9 * variance):
+            overshoot = 0
+        fitted[k] = explained + variance
+        for j in range(q):
+            step = fitted[j] - column[j]
+            change = max(change, fabs(step))
+            column[j] = fitted[j] + overshoot * step
+            self.dual[j * q + k] = column[j]
+        column[k] = fitted[k]
+        for j in range(q):
+            beta[j] *= -1 / variance
+        beta[k] = 1 / variance
+        return change
+
+    cdef void symmetrise(self) noexcept nogil:
+        cdef Py_ssize_t q = self.q, k, j
+        for k in range(q):
+            for j in range(q):
+                if self.theta[k * q + j] != 0:
+                    self.theta[k * q + j] = (self.theta[k * q + j] + self.theta[j * q + k]) / 2
+                    self.theta[j * q + k] = self.theta[k * q + j]
+
+    cdef bint is_singular(self) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.q):
+            if not self.theta[k * (self.q + 1)] * SINGULAR < 1:
+                return True
+        return False
+
+    cdef Outcome solve_unpenalised(self, double tol, int max_sweeps) noexcept nogil:
+        """Θ = W^-1 for a W known but for the root term, which is majorised."""
+        cdef Py_ssize_t q = self.q, k
+        cdef int _sweep
+        memcpy(self.dual, self.emp_cov, q * q * sizeof(double))
+        for _sweep in range(max_sweeps):
+            for k in range(q):
+                self.dual[k * (q + 1)] = self.target_variance(k)
+            if not self.invert(self.dual):
+                return DEGENERATE
+            memcpy(self.theta, self.inverse, q * q * sizeof(double))
+            if self.is_singular() or not self.invert(self.theta):
+                return DEGENERATE
+            self.measure()
+            if self.violation <= tol:
+                break
+        return IMPROVED
+
+    cdef Outcome solve(self, double tol, int max_sweeps) noexcept nogil:
+        """Improve on the measured (theta, inverse) until the violation is at most `tol`."""
+        cdef double ceiling = self.objective + self.rounding
+        cdef double change = min(self.violation, 1.0), settled = tol, column_tol = 1, overshoot
+        cdef Py_ssize_t k
+        cdef int sweep
+        cdef bint last
+
+        if self.is_unpenalised():
+            return self.solve_unpenalised(tol, max_sweeps)
+        self.start_dual()
+        for sweep in range(max_sweeps):
+            column_tol = max(min(0.02 * change, 0.9 * column_tol), 1e-15)
+            # The longer a problem takes, the more over-relaxation helps it.
+            overshoot = min(0.85, sweep / (sweep + 6.0))
+            change = 0
+            for k in range(self.q):
+                if is_set(self.stop):
+                    return UNCHANGED
+                change = max(change, self.update_column(k, column_tol, overshoot))
+            if self.is_singular():
+                return DEGENERATE
+            last = sweep == max_sweeps - 1 or change < 1e-14
+            if change > settled and not last:
+                continue
+
+            # Only the exact inverse certifies, and it costs several sweeps.
+            self.symmetrise()
+            settled = change / 10
+            if self.invert(self.theta):
+                self.measure()
+                if self.objective <= ceiling and (self.violation <= tol or last):
+                    return IMPROVED
+                settled = change * min(0.5, 0.5 * tol / self.violation)
+            if last:
+                break
+        return UNCHANGED
+
+
+def solve_components(
+    const double[:, ::1] emp_cov, const double[:, ::1] penalty, const double[::1] root,
+    const double[:, ::1] old_emp_cov, double[:, ::1] precision, double[:, ::1] covariance,
+    double[::1] log_pivots, const int[::1] members, const int[:, :] spans,
+    double reduction, double tol, int max_sweeps,
+    double[::1] objective, double[::1] violation, const int[::1] stop,
+):
+    """Improve each listed component until its violation has fallen by `reduction`, or to `tol`.
+
+    On entry and on exit `precision` is positive definite, `covariance` is its inverse, and
+    `log_pivots` sums to its log determinant over each component. The objective never rises
+    beyond rounding. `objective` and `violation` have an entry for each variable, and the first
+    sums to that of a component. The violation is NaN where there is no finite solution.
+    """
+    cdef Py_ssize_t c, k, q, largest = 1
+    cdef const int* own
+    cdef double deviation, shift, reached, value
+    cdef Outcome outcome
+    cdef int at
+
+    for c in range(spans.shape[0]):
+        largest = max(largest, spans[c, 1] - spans[c, 0])
+    cdef Component part = Component(largest) if largest > 1 else None
+
+    with nogil:
+        for c in range(spans.shape[0]):
+            own = &members[spans[c, 0]]
+            q = spans[c, 1] - spans[c, 0]
+            if q == 1:
+                at = own[0]
+                deviation = conditional_deviation(emp_cov[at, at], root[at])
+                if not deviation > 0:
+                    violation[at] = NAN
+                    continue
+                covariance[at, at] = deviation * deviation
+                precision[at, at] = 1 / covariance[at, at]
+                log_pivots[at] = -2 * log(deviation)
+                objective[at] = (
+                    emp_cov[at, at] * precision[at, at] + root[at] / deviation - log_pivots[at]
+                )
+                violation[at] = 0
+                continue
+
+            part.stop = &stop[0]
+            part.resize(q)
+            shift = 0
+            for k in range(q):
+                at = own[k]
+                part.scale[k] = sqrt(emp_cov[at, at] + root[at] / (2 * sqrt(precision[at, at])))
+                part.inverse_scale[k] = 1 / part.scale[k]
+                part.root[k] = root[at] / part.scale[k]
+                part.log_pivots[k] = log_pivots[at] + 2 * log(part.scale[k])
+                shift += 2 * log(part.scale[k])
+            part.gather(part.emp_cov, emp_cov, own, &part.inverse_scale[0])
+            part.gather(part.penalty, penalty, own, &part.inverse_scale[0])
+            part.gather(part.inverse, covariance, own, &part.inverse_scale[0])
+            part.gather(part.theta, precision, own, &part.scale[0])
+            for k in range(q):
+                part.penalty[k * (q + 1)] = INFINITY
+
+            part.measure()
+            reached, value = part.violation, part.objective
+            if not shift > -INFINITY:
+                outcome = DEGENERATE
+            elif reached > tol:
+                part.gather(part.dual, old_emp_cov, own, &part.inverse_scale[0])
+                outcome = part.solve(max(tol, reduction * min(reached, 1.0)), max_sweeps)
+            else:
+                outcome = UNCHANGED
+            if outcome == IMPROVED:
+                reached, value = part.violation, part.objective
+                part.scatter(part.theta, precision, own, &part.inverse_scale[0])
+                part.scatter(part.inverse, covariance, own, &part.scale[0])
+                for k in range(q):
+                    log_pivots[own[k]] = part.log_pivots[k] - 2 * log(part.scale[k])
+            for k in range(q):
+                objective[own[k]] = (value + shift) / q
+                violation[own[k]] = NAN if outcome == DEGENERATE else reached

@@ -1,0 +1,178 @@
+# The lasso on a q x q Gram matrix, which serves the graphical lasso's columns and SCIO:
+#
+#     minimise  beta @ gram @ beta / 2 - target @ beta + penalty @ |beta|
+
+from libc.math cimport copysign, fabs
+from libc.stdlib cimport free, malloc
+from libc.string cimport memset
+from shortlist cimport Candidate, Shortlist, offer
+from support cimport Support, append_member, descend_on_support, factor_row
+from vector cimport add_rows, axpy, dot, is_set, soft_threshold
+
+# The active coordinates, gathered into a small dense problem.
+ctypedef struct ActiveSet:
+    Py_ssize_t size
+    int* indices
+    double* gram
+    double* coef
+    double* gradient
+    double* penalty
+    double* reciprocal
+    double* slope
+    double* work
+    Candidate* candidates
+    Support support
+
+
+cdef inline bint allocate_active_set(ActiveSet* active, Py_ssize_t q) noexcept nogil:
+    """Room for all q coordinates; the pages that stay unused are never touched."""
+    active.indices = <int*> malloc(2 * q * sizeof(int))
+    active.candidates = <Candidate*> malloc(q * sizeof(Candidate))
+    active.coef = <double*> malloc((7 * q + q * q + q * (q + 1) // 2) * sizeof(double))
+    if active.indices == NULL or active.candidates == NULL or active.coef == NULL:
+        return False
+    active.support.members = active.indices + q
+    active.gradient = active.coef + q
+    active.penalty = active.coef + 2 * q
+    active.reciprocal = active.coef + 3 * q
+    active.slope = active.coef + 4 * q
+    active.work = active.coef + 5 * q
+    active.gram = active.coef + 7 * q
+    active.support.factor = active.gram + q * q
+    return True
+
+
+cdef inline void free_active_set(ActiveSet* active) noexcept nogil:
+    free(active.indices)
+    free(active.candidates)
+    free(active.coef)
+
+
+cdef inline double coordinate_sweep(ActiveSet* active) noexcept nogil:
+    """Update each coordinate once; return the largest violation met."""
+    cdef Py_ssize_t size = active.size, j
+    cdef double* row
+    cdef double updated, change, worst = 0
+
+    for j in range(size):
+        row = active.gram + j * size
+        updated = active.reciprocal[j] * soft_threshold(
+            active.gradient[j] + row[j] * active.coef[j], active.penalty[j]
+        )
+        change = updated - active.coef[j]
+        if change != 0:
+            active.coef[j] = updated
+            axpy(size, -change, row, active.gradient)
+            worst = max(worst, fabs(change) * row[j])
+    return worst
+
+
+cdef inline void exact_step(ActiveSet* active, const int* stop) noexcept nogil:
+    cdef Support* support = &active.support
+    cdef Py_ssize_t size = active.size, i, j
+    cdef double* row
+
+    support.size = 0
+    for j in range(size):
+        if is_set(stop):
+            return
+        if active.coef[j] != 0:
+            row = factor_row(support, support.size)
+            for i in range(support.size):
+                row[i] = active.gram[j * size + support.members[i]]
+            active.slope[support.size] = (
+                active.gradient[j] - copysign(active.penalty[j], active.coef[j])
+            )
+            append_member(support, <int> j, active.gram[j * size + j])
+    descend_on_support(support, active.coef, active.penalty, active.slope, 1, active.work)
+
+
+cdef inline void update_gradient(ActiveSet* active, const double* target) noexcept nogil:
+    cdef Py_ssize_t size = active.size, j
+    for j in range(size):
+        active.gradient[j] = (
+            target[active.indices[j]] - dot(size, active.gram + j * size, active.coef)
+        )
+
+
+cdef inline bint solve_active_set(
+    ActiveSet* active, const double* target, double tol, const int* stop
+) noexcept nogil:
+    """Coordinate descent, with an exact step whenever it has cost as much as one."""
+    cdef Py_ssize_t _attempt, _sweep
+    for _attempt in range(30):
+        update_gradient(active, target)
+        for _sweep in range(6 + active.size // 4 if _attempt == 0 else 2):
+            if coordinate_sweep(active) <= tol or is_set(stop):
+                return True
+        exact_step(active, stop)
+    return False
+
+
+cdef inline void gather_active_set(
+    ActiveSet* active, Py_ssize_t q, const double* gram, const double* penalty, const double* beta
+) noexcept nogil:
+    cdef Py_ssize_t size = active.size, i, j
+    cdef const double* source
+    cdef double* row
+    for j in range(size):
+        source = gram + active.indices[j] * q
+        row = active.gram + j * size
+        for i in range(size):
+            row[i] = source[active.indices[i]]
+        active.reciprocal[j] = 1 / row[j]
+        active.coef[j] = beta[active.indices[j]]
+        active.penalty[j] = penalty[active.indices[j]]
+
+
+cdef inline void scatter_active_set(ActiveSet* active, double* beta) noexcept nogil:
+    """Write the coefficients back, and keep only the non-zero ones active."""
+    cdef Py_ssize_t j, kept = 0
+    for j in range(active.size):
+        beta[active.indices[j]] = active.coef[j]
+        if active.coef[j] != 0:
+            active.indices[kept] = active.indices[j]
+            active.coef[kept] = active.coef[j]
+            kept += 1
+    active.size = kept
+
+
+cdef inline bint solve_gram_lasso(
+    ActiveSet* active, Py_ssize_t q, const double* gram, const double* target,
+    const double* penalty, double* beta, double* fitted, double tol, const int* stop,
+) noexcept nogil:
+    """Solve from the warm start `beta`, and leave gram @ beta in `fitted`.
+
+    An infinite penalty holds a coordinate at zero. Returns whether `tol` was met.
+    """
+    cdef Shortlist violators
+    cdef Py_ssize_t _round, j
+    cdef double excess
+    cdef bint solved
+
+    active.size = 0
+    for j in range(q):
+        if beta[j] != 0:
+            active.indices[active.size] = <int> j
+            active.size += 1
+
+    for _round in range(100):
+        gather_active_set(active, q, gram, penalty, beta)
+        solved = solve_active_set(active, target, tol, stop)
+        scatter_active_set(active, beta)
+        memset(fitted, 0, q * sizeof(double))
+        add_rows(q, active.size, active.coef, active.indices, gram, fitted)
+        if not solved or is_set(stop):
+            return False
+
+        violators = Shortlist(active.candidates, 0, min(q, max(16, active.size)))
+        for j in range(q):
+            excess = fabs(target[j] - fitted[j]) - penalty[j]
+            if excess > tol and beta[j] == 0:
+                offer(&violators, excess, <int> j)
+        if violators.size == 0:
+            return True
+        for j in range(violators.size):
+            active.indices[active.size + j] = violators.heap[j].index
+        active.size += violators.size
+    return False
