@@ -1,6 +1,6 @@
 """Sparse inverse covariance estimation for variables in ordered groups."""
 
-from . import datasets
+from . import baselines, datasets, metrics, plot
 from ._errors import DegenerateFitError
 from ._estimator import BlockCholesky
 from ._graphical_lasso import graphical_lasso
@@ -12,7 +12,10 @@ __all__ = [
     "BlockCholeskyCV",
     "BlockCholeskyIC",
     "DegenerateFitError",
+    "baselines",
     "datasets",
     "graphical_lasso",
     "load",
+    "metrics",
+    "plot",
 ]

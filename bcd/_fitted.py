@@ -13,10 +13,8 @@ from sklearn.utils import check_random_state
 
 from ._arrays import Floats, Ints
 from ._groups import describe_columns
-from ._model import Model
+from ._model import Labelled, Model
 from ._validation import Table, check_integer, check_table
-
-Labelled = Floats | pd.DataFrame
 
 
 class FittedMixin(BaseEstimator):
@@ -134,7 +132,7 @@ class FittedMixin(BaseEstimator):
         table, _, rows = self._whole_rows(X)
         distances = self._model.factors.distances(rows)
         if by_group:
-            return _labelled(distances, table, self._model.group_index())
+            return table.like(distances, self._model.group_index())
         return _per_row(distances.sum(axis=1), table, "mahalanobis")
 
     def forecast(
@@ -146,20 +144,7 @@ class FittedMixin(BaseEstimator):
         DataFrame gives any columns by name. `return_std` adds the conditional standard
         deviations, in the same shape.
         """
-        model, table = self._model, check_table(X_early, "X_early")
-        given = model.locate(table)
-        if given is None:
-            given = model.grouping.order[: table.values.shape[1]]
-        if len(given) == model.factors.p:
-            raise ValueError(
-                f"X_early has {table.values.shape[1]} columns and the model {model.factors.p}, "
-                "so none is left to forecast."
-            )
-        others = np.setdiff1d(np.arange(model.factors.p), given)
-        filled = model.fill(model.spread(table.values, given), return_std)
-        mean, std = (
-            _labelled(part[:, others], table, model.column_index()[others]) for part in filled
-        )
+        mean, std = self._model.forecast(check_table(X_early, "X_early"), return_std)
         return (mean, std) if return_std else mean
 
     def impute(
@@ -171,7 +156,7 @@ class FittedMixin(BaseEstimator):
         """
         table, columns, rows = self._whole_rows(X, allow_nan=True)
         filled = self._model.fill(rows, return_std)
-        mean, std = (_labelled(part[:, columns], table, table.labels) for part in filled)
+        mean, std = (table.like(part[:, columns], table.labels) for part in filled)
         return (mean, std) if return_std else mean
 
     def sample(
@@ -215,12 +200,6 @@ class FittedMixin(BaseEstimator):
         if columns is None:
             columns = np.arange(p)
         return table, columns, model.spread(table.values, columns)
-
-
-def _labelled(values: Floats, source: Table, columns: Any) -> Labelled:
-    if source.labels is None:
-        return values
-    return pd.DataFrame(values, index=source.index, columns=columns)
 
 
 def _per_row(values: Floats, source: Table, name: str) -> Floats | pd.Series:

@@ -14,26 +14,15 @@ from ._factors import Conditional, Factors
 from ._groups import Grouping, list_some
 from ._validation import Table
 
-
-@dataclass(frozen=True)
-class Certificate:
-    lambda1: float
-    lambda2: float
-    objective: float
-    kkt_violation: float
-    converged: bool
-    n_iter: int
+Labelled = Floats | pd.DataFrame
 
 
 @dataclass(frozen=True)
-class Model:
-    """`factors` and `noise_scale` are in group order. Matrices are built on first use."""
+class Gaussian:
+    """`factors` are in group order. Matrices in the user's order are built on first use."""
 
     factors: Factors
     grouping: Grouping
-    certificate: Certificate
-    noise_scale: Floats | None
-    search_results: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -77,11 +66,15 @@ class Model:
         values[precision.row == precision.col] = 1
         return csr_array((values, (precision.row, precision.col)), shape=precision.shape)
 
-    def edges(self) -> pd.DataFrame:
-        grouping = self.grouping
+    def ranked_links(self) -> tuple[Ints, Floats]:
+        """Each edge's two places in group order and its partial correlation, strongest first."""
         links = triu(self.partial_correlation(), 1, format="coo")
         strongest = np.argsort(-np.abs(links.data), kind="stable")
-        places = np.sort(grouping.rank[np.array([links.row, links.col])[:, strongest]], axis=0)
+        places = self.grouping.rank[np.array([links.row, links.col])[:, strongest]]
+        return np.sort(places, axis=0), links.data[strongest]
+
+    def edges(self) -> pd.DataFrame:
+        grouping, (places, values) = self.grouping, self.ranked_links()
         groups = np.searchsorted(grouping.bounds, places, side="right") - 1
         columns, names = self.column_index()[grouping.order], self.group_index()
         return pd.DataFrame(
@@ -90,7 +83,7 @@ class Model:
                 "target": columns[places[1]],
                 "source_group": names[groups[0]],
                 "target_group": names[groups[1]],
-                "partial_correlation": links.data[strongest],
+                "partial_correlation": values,
                 "link": pd.Index(["across", "within"])[(groups[0] == groups[1]).astype(int)],
             }
         )
@@ -131,3 +124,40 @@ class Model:
             if with_std:
                 std[cells] = conditional.std()
         return filled[:, self.grouping.rank], std[:, self.grouping.rank]
+
+    def split_columns(self, table: Table) -> tuple[Ints, Ints]:
+        """The columns that a table gives, and those that are left to forecast."""
+        given = self.locate(table)
+        if given is None:
+            given = self.grouping.order[: table.values.shape[1]]
+        if len(given) == self.factors.p:
+            raise ValueError(
+                f"X_early has {table.values.shape[1]} columns and the model {self.factors.p}, "
+                "so none is left to forecast."
+            )
+        return given, np.setdiff1d(np.arange(self.factors.p), given)
+
+    def forecast(self, table: Table, with_std: bool) -> tuple[Labelled, Labelled]:
+        given, others = self.split_columns(table)
+        mean, std = self.fill(self.spread(table.values, given), with_std)
+        columns = self.column_index()[others]
+        return table.like(mean[:, others], columns), table.like(std[:, others], columns)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    lambda1: float
+    lambda2: float
+    objective: float
+    kkt_violation: float
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Model(Gaussian):
+    """A Gaussian with the record of the fit that gave it. `noise_scale` is in group order."""
+
+    certificate: Certificate
+    noise_scale: Floats | None
+    search_results: pd.DataFrame | None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import KFold, check_cv
 
 from ._arrays import Floats, Ints
 from ._base import BaseBlockCholesky, FitsCovariance
@@ -153,7 +153,8 @@ class BlockCholeskyCV(_Searching):
     lambda1s, lambda2s : sequence of float or None
         As in `BlockCholeskyIC`.
     cv : int, scikit-learn splitter, or iterable of (train, test)
-        An integer is that many consecutive folds, unshuffled.
+        An integer is that many folds, shuffled with a fixed seed so that a sorted table does no
+        harm. Pass `KFold(5)` or `TimeSeriesSplit()` to hold out runs of rows instead.
     scoring : "likelihood" or "forecast"
         Held-out negative log-likelihood, or the held-out squared error of each group given the
         earlier ones, with each column in units of its standard deviation.
@@ -212,11 +213,14 @@ class BlockCholeskyCV(_Searching):
         return self
 
     def _split(self, X: Floats, y: Any) -> list[tuple[Ints, Ints]]:
-        if isinstance(self.cv, Integral) and check_integer(self.cv, "cv", 2) > len(X):
-            raise ValueError(f"cv={self.cv} needs at least that many rows; X has {len(X)}.")
+        cv = 5 if self.cv is None else self.cv
+        if isinstance(cv, Integral):
+            if check_integer(cv, "cv", 2) > len(X):
+                raise ValueError(f"cv={cv} needs at least that many rows; X has {len(X)}.")
+            cv = KFold(cv, shuffle=True, random_state=0)
         rows = np.arange(len(X))
         try:
-            splits = [(rows[train], rows[test]) for train, test in check_cv(self.cv).split(X, y)]
+            splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y)]
         except IndexError as error:
             raise ValueError(f"cv does not give valid rows of X: {error}") from None
         if not splits or any(len(train) < 2 or len(test) < 1 for train, test in splits):

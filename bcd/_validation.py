@@ -28,6 +28,12 @@ class Table:
     labels: list[Hashable] | None
     index: pd.Index | None
 
+    def like(self, values: Floats, columns: Any) -> Floats | pd.DataFrame:
+        """A result for each row of the table, labelled if the table is."""
+        if self.labels is None:
+            return values
+        return pd.DataFrame(values, index=self.index, columns=columns)
+
 
 def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1) -> Table:
     labels = list(X.columns) if hasattr(X, "columns") else None

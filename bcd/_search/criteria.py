@@ -13,12 +13,12 @@ from .._solver.design import Design
 Criterion = Callable[[Solution], tuple[float, int]]
 
 # A row this close to the rank of the data interpolates, and no score of it can be trusted.
-_SATURATION = 0.9
+SATURATION = 0.9
 
 
 def is_saturated(fit: Solution, design: Design) -> bool:
     regressors = np.diff(fit.coef.indptr) + np.diff(fit.theta.indptr) - 1
-    return bool(regressors.max() >= _SATURATION * design.rank)
+    return bool(regressors.max() >= SATURATION * design.rank)
 
 
 def count_parameters(fit: Solution) -> int:

@@ -1,0 +1,133 @@
+"""The four estimators that Kang, Lian and Deng compare theirs with.
+
+Each takes its penalty `alpha`, or with None chooses it by BIC, and has `fit`, `alpha_`,
+`location_`, `precision_` and `forecast`.
+"""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ._arrays import Floats
+from ._errors import DegenerateFitError
+from ._estimator import BlockCholesky
+from ._factors import Factors
+from ._groups import resolve_groups
+from ._model import Gaussian, Labelled
+from ._scio import choose_alpha, scio_columns, symmetrise
+from ._selection import BlockCholeskyIC
+from ._solver.design import design_from_data
+from ._solver.problem import require_room_for_group
+from ._solver.threads import Team, run_cancellable
+from ._solver.workers import count_threads
+from ._validation import check_n_jobs, check_number, check_scales, check_table
+
+__all__ = ["CSCS", "MCD", "SCIO", "Glasso"]
+
+
+class _Baseline(BaseEstimator):
+    def __init__(self, alpha: float | None = None, *, n_jobs: int | None = -1) -> None:
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+        raise NotImplementedError
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Fit to a table with one observation a row. `y` is ignored."""
+        check_n_jobs(self.n_jobs)
+        alpha = None if self.alpha is None else check_number(self.alpha, "alpha")
+        self._gaussian, self.alpha_ = self._estimate(X, alpha)
+        self.n_features_in_ = self._gaussian.factors.p
+        return self
+
+    @property
+    def location_(self) -> Floats:
+        """The mean."""
+        check_is_fitted(self)
+        return self._gaussian.factors.mean.copy()
+
+    @property
+    def precision_(self) -> Floats:
+        """The estimate, as a dense array."""
+        check_is_fitted(self)
+        return self._gaussian.precision
+
+    def forecast(self, X_early: ArrayLike) -> Labelled:
+        """The conditional mean of the other columns, as in `BlockCholesky.forecast`."""
+        check_is_fitted(self)
+        return self._gaussian.forecast(check_table(X_early, "X_early"), with_std=False)[0]
+
+
+class _SpecialCase(_Baseline):
+    """A grouping under which only one of the two penalties has anything to act on."""
+
+    _groups: ClassVar[str | None]
+    _penalty: ClassVar[str]
+
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+        settings: dict[str, Any] = {"penalty": self._penalty, "n_jobs": self.n_jobs}
+        model = (
+            BlockCholeskyIC(self._groups, **settings)
+            if alpha is None
+            else BlockCholesky(self._groups, lambda1=alpha, lambda2=alpha, **settings)
+        ).fit(X)
+        return model._model, model.lambda2_ if self._groups is None else model.lambda1_
+
+
+class Glasso(_SpecialCase):
+    """The graphical lasso, with its diagonal unpenalised. It ignores the order."""
+
+    _groups, _penalty = None, "plain"
+
+
+class MCD(_SpecialCase):
+    """The modified Cholesky decomposition: a lasso of each column on all before it."""
+
+    _groups, _penalty = "ordered", "plain"
+
+
+class CSCS(_SpecialCase):
+    """Convex sparse Cholesky selection (Khare, Oh, Rahman and Rajaratnam), standardised."""
+
+    _groups, _penalty = "ordered", "scaled"
+
+
+class SCIO(_Baseline):
+    """The sparse column-wise inverse operator (Liu and Luo). It ignores the order.
+
+    At a given `alpha` the estimate is symmetric, but need not be positive definite.
+    """
+
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+        table = check_table(X, min_rows=2)
+        n, p = table.values.shape
+        require_room_for_group(p)
+        grouping = resolve_groups(None, p, table.labels)
+        design = design_from_data(table.values, grouping.order, centre=True, banded=False)
+        check_scales(design.scale, grouping.order, table.labels)
+        rows = design.rows * design.scale[:, None]
+        emp_cov = rows @ rows.T
+
+        def solve(team: Team) -> tuple[Floats, float]:
+            chosen = choose_alpha(emp_cov, n, team) if alpha is None else alpha
+            columns = None if chosen is None else scio_columns(emp_cov, chosen, team)
+            if chosen is None or columns is None:
+                raise DegenerateFitError(
+                    "SCIO has no finite estimate: the covariance is singular, and the penalty "
+                    "too small for it. Raise alpha, or standardise the columns."
+                )
+            if not columns.diagonal().all():
+                raise DegenerateFitError(
+                    f"At alpha={chosen:g}, SCIO sets a diagonal entry to zero. Use an alpha "
+                    "below 1, or standardise the columns."
+                )
+            return symmetrise(columns), chosen
+
+        precision, chosen = run_cancellable(solve, count_threads(self.n_jobs))
+        factors = Factors(design.location, csr_array((p, p)), csr_array(precision), grouping.bounds)
+        return Gaussian(factors, grouping), chosen

@@ -1,0 +1,111 @@
+"""The objective and the optimality conditions, densely and in the data's own units.
+
+It shares no code with the package, and reads only public attributes.
+"""
+
+import numpy as np
+
+
+def _inverse(matrix):
+    """Scaled first, so that wild units cost no accuracy."""
+    units = np.outer(*[np.sqrt(np.diag(matrix))] * 2)
+    return np.linalg.inv(matrix / units) / units
+
+
+def _excess(gradient, value, weight):
+    with np.errstate(invalid="ignore"):
+        on_support = np.abs(gradient - weight * np.sign(value))
+    return np.where(value != 0, on_support, np.maximum(np.abs(gradient) - weight, 0))
+
+
+def _times(penalty, weights):
+    return np.where(np.isinf(weights), np.inf, penalty * np.where(np.isinf(weights), 0, weights))
+
+
+def _cost(penalty, value):
+    return np.where(value != 0, penalty, 0) * np.abs(value)
+
+
+def glasso_violation(emp_cov, theta, penalty, diagonal_shift=0):
+    W = _inverse(theta)
+    excess = _excess(W - emp_cov, theta, penalty)
+    np.fill_diagonal(excess, np.abs(np.diag(W - emp_cov) - diagonal_shift))
+    return (excess / np.outer(*[np.sqrt(np.diag(W))] * 2)).max()
+
+
+def glasso_objective(emp_cov, theta, penalty):
+    costs = _cost(penalty, theta)
+    return -np.linalg.slogdet(theta)[1] + np.sum(emp_cov * theta) + costs.sum() - np.trace(costs)
+
+
+def certify(model, X):
+    """Return the objective and the largest violation of a fitted estimator."""
+    return certify_factors(
+        X,
+        list(model.groups_.values()),
+        model.coef_.toarray(),
+        model.noise_precision_.toarray(),
+        model.lambda1_,
+        model.lambda2_,
+        sigma=model.noise_scale_,
+        bandwidth=model.bandwidth,
+        weights=model.weights,
+        centre=not model.assume_centered,
+    )
+
+
+def certify_factors(
+    X, groups, A, Theta, lambda1, lambda2, sigma=None, bandwidth=None, weights=None, centre=True
+):
+    """`sigma` is None for the plain penalty."""
+    X = np.asarray(X, dtype=float)
+    n, p = X.shape
+    for _ in range(2 * centre):
+        X = X - X.mean(axis=0)
+    s = np.sqrt(np.mean(X**2, axis=0))
+    weights = np.ones((p, p)) if weights is None else np.asarray(weights)
+    objective, violation, entries = 0.0, 0.0, 0
+
+    for j, own in enumerate(groups):
+        start = 0 if bandwidth is None else max(j - bandwidth, 0)
+        earlier = np.concatenate([np.empty(0, dtype=int), *groups[start:j]])
+        coef, theta = A[np.ix_(own, earlier)], Theta[np.ix_(own, own)]
+        entries += np.count_nonzero(coef) + np.count_nonzero(theta)
+        R = X[:, own] - X[:, earlier] @ coef.T
+        emp_cov, root = R.T @ R / n, np.sqrt(np.diag(theta))
+        units = np.outer(root, s[earlier])
+
+        on_coef = _times(lambda1 * (1 if sigma is None else units), weights[np.ix_(own, earlier)])
+        pairs = 1 if sigma is None else np.outer(sigma[own], sigma[own])
+        on_theta = _times(lambda2 * pairs, weights[np.ix_(own, own)])
+        row_costs = _cost(on_coef, coef).sum(axis=1)
+        shift = 0 if sigma is None else row_costs / (2 * np.diag(theta))
+
+        gradient = 2 / n * theta @ R.T @ X[:, earlier]
+        violation = max(
+            violation,
+            (_excess(gradient, coef, on_coef) / (2 * units)).max(initial=0),
+            glasso_violation(emp_cov, theta, on_theta, shift),
+        )
+        objective += glasso_objective(emp_cov, theta, on_theta) + row_costs.sum()
+    assert entries == np.count_nonzero(A) + np.count_nonzero(Theta), "an entry is out of place"
+    return objective, violation
+
+
+def assert_solves(model, X):
+    """Converged, with an honest certificate, and a precision that its covariance inverts."""
+    objective, violation = certify(model, X)
+    assert model.converged_
+    assert violation <= model.tol * 1.01
+    np.testing.assert_allclose(model.kkt_violation_, violation, rtol=1e-2, atol=1e-8)
+    np.testing.assert_allclose(model.objective_, objective, rtol=1e-8, atol=1e-7)
+    assert_inverses(model.covariance_, model.precision_)
+
+
+def assert_inverses(covariance, precision):
+    assert np.array_equal(precision, precision.T)
+    assert np.array_equal(covariance, covariance.T)
+    units = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
+    np.linalg.cholesky(precision * units)
+    product = (covariance / units) @ (precision * units)
+    np.testing.assert_allclose(product, np.eye(len(units)), atol=1e-6)

@@ -1,0 +1,40 @@
+"""Small tables of the kinds that make solvers fail."""
+
+import numpy as np
+
+KINDS = ("normal", "factor", "cumulative", "repeated", "binary", "heavy")
+
+
+def random_columns(rng, kind, n, p):
+    normal = rng.standard_normal((n, p))
+    if kind == "factor":
+        rank = rng.integers(1, 6)
+        common = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, p))
+        return common + rng.choice([0.03, 0.1, 0.5]) * normal
+    if kind == "cumulative":
+        return np.cumsum(normal if rng.random() < 0.5 else rng.exponential(size=(n, p)), axis=1)
+    if kind == "repeated":
+        return normal[:, rng.integers(max(2 * p // 3, 1), size=p)]
+    if kind == "binary":
+        ones = rng.random((n, p)) < rng.uniform(0.05, 0.5)
+        ones[0] ^= ones.all(axis=0) | ~ones.any(axis=0)
+        return ones.astype(float)
+    return rng.standard_t(1.5, (n, p)) if kind == "heavy" else normal
+
+
+def random_sizes(rng, p):
+    """One group, one column a group, or cuts at random."""
+    n_groups = rng.choice([1, p, rng.integers(2, 7), rng.integers(2, 30)], p=[0.25, 0.1, 0.45, 0.2])
+    cuts = np.sort(rng.permutation(np.arange(1, p))[: n_groups - 1])
+    return np.diff([0, *cuts, p]).tolist()
+
+
+def random_problem(seed):
+    """Return X, the group sizes, λ1 and λ2. One table in four mixes all the kinds."""
+    rng = np.random.default_rng(seed)
+    n, p = int(rng.integers(2, 201)), int(rng.integers(1, 121))
+    kinds = rng.choice(len(KINDS), size=p if rng.random() < 0.25 else 1)
+    tables = np.array([random_columns(rng, kind, n, p) for kind in KINDS])
+    X = tables[kinds, :, np.arange(p)].T
+    lambda1, lambda2 = 10 ** rng.uniform(-2, 0, 2)
+    return X * 10 ** rng.uniform(-3, 3, p), random_sizes(rng, p), lambda1, lambda2
