@@ -30,6 +30,7 @@ def symmetrise(columns: Floats) -> Floats:
 def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
     """The penalty with the lowest BIC among those whose estimate is positive definite."""
     scores: dict[float, float] = {}
+    price = np.log(n_samples) / n_samples
 
     def bic(alpha: float) -> float:
         columns = scio_columns(emp_cov, alpha, team)
@@ -40,7 +41,7 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
             log_det = 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
         except np.linalg.LinAlgError:
             return np.nan
-        cost = np.log(n_samples) / n_samples * np.count_nonzero(np.tril(precision))
+        cost = price * np.count_nonzero(np.tril(precision))
         scores[alpha] = float(np.sum(precision * emp_cov) - log_det + cost)
         return scores[alpha]
 
@@ -48,5 +49,5 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
         return (bic(alpha) for alpha, _ in points)
 
     # At 1 every column is zero, so the scale starts just below.
-    explore(OpenAxis(0.99, 1.5), GivenAxis([0]), evaluate, negligible=1e-5 * len(emp_cov))
+    explore(OpenAxis(0.99, 1.5), GivenAxis([0]), evaluate, lambda _: price)
     return min(scores, key=scores.__getitem__, default=None)

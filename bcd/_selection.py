@@ -1,6 +1,6 @@
 """The estimators that choose their own penalties."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
@@ -25,9 +25,6 @@ from ._solver.threads import limit_blas
 from ._solver.workers import count_threads, start_workers
 from ._validation import check_choice, check_grid, check_integer, check_number
 
-# A gain in score for each column that is too small to look further for.
-_NEGLIGIBLE = 1e-5
-
 
 class _Searching(BaseBlockCholesky):
     lambda1s: ArrayLike | None
@@ -45,7 +42,7 @@ class _Searching(BaseBlockCholesky):
         training: Sequence[Problem],
         criteria: Sequence[Criterion],
         grids: tuple[list[float] | None, list[float] | None],
-        negligible: float,
+        negligible: Callable[[float], float],
     ) -> Self:
         """Score fits to the `training` problems, then fit `problem` at the best point."""
         with limit_blas(count_threads(self.n_jobs)):
@@ -141,8 +138,10 @@ class BlockCholeskyIC(_Searching, FitsCovariance):
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
         gamma = check_number(self.gamma, "gamma")
         criterion = information_criterion(problem.design, self.criterion == "ebic", gamma)
-        negligible = _NEGLIGIBLE * len(grouping.order)
-        return self._search(problem, grouping, [problem], [criterion], self._grids(), negligible)
+        # A gain below BIC's price for one parameter is not worth looking further for.
+        price = np.log(problem.design.n_samples) / problem.design.n_samples
+        grids = self._grids()
+        return self._search(problem, grouping, [problem], [criterion], grids, lambda _: price)
 
 
 class BlockCholeskyCV(_Searching):
@@ -207,7 +206,12 @@ class BlockCholeskyCV(_Searching):
         splits = self._split(values, y)
         folds = [self._fold(values, *split, problem, grouping, forecast) for split in splits]
         training, criteria = zip(*folds, strict=True)
-        negligible = _NEGLIGIBLE * (1 if forecast else len(grouping.order))
+
+        def negligible(score: float) -> float:
+            """Either way, this share of each column's variance is lost in the folds' noise."""
+            share = min(2e-3, 2 / len(values))
+            return share * (score if forecast else len(grouping.order) / 2)
+
         self._search(problem, grouping, training, criteria, grids, negligible)
         self._splits = splits
         return self

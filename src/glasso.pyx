@@ -109,6 +109,7 @@ cdef class Component:
     """One component at a time, gathered and scaled so that W has a diagonal near 1."""
 
     cdef Py_ssize_t q
+    cdef const int* members
     cdef const int* stop
     cdef ActiveSet active
     cdef double[::1] storage
@@ -118,45 +119,88 @@ cdef class Component:
     cdef double* theta  # row k is read off the lasso of column k
     cdef double* inverse  # the exact inverse of theta, once that is symmetric
     cdef double* panel
-    cdef double[::1] scale, inverse_scale, root, log_pivots, fitted
+    cdef double[::1] scale, inverse_scale, root, log_pivots, fitted, true_variance, true_root
     cdef double objective, rounding, violation
+    cdef bint lifted
 
-    def __cinit__(self, Py_ssize_t largest):
+    def __cinit__(self, Py_ssize_t largest, const int[::1] stop):
         if not allocate_active_set(&self.active, largest):
             raise MemoryError
+        self.stop = &stop[0]
         self.storage = np.empty(5 * largest * largest + largest * block_width(largest))
-        self.scale, self.inverse_scale = np.empty((2, largest))
-        self.root, self.log_pivots, self.fitted = np.empty((3, largest))
+        self.scale, self.inverse_scale, self.root, self.log_pivots = np.empty((4, largest))
+        self.fitted, self.true_variance, self.true_root = np.empty((3, largest))
 
     def __dealloc__(self):
         free_active_set(&self.active)
 
-    cdef void resize(self, Py_ssize_t q) noexcept nogil:
-        self.q = q
+    cdef void load_problem(
+        self, const int* members, Py_ssize_t q, const double[:, ::1] emp_cov,
+        const double[:, ::1] penalty, const double[::1] root, const double[:, ::1] precision,
+    ) noexcept nogil:
+        cdef Py_ssize_t k, at
+        self.members, self.q = members, q
         self.emp_cov = &self.storage[0]
         self.penalty = &self.storage[q * q]
         self.dual = &self.storage[2 * q * q]
         self.theta = &self.storage[3 * q * q]
         self.inverse = &self.storage[4 * q * q]
         self.panel = &self.storage[5 * q * q]
+        for k in range(q):
+            at = members[k]
+            self.scale[k] = sqrt(emp_cov[at, at] + root[at] / (2 * sqrt(precision[at, at])))
+            self.inverse_scale[k] = 1 / self.scale[k]
+            self.root[k] = root[at] / self.scale[k]
+        self.gather(self.emp_cov, emp_cov, &self.inverse_scale[0])
+        self.gather(self.penalty, penalty, &self.inverse_scale[0])
+        for k in range(q):
+            self.penalty[k * (q + 1)] = INFINITY
+
+    cdef void load_start(
+        self, const double[:, ::1] old_emp_cov, const double[:, ::1] precision,
+        const double[:, ::1] covariance, const double[::1] log_pivots,
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        self.gather(self.dual, old_emp_cov, &self.inverse_scale[0])
+        self.gather(self.inverse, covariance, &self.inverse_scale[0])
+        self.gather(self.theta, precision, &self.scale[0])
+        for k in range(self.q):
+            self.log_pivots[k] = log_pivots[self.members[k]] + 2 * log(self.scale[k])
+        self.measure()
+
+    cdef void store(
+        self, double[:, ::1] precision, double[:, ::1] covariance, double[::1] log_pivots
+    ) noexcept nogil:
+        cdef Py_ssize_t k
+        self.scatter(self.theta, precision, &self.inverse_scale[0])
+        self.scatter(self.inverse, covariance, &self.scale[0])
+        for k in range(self.q):
+            log_pivots[self.members[k]] = self.log_pivots[k] - 2 * log(self.scale[k])
 
     cdef void gather(
-        self, double* target, const double[:, ::1] source, const int* members,
-        const double* factors,
+        self, double* target, const double[:, ::1] source, const double* factors
     ) noexcept nogil:
-        cdef Py_ssize_t k, j
-        for k in range(self.q):
-            for j in range(self.q):
-                target[k * self.q + j] = source[members[k], members[j]] * (factors[k] * factors[j])
+        cdef Py_ssize_t q = self.q, k, j
+        cdef const int* members = self.members
+        for k in range(q):
+            for j in range(q):
+                target[k * q + j] = source[members[k], members[j]] * (factors[k] * factors[j])
 
     cdef void scatter(
-        self, const double* source, double[:, ::1] target, const int* members,
-        const double* factors,
+        self, const double* source, double[:, ::1] target, const double* factors
     ) noexcept nogil:
-        cdef Py_ssize_t k, j
+        cdef Py_ssize_t q = self.q, k, j
+        cdef const int* members = self.members
+        for k in range(q):
+            for j in range(q):
+                target[members[k], members[j]] = source[k * q + j] * (factors[k] * factors[j])
+
+    cdef bint is_rooted(self) noexcept nogil:
+        cdef Py_ssize_t k
         for k in range(self.q):
-            for j in range(self.q):
-                target[members[k], members[j]] = source[k * self.q + j] * (factors[k] * factors[j])
+            if self.root[k] > 0:
+                return True
+        return False
 
     cdef inline double target_variance(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t at = k * (self.q + 1)
@@ -255,6 +299,7 @@ cdef class Component:
         cdef double variance = 1 / beta[k], explained = 0, deviation = 0, change = 0, cross, step
         cdef int _attempt
 
+        tol = min(tol, 0.05 * variance)
         beta[k] = 0
         for j in range(q):
             beta[j] *= -variance
@@ -273,6 +318,7 @@ cdef class Component:
         else:
             variance /= 2
             change = 1
+            self.lifted = True
 
         # Over-relax only if a bound on the Schur complement shows that W stays positive definite.
         cross = 2 * (explained - dot(q, beta, column))
@@ -330,11 +376,12 @@ cdef class Component:
         cdef double change = min(self.violation, 1.0), settled = tol, column_tol = 1, overshoot
         cdef Py_ssize_t k
         cdef int sweep
-        cdef bint last
+        cdef bint last, rooted = self.is_rooted()
 
         if self.is_unpenalised():
             return self.solve_unpenalised(tol, max_sweeps)
         self.start_dual()
+        self.lifted = False
         for sweep in range(max_sweeps):
             column_tol = max(min(0.02 * change, 0.9 * column_tol), 1e-15)
             # The longer a problem takes, the more over-relaxation helps it.
@@ -344,6 +391,8 @@ cdef class Component:
                 if is_set(self.stop):
                     return UNCHANGED
                 change = max(change, self.update_column(k, column_tol, overshoot))
+            if rooted and self.lifted:
+                return UNCHANGED
             if self.is_singular():
                 return DEGENERATE
             last = sweep == max_sweeps - 1 or change < 1e-14
@@ -362,6 +411,24 @@ cdef class Component:
                 break
         return UNCHANGED
 
+    cdef Outcome solve_majorised(self, double tol, int max_sweeps) noexcept nogil:
+        """Replace each root by its tangent, which is convex and so always descends.
+
+        Solving for the roots themselves takes fewer steps, but can cycle.
+        """
+        cdef Py_ssize_t k
+        cdef Outcome outcome
+        for k in range(self.q):
+            self.true_variance[k], self.true_root[k] = self.emp_cov[k * (self.q + 1)], self.root[k]
+            self.emp_cov[k * (self.q + 1)] = self.target_variance(k)
+            self.root[k] = 0
+        self.measure()
+        outcome = self.solve(tol, max_sweeps)
+        for k in range(self.q):
+            self.emp_cov[k * (self.q + 1)], self.root[k] = self.true_variance[k], self.true_root[k]
+        self.measure()
+        return outcome
+
 
 def solve_components(
     const double[:, ::1] emp_cov, const double[:, ::1] penalty, const double[::1] root,
@@ -379,13 +446,13 @@ def solve_components(
     """
     cdef Py_ssize_t c, k, q, largest = 1
     cdef const int* own
-    cdef double deviation, shift, reached, value
+    cdef double deviation, reached, value, target
     cdef Outcome outcome
     cdef int at
 
     for c in range(spans.shape[0]):
         largest = max(largest, spans[c, 1] - spans[c, 0])
-    cdef Component part = Component(largest) if largest > 1 else None
+    cdef Component part = Component(largest, stop) if largest > 1 else None
 
     with nogil:
         for c in range(spans.shape[0]):
@@ -394,50 +461,32 @@ def solve_components(
             if q == 1:
                 at = own[0]
                 deviation = conditional_deviation(emp_cov[at, at], root[at])
-                if not deviation > 0:
-                    violation[at] = NAN
-                    continue
-                covariance[at, at] = deviation * deviation
-                precision[at, at] = 1 / covariance[at, at]
-                log_pivots[at] = -2 * log(deviation)
-                objective[at] = (
-                    emp_cov[at, at] * precision[at, at] + root[at] / deviation - log_pivots[at]
-                )
-                violation[at] = 0
+                violation[at] = 0 if deviation > 0 else NAN
+                if deviation > 0:
+                    covariance[at, at] = deviation * deviation
+                    precision[at, at] = 1 / covariance[at, at]
+                    log_pivots[at] = -2 * log(deviation)
+                    objective[at] = (
+                        emp_cov[at, at] * precision[at, at] + root[at] / deviation - log_pivots[at]
+                    )
                 continue
 
-            part.stop = &stop[0]
-            part.resize(q)
-            shift = 0
-            for k in range(q):
-                at = own[k]
-                part.scale[k] = sqrt(emp_cov[at, at] + root[at] / (2 * sqrt(precision[at, at])))
-                part.inverse_scale[k] = 1 / part.scale[k]
-                part.root[k] = root[at] / part.scale[k]
-                part.log_pivots[k] = log_pivots[at] + 2 * log(part.scale[k])
-                shift += 2 * log(part.scale[k])
-            part.gather(part.emp_cov, emp_cov, own, &part.inverse_scale[0])
-            part.gather(part.penalty, penalty, own, &part.inverse_scale[0])
-            part.gather(part.inverse, covariance, own, &part.inverse_scale[0])
-            part.gather(part.theta, precision, own, &part.scale[0])
-            for k in range(q):
-                part.penalty[k * (q + 1)] = INFINITY
-
-            part.measure()
+            part.load_problem(own, q, emp_cov, penalty, root, precision)
+            part.load_start(old_emp_cov, precision, covariance, log_pivots)
             reached, value = part.violation, part.objective
-            if not shift > -INFINITY:
-                outcome = DEGENERATE
-            elif reached > tol:
-                part.gather(part.dual, old_emp_cov, own, &part.inverse_scale[0])
-                outcome = part.solve(max(tol, reduction * min(reached, 1.0)), max_sweeps)
-            else:
+            target = max(tol, reduction * min(reached, 1.0))
+            if reached <= tol:
                 outcome = UNCHANGED
+            elif reached == INFINITY:
+                outcome = DEGENERATE
+            else:
+                outcome = part.solve(target, max_sweeps)
+                if outcome != IMPROVED and part.is_rooted():
+                    part.load_start(old_emp_cov, precision, covariance, log_pivots)
+                    outcome = part.solve_majorised(target, max_sweeps)
             if outcome == IMPROVED:
                 reached, value = part.violation, part.objective
-                part.scatter(part.theta, precision, own, &part.inverse_scale[0])
-                part.scatter(part.inverse, covariance, own, &part.scale[0])
-                for k in range(q):
-                    log_pivots[own[k]] = part.log_pivots[k] - 2 * log(part.scale[k])
+                part.store(precision, covariance, log_pivots)
             for k in range(q):
-                objective[own[k]] = (value + shift) / q
+                objective[own[k]] = value / q + 2 * log(part.scale[k])
                 violation[own[k]] = NAN if outcome == DEGENERATE else reached

@@ -2,7 +2,7 @@
 #
 #     minimise  beta @ gram @ beta / 2 - target @ beta + penalty @ |beta|
 
-from libc.math cimport copysign, fabs
+from libc.math cimport copysign, fabs, pow
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 from shortlist cimport Candidate, Shortlist, offer
@@ -12,6 +12,7 @@ from vector cimport add_rows, axpy, dot, is_set, soft_threshold
 # The active coordinates, gathered into a small dense problem.
 ctypedef struct ActiveSet:
     Py_ssize_t size
+    Py_ssize_t stride  # of gram, whose rows are padded with zeros to whole vectors
     int* indices
     double* gram
     double* coef
@@ -26,6 +27,7 @@ ctypedef struct ActiveSet:
 
 cdef inline bint allocate_active_set(ActiveSet* active, Py_ssize_t q) noexcept nogil:
     """Room for all q coordinates; the pages that stay unused are never touched."""
+    q += 3
     active.indices = <int*> malloc(2 * q * sizeof(int))
     active.candidates = <Candidate*> malloc(q * sizeof(Candidate))
     active.coef = <double*> malloc((7 * q + q * q + q * (q + 1) // 2) * sizeof(double))
@@ -55,14 +57,21 @@ cdef inline double coordinate_sweep(ActiveSet* active) noexcept nogil:
     cdef double updated, change, worst = 0
 
     for j in range(size):
-        row = active.gram + j * size
-        updated = active.reciprocal[j] * soft_threshold(
-            active.gradient[j] + row[j] * active.coef[j], active.penalty[j]
+        row = active.gram + j * active.stride
+        # Nearly every coefficient keeps its sign; guessing so takes the threshold off the
+        # chain of dependent operations that limits this loop.
+        change = active.reciprocal[j] * (
+            active.gradient[j] - copysign(active.penalty[j], active.coef[j])
         )
-        change = updated - active.coef[j]
+        updated = active.coef[j] + change
+        if updated * active.coef[j] <= 0:
+            updated = active.reciprocal[j] * soft_threshold(
+                active.gradient[j] + row[j] * active.coef[j], active.penalty[j]
+            )
+            change = updated - active.coef[j]
         if change != 0:
             active.coef[j] = updated
-            axpy(size, -change, row, active.gradient)
+            axpy(active.stride, -change, row, active.gradient)
             worst = max(worst, fabs(change) * row[j])
     return worst
 
@@ -79,32 +88,37 @@ cdef inline void exact_step(ActiveSet* active, const int* stop) noexcept nogil:
         if active.coef[j] != 0:
             row = factor_row(support, support.size)
             for i in range(support.size):
-                row[i] = active.gram[j * size + support.members[i]]
+                row[i] = active.gram[j * active.stride + support.members[i]]
             active.slope[support.size] = (
                 active.gradient[j] - copysign(active.penalty[j], active.coef[j])
             )
-            append_member(support, <int> j, active.gram[j * size + j])
+            append_member(support, <int> j, active.gram[j * active.stride + j])
     descend_on_support(support, active.coef, active.penalty, active.slope, 1, active.work)
 
 
 cdef inline void update_gradient(ActiveSet* active, const double* target) noexcept nogil:
-    cdef Py_ssize_t size = active.size, j
-    for j in range(size):
+    cdef Py_ssize_t stride = active.stride, j
+    for j in range(active.size):
         active.gradient[j] = (
-            target[active.indices[j]] - dot(size, active.gram + j * size, active.coef)
+            target[active.indices[j]] - dot(stride, active.gram + j * stride, active.coef)
         )
 
 
 cdef inline bint solve_active_set(
     ActiveSet* active, const double* target, double tol, const int* stop
 ) noexcept nogil:
-    """Coordinate descent, with an exact step whenever it has cost as much as one."""
-    cdef Py_ssize_t _attempt, _sweep
+    """Coordinate descent, with an exact step whenever that promises to be cheaper."""
+    cdef Py_ssize_t _attempt, sweep, budget = 4 + active.size // 4
+    cdef double met, before = 0
     for _attempt in range(30):
         update_gradient(active, target)
-        for _sweep in range(6 + active.size // 4 if _attempt == 0 else 2):
-            if coordinate_sweep(active) <= tol or is_set(stop):
+        for sweep in range(budget):
+            met = coordinate_sweep(active)
+            if met <= tol or is_set(stop):
                 return True
+            if sweep > 1 and met * pow(met / before, <double> budget) > tol:
+                break
+            before = met
         exact_step(active, stop)
     return False
 
@@ -115,9 +129,14 @@ cdef inline void gather_active_set(
     cdef Py_ssize_t size = active.size, i, j
     cdef const double* source
     cdef double* row
+
+    active.stride = (size + 3) // 4 * 4
+    for j in range(size, active.stride):
+        active.coef[j] = active.gradient[j] = 0
     for j in range(size):
         source = gram + active.indices[j] * q
-        row = active.gram + j * size
+        row = active.gram + j * active.stride
+        memset(row + active.stride - 4, 0, 4 * sizeof(double))
         for i in range(size):
             row[i] = source[active.indices[i]]
         active.reciprocal[j] = 1 / row[j]

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 Point = tuple[float, float]
 Place = tuple[float, float]  # a position on each axis
 
-_COARSE_STEPS = 4  # of the second axis, beside each step of the first
-_PATIENCE = 2
+_DESCENT = (*range(1, 5), *range(6, 49, 2))
 _REFINEMENTS = (1, 0.5, 0.25, 0.125)
 _POSITIONS = (-3, 48)
 _MAX_MOVES = 50
@@ -24,8 +23,11 @@ class GivenAxis:
     def value(self, position: float) -> float:
         return self.values[int(position)]
 
-    def coarse(self) -> Sequence[float]:
+    def opening(self) -> Sequence[float]:
         return range(len(self.values))
+
+    def following(self, position: float) -> Sequence[float]:
+        return self.opening()
 
     def around(self, position: float, step: float) -> Sequence[float]:
         return [position]
@@ -41,8 +43,12 @@ class OpenAxis:
     def value(self, position: float) -> float:
         return float(self.top / self.ratio**position)
 
-    def coarse(self) -> Sequence[float]:
-        return range(_COARSE_STEPS)
+    def opening(self) -> Sequence[float]:
+        return range(4)
+
+    def following(self, position: float) -> Sequence[float]:
+        """The top is always tried too: it is cheap, and may lie in a basin of its own."""
+        return sorted({0, max(position - 1, 0), position, position + 1})
 
     def around(self, position: float, step: float) -> Sequence[float]:
         nearby = (position - step, position, position + step)
@@ -56,39 +62,67 @@ def explore(
     first: Axis,
     second: Axis,
     evaluate: Callable[[Sequence[Point]], Iterable[float]],
-    negligible: float,
+    negligible: Callable[[float], float],
 ) -> None:
     """Call `evaluate` on new points until the lowest score is surrounded by higher ones.
 
-    An unusable point scores NaN. Gains below `negligible` are not worth pursuing.
+    An unusable point scores NaN. A gain below `negligible(score)` is not worth pursuing.
     """
-    scores: dict[Place, float] = {}
-
-    def visit(firsts: Sequence[float], seconds: Sequence[float]) -> Place:
-        """Score the new places of this rectangle; return its best, the sparsest among equals."""
-        places = list(product(firsts, seconds))
-        new = [place for place in places if place not in scores]
-        points = [(first.value(i), second.value(j)) for i, j in new]
-        for place, score in zip(new, evaluate(points), strict=True):
-            scores[place] = math.inf if math.isnan(score) else score
-        return min(places, key=scores.__getitem__)
-
+    explorer = _Explorer(first, second, evaluate, negligible)
     if isinstance(first, GivenAxis):
-        best = visit(first.coarse(), second.coarse())
+        best = explorer.visit(first.opening(), second.opening())
     else:
-        best, setbacks = visit([0], second.coarse()), 0
-        for position in range(1, _POSITIONS[1] + 1):
-            found = visit([position], second.coarse())
-            gain = scores[best] - scores[found]
-            if gain > 0:
-                best = found
-            setbacks = 0 if gain > negligible else setbacks + 1
-            if setbacks == _PATIENCE or scores[found] == math.inf:
-                break
+        best = explorer.descend()
+    explorer.refine(best)
 
-    for step in _REFINEMENTS:
-        for _ in range(_MAX_MOVES):
-            found = visit(first.around(best[0], step), second.around(best[1], step))
-            if not scores[best] - scores[found] > negligible:
+
+@dataclass
+class _Explorer:
+    first: Axis
+    second: Axis
+    evaluate: Callable[[Sequence[Point]], Iterable[float]]
+    negligible: Callable[[float], float]
+    scores: dict[Place, float] = field(default_factory=dict)
+
+    def visit(self, firsts: Sequence[float], seconds: Sequence[float]) -> Place:
+        """Score a rectangle; return the sparsest of its places that none clearly beats."""
+        places = list(product(firsts, seconds))
+        new = [place for place in places if place not in self.scores]
+        points = [(self.first.value(i), self.second.value(j)) for i, j in new]
+        for place, score in zip(new, self.evaluate(points), strict=True):
+            self.scores[place] = math.inf if math.isnan(score) else score
+        lowest = min(places, key=self.scores.__getitem__)
+        return next(place for place in places if not self.beats(lowest, place))
+
+    def beats(self, place: Place, other: Place) -> bool:
+        score = self.scores[place]
+        return self.scores[other] - score > self.negligible(score)
+
+    def descend(self) -> Place:
+        """Walk down the first axis from the empty fit, following the best of the second."""
+        best = found = self.visit([0], self.second.opening())
+        opening_score, setbacks = self.scores[best], 0
+        for position in _DESCENT:
+            found = self.visit([position], self.second.following(found[1]))
+            if self.beats(found, best):
+                best, setbacks = found, 0
+                continue
+            # A slight setback may be a bump. Past a steep one, fits only get denser and dearer.
+            setbacks += 1
+            loss, gained = self.scores[found] - self.scores[best], opening_score - self.scores[best]
+            if setbacks == 2 or self.scores[found] == math.inf or loss > 0.1 * gained > 0:
                 break
-            best = found
+        return best
+
+    def refine(self, best: Place) -> None:
+        for step in _REFINEMENTS:
+            for _ in range(_MAX_MOVES):
+                around = self.first.around(best[0], step), self.second.around(best[1], step)
+                found = self.visit(*around)
+                if not self.beats(found, best):
+                    break
+                best = found
+            # Half the step would gain less than a quarter of what this one can lose.
+            loss = max(self.scores[place] for place in product(*around)) - self.scores[best]
+            if loss < 4 * self.negligible(self.scores[best]):
+                return

@@ -41,10 +41,6 @@ def status_of(fit: Fit, problem: Problem) -> str:
     return OK if fit.violation <= problem.stopping.tol else NOT_CONVERGED
 
 
-def by_merit(trial: Trial) -> tuple[float, float, float]:
-    return trial.score, -trial.lambda1, -trial.lambda2
-
-
 class Search:
     """Scores each point by the mean of one criterion for each problem."""
 
@@ -74,8 +70,9 @@ class Search:
         return Trial(lambda1, lambda2, np.nan if status == SATURATED else score, count, status)
 
     def ranking(self) -> list[Trial]:
-        """The points that may be chosen, best first."""
-        return sorted((trial for trial in self._trials if not np.isnan(trial.score)), key=by_merit)
+        """The points that may be chosen, best first, and among equals the first tried."""
+        usable = (trial for trial in self._trials if not np.isnan(trial.score))
+        return sorted(usable, key=lambda trial: trial.score)
 
     def results(self) -> pd.DataFrame:
         trials = sorted(self._trials, key=lambda trial: (-trial.lambda1, -trial.lambda2))

@@ -13,7 +13,7 @@ from .threads import Team
 
 # Steps need not be exact, as the other block is about to move; each cuts its violation this much.
 _REDUCTION = 0.2
-_LASSO_SWEEPS = 3
+_LASSO_SWEEPS = 10
 _ROW_SWEEPS = 20
 _GLASSO_SWEEPS = 200
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
@@ -90,7 +90,7 @@ class Alternation:
             self._target / 2,
             _LASSO_SWEEPS if self._coupled else _ROW_SWEEPS,
             # Over-relaxation slows an easy problem down and speeds a hard one up.
-            1 + 0.5 * self._n_steps / (self._n_steps + 8),
+            1 + 0.6 * self._n_steps / (self._n_steps + 8),
             self.violation,
         )
         self.team.check()
