@@ -1,23 +1,24 @@
-"""Fit random hard problems at the defaults, and check every certificate independently.
-
-python -m asv_benches.reliability [--problems 5000]
-"""
+"""Fit random hard problems at the defaults, and check every certificate independently."""
 
 import argparse
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from checker import certify, glasso_violation
 from joblib import Parallel, delayed
-from random_problems import random_problem
 from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
 from bcd import BlockCholesky
+
+from checker import certify, glasso_violation
+from random_problems import random_problem
 
 
 def our_outcome(X: np.ndarray, sizes: list[int], lambda1: float, lambda2: float) -> str:

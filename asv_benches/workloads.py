@@ -4,9 +4,10 @@ import os
 from typing import Any
 
 import numpy as np
-from real_tables import load_table
 
 from bcd.datasets import make_scenario, make_staged
+
+from real_tables import load_table
 
 # CI sets this to run every benchmark once without waiting for it.
 SMALL = os.environ.get("BCD_BENCH_SMALL") == "1"

@@ -6,7 +6,6 @@ Each takes its penalty `alpha`, or with None chooses it by BIC, and has `fit`, `
 
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator

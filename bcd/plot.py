@@ -196,7 +196,9 @@ def _arcs(starts: Floats, ends: Floats) -> Floats:
     chord = np.linalg.norm(ends - starts, axis=1, keepdims=True)
     control = (starts + ends) / 2 * np.maximum(0.8 - 0.5 * chord, 0)
     t = np.linspace(0, 1, 17)[:, None]
-    return (1 - t) ** 2 * starts[:, None] + 2 * t * (1 - t) * control[:, None] + t**2 * ends[:, None]
+    return (
+        (1 - t) ** 2 * starts[:, None] + 2 * t * (1 - t) * control[:, None] + t**2 * ends[:, None]
+    )
 
 
 def _as_text(label: object) -> str:

@@ -122,7 +122,7 @@ class _Explorer:
                 if not self.beats(found, best):
                     break
                 best = found
-            # Half the step would gain less than a quarter of what this one can lose.
+            # On a parabola, finer steps gain at most an eighth of what this one can lose.
             loss = max(self.scores[place] for place in product(*around)) - self.scores[best]
-            if loss < 4 * self.negligible(self.scores[best]):
+            if loss < 8 * self.negligible(self.scores[best]):
                 return

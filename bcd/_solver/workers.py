@@ -143,7 +143,9 @@ def _on_dask(problems: Sequence[Problem], client: Any) -> Iterator[tuple[Submit,
     copies = client.scatter(list(problems), broadcast=True, hash=False)
     unfinished = set()
 
-    def submit(i: int, b: int, lambda1: float, lambda2s: Sequence[float]) -> Callable[[], list[Fit]]:
+    def submit(
+        i: int, b: int, lambda1: float, lambda2s: Sequence[float]
+    ) -> Callable[[], list[Fit]]:
         future = client.submit(_solve_remotely, copies[i], b, lambda1, lambda2s, pure=False)
         unfinished.add(future)
 

@@ -1,0 +1,194 @@
+"""Time bcd beside its peers and its yardsticks, in one run, and print a Markdown table."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from sklearn.covariance import GraphicalLassoCV
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
+
+# Last on the path, so that the checkout's bcd/ does not shadow the installed package.
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+
+from asv_benches import workloads
+from asv_benches.peer_solvers import PEERS, Missing, timed
+from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC, graphical_lasso
+
+from checker import certify_factors, glasso_objective
+from real_tables import load_table
+from textbook import textbook_fit
+
+
+def row(case: str, who: str, seconds: float | None, ratio: str = "", note: str = "") -> None:
+    shown = "" if seconds is None else f"{seconds:.3g}"
+    print(f"| {case} | {who} | {shown} | {ratio} | {note} |", flush=True)
+
+
+def strictly(function: Callable[[], Any]) -> tuple[float, Any]:
+    """A time of ours counts only if the fit converged."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        return timed(function)
+
+
+def time_of_fit(X: np.ndarray, n_jobs: int = 1, **settings: Any) -> tuple[float, BlockCholesky]:
+    return strictly(lambda: BlockCholesky(n_jobs=n_jobs, **settings).fit(X))
+
+
+def time_of_gram(X: np.ndarray, n_threads: int = 1) -> float:
+    with threadpool_limits(n_threads):
+        return timed(lambda: dsyrk(1.0, X.T))[0]
+
+
+def accuracy(ours: float, peers: list[float]) -> str:
+    if not peers:
+        return f"objective {ours:.9g}"
+    excess = (ours - min(peers)) / abs(min(peers))
+    verdict = "" if excess <= 1e-6 else ": LESS ACCURATE"
+    return f"objective {ours:.9g}, {excess:+.0e} of the best peer's{verdict}"
+
+
+def paper() -> None:
+    X, settings = workloads.paper(), workloads.PAPER_SETTINGS
+    penalties = settings["lambda1"], settings["lambda2"]
+    ours, model = time_of_fit(X, **settings)
+    theirs, factors = timed(lambda: textbook_fit(X, settings["groups"], *penalties, tol=1e-4))
+    objective, _ = certify_factors(X, list(model.groups_.values()), *factors, *penalties)
+    row("P", "textbook solver", theirs, f"{theirs / ours:,.0f}x bcd", f"objective {objective:.9g}")
+    row("P", "bcd", ours, note=accuracy(model.objective_, [objective]))
+
+
+def glasso(case: str, emp_cov: np.ndarray, alpha: float) -> None:
+    ours, (_, precision) = strictly(lambda: graphical_lasso(emp_cov, alpha, n_jobs=1))
+    objectives = []
+    for name, peer in PEERS.items():
+        try:
+            theirs, estimate = peer(emp_cov, alpha)
+        except Missing as reason:
+            row(case, name, None, note=f"missing: {reason}")
+        except FloatingPointError:
+            row(case, name, None, note="raises FloatingPointError")
+        else:
+            objectives.append(glasso_objective(emp_cov, estimate, alpha))
+            row(case, name, theirs, f"{theirs / ours:,.0f}x bcd", f"objective {objectives[-1]:.9g}")
+    row(case, "bcd", ours, note=accuracy(glasso_objective(emp_cov, precision, alpha), objectives))
+
+
+def large() -> None:
+    X, settings = workloads.staged(10_000, 500)
+    case, gram, fit = "L(10000, 500)", time_of_gram(X), time_of_fit(X, **settings)[0]
+    row(case, "Gram matrix", gram)
+    row(case, "bcd", fit, f"{fit / gram:.2f}x Gram")
+    ordered = time_of_fit(X, **{**settings, "groups": "ordered"})[0]
+    row(case, 'bcd, `"ordered"`', ordered, f"{ordered / gram:.2f}x Gram")
+    gram, shared = time_of_gram(X, 2), time_of_fit(X, 2, **settings)[0]
+    row(case, "Gram matrix, two threads", gram)
+    gain = f"{fit / shared:.2f}x as fast as one thread"
+    row(case, "bcd, two threads", shared, f"{shared / gram:.2f}x Gram", gain)
+
+
+def search() -> None:
+    X, settings = workloads.staged(5000, 500)
+    grid = workloads.search_grid(settings)
+    whole, model = strictly(lambda: BlockCholeskyIC(n_jobs=1, **grid).fit(X))
+    statuses = model.search_results_["status"]
+    one, _ = time_of_fit(X, groups=grid["groups"], lambda1=model.lambda1_, lambda2=model.lambda2_)
+    chosen = f"λ1 = {model.lambda1_:.2f}, λ2 = {model.lambda2_:.2f}"
+    row("L(5000, 500)", "one fit at the selected point", one, note=chosen)
+    certified = f"{(statuses == 'ok').sum()} of {len(statuses)} points certified"
+    row("L(5000, 500)", "BIC search, 10 x 5", whole, f"{whole / one:.1f}x one fit", certified)
+
+
+def peak_bytes() -> int:
+    """Linux only. `ru_maxrss` would not do, as a child inherits it from its parent."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def fit_from_file(path: Path, settings: dict[str, Any]) -> tuple[float, int]:
+    X = np.load(path)
+    return time_of_fit(X, **settings)[0], peak_bytes()
+
+
+def fit_in_new_process(p: int, n: int, **extra: Any) -> tuple[float, float]:
+    """Seconds, and the peak GB of the whole process: interpreter, data and fit."""
+    X, settings = workloads.staged(p, n)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "X.npy"), X)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, peak = pool.apply(fit_from_file, (path, settings | extra))
+    return seconds, peak / 1e9
+
+
+def memory() -> None:
+    seconds, peak = fit_in_new_process(50_000, 200)
+    row("L(50000, 200)", "bcd", seconds, note=f"peak {peak:.2f} GB")
+
+
+def banded() -> None:
+    short, low = fit_in_new_process(20_000, 100, bandwidth=3)
+    long, high = fit_in_new_process(200_000, 100, bandwidth=3)
+    row("L(20000, 100)", "bcd, `bandwidth=3`", short, note=f"peak {low:.2f} GB")
+    growth = f"{long / short:.1f}x the time", f"peak {high:.2f} GB, {high / low:.1f}x the memory"
+    row("L(200000, 100)", "bcd, `bandwidth=3`", long, *growth)
+
+
+def tall() -> None:
+    for n in (10_000, 100_000):
+        X, settings = workloads.staged(500, n)
+        gram = time_of_gram(X)
+        fit, _ = time_of_fit(X, groups=settings["groups"], lambda1=0.1, lambda2=0.05)
+        row(f"L(500, {n})", "bcd", fit, f"{fit / gram:.2f}x Gram", f"Gram matrix {gram:.3g} s")
+
+
+def real_table(name: str) -> None:
+    table = load_table(name)
+    X, groups = table.train, table.groups
+    theirs, _ = timed(lambda: GraphicalLassoCV().fit((X - X.mean(axis=0)) / X.std(axis=0)))
+    row(name, "`GraphicalLassoCV`", theirs)
+    for kind in (BlockCholeskyIC, BlockCholeskyCV):
+        ours, _ = strictly(lambda kind=kind: kind(groups, n_jobs=1).fit(X))
+        row(name, f"`{kind.__name__}`", ours, f"{theirs / ours:.1f}x as fast")
+
+
+CASES: dict[str, Callable[[], None]] = {
+    "P": paper,
+    "G1": lambda: glasso("G1", *workloads.random_graph()),
+    "G2": lambda: glasso("G2", *workloads.air_quality()),
+    "large": large,
+    "search": search,
+    "memory": memory,
+    "banded": banded,
+    "tall": tall,
+    "covid": lambda: real_table("covid"),
+    "bank": lambda: real_table("bank"),
+    "tablets": lambda: real_table("tablets"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    cases = parser.parse_args().cases
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # for R
+    warnings.simplefilter("ignore")
+    print("| case | solver | seconds | ratio | notes |\n| --- | --- | --- | --- | --- |")
+    for case in cases:
+        try:
+            with threadpool_limits(1):
+                CASES[case]()
+        except FileNotFoundError as reason:
+            row(case, "", None, note=f"skipped: {reason}")
+
+
+if __name__ == "__main__":
+    main()
