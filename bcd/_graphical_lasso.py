@@ -48,11 +48,11 @@ def graphical_lasso(
     checked = check_covariance(emp_cov, "emp_cov", n_threads)
     p = len(checked.scale)
     require_room_for_group(p)
-    units = np.outer(checked.scale, checked.scale)
+    to_unit = np.outer(1 / checked.scale, 1 / checked.scale)
     if np.ndim(alpha) == 0:
-        penalty = check_number(alpha, "alpha") / units
+        penalty = check_number(alpha, "alpha") * to_unit
     else:
-        penalty = check_weights(alpha, "alpha", p, checked.labels) / units
+        penalty = check_weights(alpha, "alpha", p, checked.labels) * to_unit
 
     def solve(team: Team) -> Noise:
         noise = Noise(np.ones(p), penalty, team)
@@ -80,6 +80,6 @@ def graphical_lasso(
             f"are violated by {violation:.2g}, and tol is {tol:g}. Raise max_iter or alpha.",
             ConvergenceWarning,
         )
-    noise.covariance *= units
-    noise.precision /= units
+    noise.covariance /= to_unit
+    noise.precision *= to_unit
     return noise.covariance, noise.precision

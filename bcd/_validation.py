@@ -146,8 +146,8 @@ def check_covariance(S: Any, name: str, n_threads: int) -> Covariance:
     check_scales(scale, np.arange(p), labels)
 
     rounding = 1e-7 if np.asarray(S).dtype == np.float32 else 1e-14
-    correlation = values / scale
-    correlation /= scale[:, None]
+    correlation = np.outer(1 / scale, 1 / scale)
+    correlation *= values
     correlation = _symmetrised(correlation, max(100 * rounding, 1e-8), name, labels)
     np.fill_diagonal(correlation, 1)
 
@@ -167,15 +167,14 @@ def _symmetrised(
 ) -> Floats:
     mirrored = matrix.T.copy()
     with np.errstate(invalid="ignore"):
-        gaps = matrix - mirrored
-        uneven = gaps > tolerance
+        uneven = matrix - mirrored > tolerance
     if uneven.any():
         pair = sorted(divmod(int(uneven.argmax()), len(matrix)))
         raise ValueError(
             f"{name} is not symmetric: its two entries for {describe_columns(pair, labels)} differ."
         )
     mirrored += matrix
-    mirrored /= 2
+    mirrored *= 0.5
     return mirrored
 
 

@@ -8,7 +8,7 @@ from vector cimport is_set
 
 
 cdef inline int block_width(Py_ssize_t q) noexcept nogil:
-    return 16 if q <= 128 else 64 if q <= 2048 else 128
+    return 16 if q <= 128 else 32 if q <= 256 else 64 if q <= 512 else 128
 
 
 cdef inline void mirror_upper(double* a, Py_ssize_t q, Py_ssize_t stride) noexcept nogil:

@@ -6,8 +6,8 @@ from libc.math cimport copysign, fabs, pow
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 from shortlist cimport Candidate, Shortlist, offer
-from support cimport Support, append_member, descend_on_support, factor_row
-from vector cimport add_rows, axpy, dot, is_set, soft_threshold
+from support cimport Support, descend_on_support, factor_members
+from vector cimport add_rows, axpy, find_nonzero, is_set, soft_threshold, subtract_product
 
 # The active coordinates, gathered into a small dense problem.
 ctypedef struct ActiveSet:
@@ -21,6 +21,7 @@ ctypedef struct ActiveSet:
     double* reciprocal
     double* slope
     double* work
+    double* upper
     Candidate* candidates
     Support support
 
@@ -30,7 +31,7 @@ cdef inline bint allocate_active_set(ActiveSet* active, Py_ssize_t q) noexcept n
     q += 3
     active.indices = <int*> malloc(2 * q * sizeof(int))
     active.candidates = <Candidate*> malloc(q * sizeof(Candidate))
-    active.coef = <double*> malloc((7 * q + q * q + q * (q + 1) // 2) * sizeof(double))
+    active.coef = <double*> malloc((7 * q + 2 * q * q + q * (q + 1) // 2) * sizeof(double))
     if active.indices == NULL or active.candidates == NULL or active.coef == NULL:
         return False
     active.support.members = active.indices + q
@@ -40,7 +41,8 @@ cdef inline bint allocate_active_set(ActiveSet* active, Py_ssize_t q) noexcept n
     active.slope = active.coef + 4 * q
     active.work = active.coef + 5 * q
     active.gram = active.coef + 7 * q
-    active.support.factor = active.gram + q * q
+    active.upper = active.gram + q * q
+    active.support.factor = active.upper + q * q
     return True
 
 
@@ -78,30 +80,24 @@ cdef inline double coordinate_sweep(ActiveSet* active) noexcept nogil:
 
 cdef inline void exact_step(ActiveSet* active, const int* stop) noexcept nogil:
     cdef Support* support = &active.support
-    cdef Py_ssize_t size = active.size, i, j
-    cdef double* row
+    cdef Py_ssize_t j
 
     support.size = 0
-    for j in range(size):
-        if is_set(stop):
-            return
-        if active.coef[j] != 0:
-            row = factor_row(support, support.size)
-            for i in range(support.size):
-                row[i] = active.gram[j * active.stride + support.members[i]]
-            active.slope[support.size] = (
-                active.gradient[j] - copysign(active.penalty[j], active.coef[j])
-            )
-            append_member(support, <int> j, active.gram[j * active.stride + j])
+    for j in range(active.size):
+        support.members[support.size] = <int> j
+        active.slope[support.size] = (
+            active.gradient[j] - copysign(active.penalty[j], active.coef[j])
+        )
+        support.size += active.coef[j] != 0
+    factor_members(support, active.gram, active.stride, active.upper, stop)
     descend_on_support(support, active.coef, active.penalty, active.slope, 1, active.work)
 
 
 cdef inline void update_gradient(ActiveSet* active, const double* target) noexcept nogil:
     cdef Py_ssize_t stride = active.stride, j
     for j in range(active.size):
-        active.gradient[j] = (
-            target[active.indices[j]] - dot(stride, active.gram + j * stride, active.coef)
-        )
+        active.gradient[j] = target[active.indices[j]]
+    subtract_product(stride, active.size, active.coef, active.gram, stride, active.gradient)
 
 
 cdef inline bint solve_active_set(
@@ -156,6 +152,28 @@ cdef inline void scatter_active_set(ActiveSet* active, double* beta) noexcept no
     active.size = kept
 
 
+cdef inline bint admit_violators(
+    ActiveSet* active, Py_ssize_t q, const double* target, const double* fitted,
+    const double* penalty, const double* beta, double tol,
+) noexcept nogil:
+    """Activate the worst coordinates that should not be zero; return whether there are any."""
+    cdef Shortlist violators = Shortlist(active.candidates, 0, min(q, max(32, active.size)))
+    cdef Py_ssize_t block, j, end, found
+
+    for block in range((q + 31) // 32):
+        # Counting vectorises, and most blocks have none.
+        end, found = min(32 * block + 32, q), 0
+        for j in range(32 * block, end):
+            found += (fabs(target[j] - fitted[j]) - penalty[j] > tol) & (beta[j] == 0)
+        for j in range(32 * block, end if found else 0):
+            if fabs(target[j] - fitted[j]) - penalty[j] > tol and beta[j] == 0:
+                offer(&violators, fabs(target[j] - fitted[j]) - penalty[j], <int> j)
+    for j in range(violators.size):
+        active.indices[active.size + j] = violators.heap[j].index
+    active.size += violators.size
+    return violators.size > 0
+
+
 cdef inline bint solve_gram_lasso(
     ActiveSet* active, Py_ssize_t q, const double* gram, const double* target,
     const double* penalty, double* beta, double* fitted, double tol, const int* stop,
@@ -164,17 +182,10 @@ cdef inline bint solve_gram_lasso(
 
     An infinite penalty holds a coordinate at zero. Returns whether `tol` was met.
     """
-    cdef Shortlist violators
-    cdef Py_ssize_t _round, j
-    cdef double excess
+    cdef Py_ssize_t _round
     cdef bint solved
 
-    active.size = 0
-    for j in range(q):
-        if beta[j] != 0:
-            active.indices[active.size] = <int> j
-            active.size += 1
-
+    active.size = find_nonzero(q, beta, active.indices)
     for _round in range(100):
         gather_active_set(active, q, gram, penalty, beta)
         solved = solve_active_set(active, target, tol, stop)
@@ -184,14 +195,6 @@ cdef inline bint solve_gram_lasso(
         if not solved or is_set(stop):
             return False
 
-        violators = Shortlist(active.candidates, 0, min(q, max(16, active.size)))
-        for j in range(q):
-            excess = fabs(target[j] - fitted[j]) - penalty[j]
-            if excess > tol and beta[j] == 0:
-                offer(&violators, excess, <int> j)
-        if violators.size == 0:
+        if not admit_violators(active, q, target, fitted, penalty, beta, tol):
             return True
-        for j in range(violators.size):
-            active.indices[active.size + j] = violators.heap[j].index
-        active.size += violators.size
     return False

@@ -96,7 +96,7 @@ cdef class Regressions:
         for i in range(support.size):
             products[i] = dot(self.n, self.predictor(k, slot),
                               self.predictor(k, support.members[i]))
-        append_member(support, <int> slot, 1)
+        append_member(support, <int> slot)
         return not is_set(&self.stop[0])
 
     cdef double visit(

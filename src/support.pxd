@@ -1,8 +1,8 @@
 # The exact lasso step on a support, which finishes where coordinate descent would crawl.
 
 from libc.math cimport sqrt
-from libc.string cimport memcpy, memmove
-from vector cimport axpy, dot
+from libc.string cimport memcpy, memmove, memset
+from vector cimport axpy, dot, is_set, subtract_product
 
 # The Cholesky factor of the Gram matrix of the members, which are positions in a row of
 # coefficients. Its rows are packed, and each ends in the reciprocal of its diagonal entry.
@@ -33,17 +33,50 @@ cdef inline void backward_solve(const Support* support, double* x) noexcept nogi
         axpy(i, -x[i], row, x)
 
 
-cdef inline void append_member(Support* support, int member, double square) noexcept nogil:
-    """Add a member whose products with the others the caller left in the next factor row.
+cdef inline double reciprocal_pivot(double unexplained, double square) noexcept nogil:
+    """A tiny ridge stands in for a rank test.
 
-    A tiny ridge stands in for a rank test: dependent members get a very long step along
-    their null direction, which ends where the first of them reaches zero.
+    Dependent members then get a very long step along their null direction, which ends where
+    the first of them reaches zero.
     """
-    cdef double ridge = 1e-12 * square
+    return 1 / sqrt(max(unexplained, 0.0) + 1e-12 * square)
+
+
+cdef inline void factor_members(
+    Support* support, const double* gram, Py_ssize_t stride, double* upper, const int* stop
+) noexcept nogil:
+    """Factor from scratch, a column at a time, which vectorises better than appending.
+
+    `upper` holds (size + 3)² numbers.
+    """
+    cdef Py_ssize_t size = support.size, width = (size + 3) // 4 * 4, i, j, start
+    cdef const double* source
+    cdef double* column
+    cdef double reciprocal
+
+    for i in range(size):
+        if is_set(stop):
+            support.size = i
+            return
+        source, column, start = gram + support.members[i] * stride, upper + i * width, i // 4 * 4
+        memset(column + width - 4, 0, 4 * sizeof(double))
+        for j in range(start, size):
+            column[j] = source[support.members[j]]
+        subtract_product(width - start, i, factor_row(support, i), upper + start, width,
+                         column + start)
+        reciprocal = reciprocal_pivot(column[i], source[support.members[i]])
+        factor_row(support, i)[i] = reciprocal
+        for j in range(i + 1, size):
+            column[j] *= reciprocal
+            factor_row(support, j)[i] = column[j]
+
+
+cdef inline void append_member(Support* support, int member) noexcept nogil:
+    """Add a unit vector whose products with the members the caller left in the next row."""
     cdef Py_ssize_t size = support.size
     cdef double* row = factor_row(support, size)
     forward_solve(support, row)
-    row[size] = 1 / sqrt(max(square - dot(size, row, row), 0.0) + ridge)
+    row[size] = reciprocal_pivot(1 - dot(size, row, row), 1)
     support.members[size] = member
     support.size += 1
 

@@ -5,6 +5,7 @@
 #ifndef BCD_VECTOR_H
 #define BCD_VECTOR_H
 
+#include <math.h>
 #include <stddef.h>
 #include <string.h>
 
@@ -81,6 +82,73 @@ static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *fact
     }
     for (; j < count; j++)
         bcd_axpy(n, factors[j], matrix + n * rows[j], y);
+}
+
+/* n is a multiple of 4. Each piece of y stays in registers while the rows go by. */
+static inline void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const double *factors,
+                                        const double *matrix, ptrdiff_t stride, double *y)
+{
+    ptrdiff_t i = 0;
+    for (; i + 4 * BCD_LANES <= n; i += 4 * BCD_LANES) {
+        bcd_lanes a = bcd_load(y + i), b = bcd_load(y + i + BCD_LANES);
+        bcd_lanes c = bcd_load(y + i + 2 * BCD_LANES), d = bcd_load(y + i + 3 * BCD_LANES);
+        for (ptrdiff_t j = 0; j < count; j++) {
+            const double *x = matrix + j * stride + i;
+            a -= factors[j] * bcd_load(x);
+            b -= factors[j] * bcd_load(x + BCD_LANES);
+            c -= factors[j] * bcd_load(x + 2 * BCD_LANES);
+            d -= factors[j] * bcd_load(x + 3 * BCD_LANES);
+        }
+        bcd_store(y + i, a);
+        bcd_store(y + i + BCD_LANES, b);
+        bcd_store(y + i + 2 * BCD_LANES, c);
+        bcd_store(y + i + 3 * BCD_LANES, d);
+    }
+    for (; i < n; i += BCD_LANES) {
+        bcd_lanes even = bcd_load(y + i), odd = {0};
+        ptrdiff_t j = 0;
+        for (; j + 1 < count; j += 2) {
+            even -= factors[j] * bcd_load(matrix + j * stride + i);
+            odd -= factors[j + 1] * bcd_load(matrix + (j + 1) * stride + i);
+        }
+        if (j < count)
+            even -= factors[j] * bcd_load(matrix + j * stride + i);
+        bcd_store(y + i, even + odd);
+    }
+}
+
+/* The maximum of doubles vectorises only under fast math, but that of their bits always does,
+ * and non-negative doubles are ordered as their bits are. */
+static inline double bcd_largest_gap(ptrdiff_t n, const double *x, const double *y)
+{
+    long long largest = 0, bits;
+    double gap;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        gap = fabs(x[i] - y[i]);
+        memcpy(&bits, &gap, sizeof bits);
+        largest = bits > largest ? bits : largest;
+    }
+    memcpy(&gap, &largest, sizeof gap);
+    return gap;
+}
+
+/* Comparing bits is faster than comparing doubles; the shift drops the sign of a zero. */
+static inline ptrdiff_t bcd_find_nonzero(ptrdiff_t n, const double *x, int *indices)
+{
+    ptrdiff_t count = 0, i = 0;
+    unsigned long long bits[4];
+    for (; i + 4 <= n; i += 4) {
+        memcpy(bits, x + i, sizeof bits);
+        if ((bits[0] | bits[1] | bits[2] | bits[3]) << 1)
+            for (int j = 0; j < 4; j++) {
+                indices[count] = (int)(i + j);
+                count += bits[j] << 1 != 0;
+            }
+    }
+    for (; i < n; i++)
+        if (x[i] != 0)
+            indices[count++] = (int)i;
+    return count;
 }
 
 /* A flag that another thread may set at any moment. */

@@ -13,6 +13,15 @@ cdef extern from "vector.h" nogil:
         Py_ssize_t n, Py_ssize_t count, const double* factors, const int* rows,
         const double* matrix, double* y,
     ) noexcept
+    # y -= factors @ matrix[:count, :n], for n a multiple of 4
+    void subtract_product "bcd_subtract_product"(
+        Py_ssize_t n, Py_ssize_t count, const double* factors, const double* matrix,
+        Py_ssize_t stride, double* y,
+    ) noexcept
+    # abs(x - y).max()
+    double largest_gap "bcd_largest_gap"(Py_ssize_t n, const double* x, const double* y) noexcept
+    # indices[:count] = flatnonzero(x); returns count
+    Py_ssize_t find_nonzero "bcd_find_nonzero"(Py_ssize_t n, const double* x, int* indices) noexcept
     bint is_set "bcd_is_set"(const int* flag) noexcept
 
 

@@ -29,8 +29,8 @@ class GivenAxis:
     def following(self, position: float) -> Sequence[float]:
         return self.opening()
 
-    def around(self, position: float, step: float) -> Sequence[float]:
-        return [position]
+    def beside(self, position: float, step: float) -> Sequence[float]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,10 @@ class OpenAxis:
 
     def following(self, position: float) -> Sequence[float]:
         """The top is always tried too: it is cheap, and may lie in a basin of its own."""
-        return sorted({0, max(position - 1, 0), position, position + 1})
+        return sorted({0, position, position + 1})
 
-    def around(self, position: float, step: float) -> Sequence[float]:
-        nearby = (position - step, position, position + step)
+    def beside(self, position: float, step: float) -> Sequence[float]:
+        nearby = (position - step, position + step)
         return [near for near in nearby if _POSITIONS[0] <= near <= _POSITIONS[1]]
 
 
@@ -70,7 +70,7 @@ def explore(
     """
     explorer = _Explorer(first, second, evaluate, negligible)
     if isinstance(first, GivenAxis):
-        best = explorer.visit(first.opening(), second.opening())
+        best = explorer.visit(product(first.opening(), second.opening()))
     else:
         best = explorer.descend()
     explorer.refine(best)
@@ -84,9 +84,9 @@ class _Explorer:
     negligible: Callable[[float], float]
     scores: dict[Place, float] = field(default_factory=dict)
 
-    def visit(self, firsts: Sequence[float], seconds: Sequence[float]) -> Place:
-        """Score a rectangle; return the sparsest of its places that none clearly beats."""
-        places = list(product(firsts, seconds))
+    def visit(self, chosen: Iterable[Place]) -> Place:
+        """Score these places; return the sparsest of them that none clearly beats."""
+        places = sorted(set(chosen))
         new = [place for place in places if place not in self.scores]
         points = [(self.first.value(i), self.second.value(j)) for i, j in new]
         for place, score in zip(new, self.evaluate(points), strict=True):
@@ -100,10 +100,10 @@ class _Explorer:
 
     def descend(self) -> Place:
         """Walk down the first axis from the empty fit, following the best of the second."""
-        best = found = self.visit([0], self.second.opening())
+        best = found = self.visit(product([0], self.second.opening()))
         opening_score, setbacks = self.scores[best], 0
         for position in _DESCENT:
-            found = self.visit([position], self.second.following(found[1]))
+            found = self.visit(product([position], self.second.following(found[1])))
             if self.beats(found, best):
                 best, setbacks = found, 0
                 continue
@@ -115,14 +115,19 @@ class _Explorer:
         return best
 
     def refine(self, best: Place) -> None:
+        """A compass search, which also tries the most promising diagonal."""
         for step in _REFINEMENTS:
             for _ in range(_MAX_MOVES):
-                around = self.first.around(best[0], step), self.second.around(best[1], step)
-                found = self.visit(*around)
+                column = [(i, best[1]) for i in self.first.beside(best[0], step)] or [best]
+                row = [(best[0], j) for j in self.second.beside(best[1], step)] or [best]
+                found = self.visit([best, *column, *row])
+                if not self.beats(found, best):
+                    towards = [min(side, key=self.scores.__getitem__) for side in (column, row)]
+                    found = self.visit([best, (towards[0][0], towards[1][1])])
                 if not self.beats(found, best):
                     break
                 best = found
             # On a parabola, finer steps gain at most an eighth of what this one can lose.
-            loss = max(self.scores[place] for place in product(*around)) - self.scores[best]
+            loss = max(self.scores[place] for place in column + row) - self.scores[best]
             if loss < 8 * self.negligible(self.scores[best]):
                 return
