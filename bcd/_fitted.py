@@ -167,9 +167,9 @@ class FittedMixin(BaseEstimator):
         """Draw rows from the model; a DataFrame if it was fitted on one."""
         model = self._model
         shape = (check_integer(n_samples, "n_samples", 1), model.factors.p)
-        if not isinstance(random_state, np.random.Generator):
-            random_state = check_random_state(random_state)
-        draws = model.factors.sample(random_state.standard_normal(shape))[:, model.grouping.rank]
+        is_generator = isinstance(random_state, np.random.Generator)
+        rng: Any = random_state if is_generator else check_random_state(random_state)
+        draws = model.factors.sample(rng.standard_normal(shape))[:, model.grouping.rank]
         if model.grouping.labels is None:
             return draws
         return pd.DataFrame(draws, columns=model.column_index())
@@ -191,7 +191,7 @@ class FittedMixin(BaseEstimator):
         model, table = self._model, check_table(X, allow_nan=allow_nan)
         p, columns = model.factors.p, model.locate(table)
         if table.values.shape[1] != p:
-            absent = [] if columns is None else np.setdiff1d(np.arange(p), columns)
+            absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)
             hint = f" It lacks {describe_columns(absent, model.grouping.labels)}."
             raise ValueError(
                 f"X has {table.values.shape[1]} features, but {type(self).__name__} is expecting "

@@ -20,4 +20,4 @@ def load(path: str | os.PathLike[str]) -> BlockCholesky | BlockCholeskyIC | Bloc
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: unknown estimator or parameter: {error}.") from None
     estimator._fitted = model
-    return estimator  # type: ignore[no-any-return]
+    return estimator

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ._factors import Conditional, Factors
 from ._groups import Grouping, list_some
 from ._validation import Table
 
-Labelled = Floats | pd.DataFrame
+Labelled: TypeAlias = Floats | pd.DataFrame
 
 
 @dataclass(frozen=True)

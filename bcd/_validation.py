@@ -79,7 +79,7 @@ def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int 
 def _cells(X: Any) -> Any:
     """Unpack the containers whose missing values or types NumPy would misread."""
     if isinstance(X, np.ma.MaskedArray):
-        return X.astype(np.float64).filled(np.nan)
+        return np.ma.filled(X.astype(np.float64), np.nan)
     if isinstance(X, pd.DataFrame):
         if all(dtype.kind in "biuf" for dtype in set(X.dtypes)):
             return X.to_numpy(dtype=np.float64, na_value=np.nan)

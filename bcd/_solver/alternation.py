@@ -171,7 +171,7 @@ class Alternation:
         owners = np.searchsorted(self.bounds, unsure, side="right") - 1
         for row, group in zip(unsure, owners, strict=True):
             if last or self.violation[group] <= self.stopping.tol:
-                outside = coefficients.violation_at_zeros(theta, thresholds, row)
+                outside = coefficients.violation_at_zeros(theta, thresholds, int(row))
                 self.violation[group] = max(self.violation[group], outside)
                 self.team.check()
         return groups[~(self.violation[groups] <= self.stopping.tol)]
