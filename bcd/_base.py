@@ -48,7 +48,8 @@ class BaseBlockCholesky(FittedMixin):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted estimator to one `.npz` file, which `bcd.load` opens."""
-        write_model(path, type(self).__name__, self._saved_params(), self._model)
+        model = self._model
+        write_model(path, type(self).__name__, self._saved_params(), model)
 
     def _saved_params(self) -> dict[str, Any]:
         params: dict[str, Any] = self.get_params(deep=False)

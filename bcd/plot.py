@@ -28,6 +28,12 @@ _MOST_TICKS = 12
 _MOST_BOUNDARIES = 60
 _MOST_NAMED_NODES = 70
 _SIGNED = "RdBu_r"
+_LEGEND_ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "ncols": 4,
+    "frameon": False,
+}
 
 
 def matrix(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
@@ -124,7 +130,7 @@ def search(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
         elif values.max() > 0:
             set_scale("symlog", linthresh=values[values > 0].min())
     ax.set(xlabel="λ1 (across groups)", ylabel="λ2 (within groups)")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    ax.legend(**_LEGEND_ABOVE)
     ax.figure.colorbar(points, ax=ax, label="score (lower is better)")
     return ax
 
@@ -139,6 +145,7 @@ def forecast(
     """One row in group order: what is known, the forecast of the rest, and its 95% band.
 
     `x_early` is one row of what `model.forecast` takes, and `actual` one of what it returns.
+    Of a long row, the view starts a little before the forecast.
     """
     gaussian, known = model._model, check_table(_one_row(x_early, "x_early"), "x_early")
     given, others = gaussian.split_columns(known)
@@ -158,8 +165,10 @@ def forecast(
             raise ValueError(f"actual must have the {len(others)} columns that are forecast.")
         values = gaussian.spread(table.values, others if columns is None else columns)[0]
         ax.plot(places, values, ".", color="C3", markersize=4, label="actual")
-    _label_ticks(ax.xaxis, places, gaussian.column_index()[gaussian.grouping.order])
-    ax.legend(frameon=False)
+    first = max(gaussian.grouping.rank[others].min() - max(2 * len(others), 100), 0)
+    _label_ticks(ax.xaxis, places[first:], gaussian.column_index()[gaussian.grouping.order[first:]])
+    ax.set_xlim(first - 1, len(places))
+    ax.legend(**_LEGEND_ABOVE)
     return ax
 
 
@@ -210,7 +219,7 @@ def _as_text(label: object) -> str:
 def _label_ticks(axis: Axis, positions: np.ndarray, labels: Sequence[object]) -> None:
     stride = -(-len(positions) // _MOST_TICKS)
     texts = [_as_text(label) for label in labels[::stride]]
-    slanted = axis is axis.axes.xaxis and max(map(len, texts)) > 4
+    slanted = axis is axis.axes.xaxis and max(map(len, texts)) > 3
     style: dict[str, Any] = {"rotation": 40, "ha": "right"} if slanted else {}
     axis.set_ticks(positions[::stride], texts, **style)
 

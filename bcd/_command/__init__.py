@@ -1,6 +1,7 @@
 """The `bcd` command: its flags, and errors as one line."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -103,6 +104,8 @@ def _say(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # the locale's may not hold a column's name
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

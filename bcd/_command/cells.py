@@ -48,7 +48,7 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
         except LookupError:
             raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
         if "\0" in text:
-            break
+            raise ValueError("it has NUL characters, so it is damaged or needs --encoding")
         if candidate == "cp1252" and not encoding:
             notes.append("encoding: taken as Windows-1252 (if names look wrong, set --encoding)")
         return re.sub(r"\r*\n|\r", "\n", text).strip("\ufeff\x1a")
@@ -59,9 +59,10 @@ def _likely_encodings(raw: bytes) -> list[str]:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return [encoding]
-    if b"\0" in raw[:1000]:
+    if 4 * raw[:1000].count(0) > len(raw[:1000]):
         return ["utf-16-be" if raw[:1000:2].count(0) > raw[1:1000:2].count(0) else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+    # Valid UTF-8 beside a stray byte is a damaged file, which another code page would garble.
+    return ["utf-8", "cp1252"] if raw.decode(errors="ignore").isascii() else ["utf-8"]
 
 
 def split_cells(text: str, separator: str | None, skip_rows: int) -> Cells:
@@ -104,7 +105,7 @@ def _share_of_numbers(lines: list[str], separator: str) -> float:
     except csv.Error:
         return 0
     width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-    # The first cell may be a label.
-    cells = [cell.strip() for row in rows if len(row) == width for cell in row[1:]]
-    filled = [cell for cell in cells if cell]
-    return sum(map(is_number, filled)) / len(filled) if filled else 0
+    typical = [[cell.strip() for cell in row] for row in rows if len(row) == width > 1]
+    # Text in the first cell may be a label, so it does not count against the separator.
+    found = [is_number(cell) for row in typical for cell in row[not is_number(row[0]) :] if cell]
+    return sum(found) / len(found) if found else 0

@@ -85,7 +85,7 @@ def _split_header(
     counts = (text != "").sum(axis=1)
     usual = int(np.median(counts[len(counts) // 2 :]))
     first = 0
-    while options.skip_rows is None and first < len(text) - 1 and _is_title(text[first], usual):
+    while options.skip_rows is None and first < len(text) - 1 and _is_title(text[first:], usual):
         first += 1
     if first > 0:
         if usual == 2 and cells.separator == "," and options.sep is None and _is_data(text[first]):
@@ -107,10 +107,12 @@ def _split_header(
     return header, text[1:], lines[1:]
 
 
-def _is_title(row: np.ndarray, usual: int) -> bool:
-    filled = row[row != ""]
-    short = len(filled) <= usual // 2 and not (usual == 2 and row[0] == "")
-    return row[0].startswith("# ") or (short and not any(map(is_number, filled[:1])))
+def _is_title(rows: np.ndarray, usual: int) -> bool:
+    """Whether the first row is a comment, or short and not a row of data with gaps."""
+    row = rows[0]
+    short = (row != "").sum() <= usual // 2 and not (usual == 2 and row[0] == "")
+    above_text = not any(map(is_number, rows[1]))
+    return row[0].startswith("# ") or (short and (above_text or not any(map(is_number, row))))
 
 
 def _is_data(row: np.ndarray) -> bool:

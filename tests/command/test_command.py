@@ -1,0 +1,125 @@
+import io
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import mmread
+
+import bcd
+from bcd._command import main, output
+
+FIT = "fit table.csv --out out"
+
+
+@pytest.fixture
+def run(frame, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("table.csv", index_label="row")
+
+    def run(line, status=0):
+        try:
+            exit_status = main(line.split())
+        except SystemExit as exit_:
+            exit_status = exit_.code
+        assert exit_status == status
+        return capsys.readouterr()
+
+    return run
+
+
+def results():
+    return {path.name: path.read_bytes() for path in Path("out").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ("--groups 5,4,6", bcd.BlockCholeskyIC([5, 4, 6])),
+        ("--groups ordered --select ebic", bcd.BlockCholeskyIC("ordered", criterion="ebic")),
+        ("--lambda2 0.2 --penalty plain", bcd.BlockCholeskyIC(lambda2s=[0.2], penalty="plain")),
+        ("--group-size 5 --select forecast", bcd.BlockCholeskyCV([5] * 3, scoring="forecast")),
+        (
+            "--group-size 3 --lambda1 0.2 --lambda2 0.1 --bandwidth 1",
+            bcd.BlockCholesky([3] * 5, lambda1=0.2, lambda2=0.1, bandwidth=1),
+        ),
+    ],
+)
+def test_fit_writes_what_the_library_computes(run, frame, flags, model):
+    out, err = run(f"{FIT} {flags}")
+    edges = model.fit(frame).edges()
+    assert err == ""
+    for line in ("row labels: 'row'", f"edges: {len(edges)} ", "converged: yes"):
+        assert line in out
+    assert_allclose(bcd.load("out/model.npz").precision_, model.precision_, atol=1e-12)
+    with Path("out/precision.mtx").open("rb") as file:
+        assert_array_equal(mmread(file).toarray(), bcd.load("out/model.npz").precision_)
+    pd.testing.assert_frame_equal(pd.read_csv("out/edges.csv"), edges, check_dtype=False)
+
+
+def test_forecast_prints_the_missing_columns(run, frame):
+    run(f"{FIT} --groups 5,4,6")
+    early = frame.iloc[:3, :9]
+    expected = bcd.load("out/model.npz").forecast(early)
+    for table, header in (
+        (early.iloc[:, ::-1], True),
+        (early.assign(j=None), True),
+        (early, False),
+    ):
+        table.to_csv("early.csv", header=header)
+        printed = io.StringIO(run("forecast out/model.npz early.csv").out)
+        pd.testing.assert_frame_equal(pd.read_csv(printed, index_col=0), expected)
+
+
+def test_names_stay_text_and_plots_are_written(run, frame):
+    pytest.importorskip("matplotlib")
+    frame.columns = [f"{start}$x^{{{i}$" for i, start in enumerate("=+-@é" * 3)]
+    frame.index = ["=cmd", *frame.index[1:]]
+    frame.to_csv("table.csv")
+    frame.iloc[:, :5].to_csv("early.csv")
+    run(f"{FIT} --group-size 5 --plot")
+    assert {"matrix.png", "network.png", "search.png"} < results().keys()
+    edges = pd.read_csv("out/edges.csv")
+    forecast = pd.read_csv(io.StringIO(run("forecast out/model.npz early.csv").out), index_col=0)
+    assert {name[0] for name in [*edges["source"], *edges["target"], *forecast]} == {"'", "é"}
+    assert forecast.index[0] == "'=cmd"
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        (f"{FIT} --groups 5,4", 1, "adds up to 9, but the table has 15"),
+        (f"{FIT} --group-size 4", 1, "15 columns"),
+        (f"{FIT} --no-index", 1, "--index-col"),
+        (f"{FIT} --lambda1 -1", 1, "lambda1"),
+        (f"{FIT} --lambda1 1 --lambda2 1 --select bic", 1, "nothing to choose"),
+        (f"{FIT} --groups five", 2, "whole number"),
+        ("fit absent.csv --out out", 1, "absent.csv: No such file"),
+        ("fit table.csv --out table.csv", 1, "must be a folder"),
+        ("forecast table.csv table.csv", 1, "not a saved bcd model"),
+        ("forecast out/model.npz table.csv", 1, "none is left"),
+        ("", 2, "required"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_earlier_results_whole(run, line, status, message):
+    run(FIT)
+    before = results()
+    out, err = run(line, status)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert results() == before
+
+
+def test_a_failure_while_writing_replaces_no_file(run, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    run(FIT)
+    before = results()
+    monkeypatch.setattr(output, "mmwrite", full_disk)
+    assert "No space" in run(f"{FIT} --group-size 5", 1).err
+    assert results() == before
+
+
+def test_the_demo_converges(run):
+    assert "converged: yes" in run("demo").out

@@ -1,0 +1,59 @@
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+from bcd import BlockCholesky
+from bcd.datasets import make_staged
+
+from real_tables import load_table
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def X(rng):
+    """60 x 15 and correlated, in uneven units; the tests group it as 5, 4, 6."""
+    mixed = rng.standard_normal((60, 15)) @ (np.eye(15) + 0.3 * rng.standard_normal((15, 15)))
+    return mixed * rng.uniform(0.5, 2, 15) + rng.standard_normal(15)
+
+
+@pytest.fixture
+def frame(X):
+    return pd.DataFrame(X, columns=list("abcdefghijklmno"), index=[f"r{i}" for i in range(60)])
+
+
+@pytest.fixture
+def scattered(frame):
+    """A model whose groups are neither adjacent nor in the order of the columns."""
+    groups = {"early": list("nbfj"), "middle": list("acegkmo"), "late": list("ldhi")}
+    return BlockCholesky(groups, lambda1=0.15, lambda2=0.05).fit(frame)
+
+
+@pytest.fixture(scope="session")
+def wide():
+    """Enough columns for several batches, and for the check to take more than one panel."""
+    groups = [50] * 24
+    return make_staged(groups, 100, random_state=1)[0], groups
+
+
+@pytest.fixture
+def real_table():
+    def load(name):
+        try:
+            return load_table(name)
+        except FileNotFoundError as reason:
+            pytest.skip(str(reason))
+
+    return load

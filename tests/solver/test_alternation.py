@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from bcd import BlockCholesky, _arrays
+from bcd._solver.alternation import Alternation
+
+from checker import assert_solves
+from random_problems import KINDS, random_columns
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_alternation_raises_the_objective_of_any_group(monkeypatch, rng, kind):
+    rises, alternate = [], Alternation._alternate
+
+    def watched(self, groups):
+        before = self.objective.copy()
+        alternate(self, groups)
+        rises.append((self.objective - before).max())
+
+    monkeypatch.setattr(Alternation, "_alternate", watched)
+    BlockCholesky([15] * 3, lambda1=0.1, lambda2=0.03).fit(random_columns(rng, kind, 30, 45))
+    assert len(rises) > 10
+    assert max(rises) < 1e-9
+
+
+def test_a_tall_table_too_collinear_for_its_gram_matrix(rng):
+    X = np.cumsum(rng.standard_normal((3000, 8)) * np.append(1, np.full(7, 1e-5)), axis=1)
+    model = BlockCholesky("ordered", lambda1=0, tol=1e-8).fit(X)
+    expected = np.abs(np.diag(np.linalg.qr(X - X.mean(axis=0), mode="r"))) / np.sqrt(3000)
+    np.testing.assert_allclose(model.noise_scale_, expected, rtol=1e-7)
+
+
+def test_a_tall_table_in_many_chunks(rng):
+    X = 1e6 + np.cumsum(rng.standard_normal((30_000, 20)), axis=1)
+    assert_solves(BlockCholesky([10, 10]).fit(X[np.argsort(X[:, 0])]), X)
+
+
+def test_what_will_not_fit_in_memory_is_refused(monkeypatch, rng):
+    X = rng.standard_normal((400, 600))
+    dense = BlockCholesky([20] * 30, lambda1=0.15, lambda2=0.05).fit(X)
+    monkeypatch.setattr(_arrays, "memory_limit", lambda: 5e6)
+    with pytest.raises(MemoryError, match=r"group of 600 columns.*smaller ordered groups"):
+        BlockCholesky().fit(X)
+    with pytest.raises(MemoryError, match="Raise lambda1"):
+        BlockCholesky([20] * 30, lambda1=1e-4).fit(X)
+    with pytest.raises(MemoryError, match="Raise the penalties"):
+        dense.edges()

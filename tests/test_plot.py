@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bcd import BlockCholesky, BlockCholeskyIC, plot
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture
+def ax():
+    yield pyplot.subplots()[1]
+    pyplot.close("all")
+
+
+def test_the_matrix_is_in_group_order(scattered, ax):
+    assert plot.matrix(scattered, ax=ax) is ax
+    order = np.concatenate(list(scattered.groups_.values()))
+    expected = (scattered.partial_correlation().toarray() - np.eye(15))[np.ix_(order, order)]
+    assert_allclose(ax.images[0].get_array().filled(0), expected)
+    assert [line[0, 1] for line in ax.collections[0].get_segments()] == [4, 11]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["early", "middle", "late"]
+
+
+def test_a_large_matrix_is_pooled_without_losing_its_strongest_link(wide, ax):
+    model = BlockCholesky(wide[1]).fit(wide[0])
+    cells = plot.matrix(model, ax=ax).images[0].get_array()
+    assert cells.shape == (300, 300)
+    assert np.abs(cells).max() == model.edges()["partial_correlation"].abs().max()
+
+
+def test_the_network_draws_the_strongest_edges(scattered, ax):
+    assert plot.network(scattered, max_edges=5, ax=ax) is ax
+    strongest = scattered.edges()["partial_correlation"][:5]
+    assert_allclose(ax.collections[0].get_array()[::-1], strongest)
+
+
+def test_the_search_marks_the_chosen_point(X, scattered, ax):
+    model = BlockCholeskyIC([5, 4, 6]).fit(X[:10])
+    assert plot.search(model, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_xydata(), [[model.lambda1_, model.lambda2_]])
+    assert sum(len(dots.get_offsets()) for dots in ax.collections) == len(model.search_results_)
+    with pytest.raises(ValueError, match="search"):
+        plot.search(scattered)
+
+
+def test_the_forecast_has_its_band(X, ax):
+    model = BlockCholesky([5, 4, 6]).fit(X)
+    assert plot.forecast(model, X[0, :9], actual=X[0, 9:], ax=ax) is ax
+    mean, std = model.forecast(X[:1, :9], return_std=True)
+    assert_allclose(ax.lines[1].get_ydata()[9:], mean[0])
+    assert_allclose(
+        ax.collections[0].get_paths()[0].vertices[:, 1].max(), np.max(mean + 1.96 * std)
+    )
+
+
+@pytest.mark.usefixtures("ax")
+def test_dollar_signs_and_empty_fits_draw(frame):
+    frame.columns = [rf"$\nope{{{name}$" for name in frame.columns]
+    model = BlockCholesky(list(frame.columns), lambda1=9).fit(frame)
+    for ax in (plot.matrix(model), plot.network(model), plot.forecast(model, frame.iloc[0, :5])):
+        ax.figure.canvas.draw()
+        assert any(r"\$" in text.get_text() for text in [*ax.texts, *ax.get_xticklabels()])

@@ -1,0 +1,49 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import bcd
+from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+
+ESTIMATORS = [BlockCholesky, BlockCholeskyIC, BlockCholeskyCV]
+BASELINES = [getattr(bcd.baselines, name) for name in bcd.baselines.__all__]
+
+
+@parametrize_with_checks([kind() for kind in ESTIMATORS + BASELINES] + [BlockCholesky("ordered")])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_clone_pickle_pipeline_and_discriminant_analysis(kind, X):
+    model = kind([5, 4, 6]).fit(X)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).precision_, model.precision_)
+    assert not hasattr(clone(model), "precision_")
+
+    pipeline = make_pipeline(StandardScaler(), clone(model)).fit(X)
+    assert_allclose(pipeline.score(X), model.score(X) + np.log(X.std(axis=0)).sum(), rtol=1e-3)
+
+    y = np.arange(60) % 2
+    classifier = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=clone(model))
+    assert classifier.fit(X + 3 * y[:, None], y).score(X + 3 * y[:, None], y) > 0.95
+
+
+def test_grid_search_prefers_a_sensible_penalty(X):
+    search = GridSearchCV(BlockCholesky([5, 4, 6]), {"lambda1": [5, 0.3]}, cv=3).fit(X)
+    assert search.best_params_ == {"lambda1": 0.3}
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_only_verbose_shows_a_progress_bar(kind, X, capsys):
+    kind().fit(X)
+    assert capsys.readouterr() == ("", "")
+    kind(verbose=True).fit(X)
+    assert "100%" in capsys.readouterr().err
