@@ -11,8 +11,8 @@ from .design import Design
 
 
 def group_bytes(size: int) -> int:
-    """The memory that solving a group takes, in dense arrays of its size."""
-    return 14 * 8 * size**2
+    """The memory that solving a group takes: about sixteen dense arrays of its size."""
+    return 130 * size**2
 
 
 def require_room_for_group(size: int) -> None:
