@@ -1,6 +1,7 @@
 """What the three estimators share: their settings, and the way from data to a model."""
 
 import os
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from ._search.criteria import log_det_of_units
 from ._solver.batch import Solution
 from ._solver.design import Design, design_from_covariance, design_from_data
 from ._solver.problem import Problem, Stopping
-from ._solver.threads import limit_blas
+from ._solver.threads import limit_blas, run_cancellable
 from ._solver.workers import Fit, count_threads, start_workers
 from ._storage import write_model
 from ._validation import (
@@ -144,17 +145,12 @@ class FitsCovariance(BaseBlockCholesky):
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
         self._check_params()
         n_samples, n_threads = check_integer(n_samples, "n_samples", 2), count_threads(self.n_jobs)
-        checked = check_covariance(S, "S", n_threads)
-        grouping = resolve_groups(self.groups, len(checked.scale), checked.labels)
-        with limit_blas(n_threads):
-            design = design_from_covariance(
-                checked.correlation,
-                checked.scale,
-                checked.slack,
-                grouping.order,
-                n_samples,
-                not self.assume_centered,
-            )
+        checked, labels = check_covariance(S, "S", n_threads)
+        grouping = resolve_groups(self.groups, len(checked.scale), labels)
+        factor = partial(
+            design_from_covariance, checked, grouping.order, n_samples, not self.assume_centered
+        )
+        design = run_cancellable(factor, n_threads)
         return self._fit(self._whole_problem(design, grouping), grouping)
 
 

@@ -45,14 +45,14 @@ def graphical_lasso(
     max_sweeps = min(check_integer(max_iter, "max_iter", 1), 2**31 - 1)
     check_n_jobs(n_jobs)
     n_threads = count_threads(n_jobs)
-    checked = check_covariance(emp_cov, "emp_cov", n_threads)
+    checked, labels = check_covariance(emp_cov, "emp_cov", n_threads)
     p = len(checked.scale)
     require_room_for_group(p)
     to_unit = np.outer(1 / checked.scale, 1 / checked.scale)
     if np.ndim(alpha) == 0:
         penalty = check_number(alpha, "alpha") * to_unit
     else:
-        penalty = check_weights(alpha, "alpha", p, checked.labels) * to_unit
+        penalty = check_weights(alpha, "alpha", p, labels) * to_unit
 
     def solve(team: Team) -> Noise:
         noise = Noise(np.ones(p), penalty, team)

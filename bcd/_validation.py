@@ -14,6 +14,7 @@ from ._arrays import Floats, Ints
 from ._errors import warn
 from ._groups import describe_columns, list_some
 from ._kernels import glasso
+from ._solver.design import Covariance
 from ._solver.threads import run_cancellable
 
 # Beyond these, squares and their reciprocals leave the range of a double.
@@ -125,15 +126,8 @@ def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) 
         )
 
 
-@dataclass(frozen=True)
-class Covariance:
-    correlation: Floats
-    scale: Floats
-    labels: list[Hashable] | None
-    slack: float  # how far below zero rounding can have pushed an eigenvalue
-
-
-def check_covariance(S: Any, name: str, n_threads: int) -> Covariance:
+def check_covariance(S: Any, name: str, n_threads: int) -> tuple[Covariance, list[Hashable] | None]:
+    """The checked matrix, and its column names if it has any."""
     table = check_table(S, name)
     values, labels, p = table.values, table.labels, table.values.shape[1]
     if values.shape != (p, p):
@@ -159,7 +153,7 @@ def check_covariance(S: Any, name: str, n_threads: int) -> Covariance:
             f"{name} is indefinite (not positive semidefinite), so no data have this covariance. "
             "Rounded entries and pairwise deletion of missing values are the usual causes."
         )
-    return Covariance(correlation, scale, labels, slack)
+    return Covariance(correlation, scale, slack), labels
 
 
 def _symmetrised(

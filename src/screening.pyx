@@ -42,7 +42,7 @@ cdef class Screen:
     cdef Py_ssize_t offset, n
     cdef float[:, ::1] direction, stacked
     cdef float[::1] products
-    cdef double[::1] outside, cutoff, mixed, factors
+    cdef double[::1] outside, cutoff, mixed, rest, factors
     cdef int[::1] stale, neighbours
     cdef Py_ssize_t n_stale
 
@@ -60,7 +60,7 @@ cdef class Screen:
         self.products = np.empty(min(n_rows, PANEL_ROWS) * PANEL_COLUMNS, dtype=np.float32)
         self.outside = np.full(n_rows, np.inf)
         self.cutoff, self.factors = np.empty((2, n_rows))
-        self.mixed = np.empty(self.n)
+        self.mixed, self.rest = np.empty((2, self.n))
         self.stale, self.neighbours = np.empty((2, n_rows), dtype=np.intc)
 
     def forget(self):
@@ -87,17 +87,20 @@ cdef class Screen:
     cdef void mark_if_stale(self, Py_ssize_t k, double level) noexcept nogil:
         cdef const double* mixed = &self.mixed[0]
         cdef float* direction = &self.direction[k, 0]
-        cdef double length = sqrt(dot(self.n, mixed, mixed)), along = 0, across = 0
+        cdef double* rest = &self.rest[0]
+        cdef double length = sqrt(dot(self.n, mixed, mixed)), along, across
         cdef Py_ssize_t t
 
         if length == 0:
             return
         for t in range(self.n):
-            along += mixed[t] * direction[t]
+            rest[t] = direction[t]
+        along = dot(self.n, mixed, rest)
         for t in range(self.n):
-            across += (mixed[t] - along * direction[t]) ** 2
+            rest[t] = mixed[t] - along * rest[t]
+        across = sqrt(dot(self.n, rest, rest))
         # A row never checked has an infinite or NaN bound, and fails this test.
-        if fabs(along) * self.outside[k] + sqrt(across) * self.most_lenient[k] <= level:
+        if fabs(along) * self.outside[k] + across * self.most_lenient[k] <= level:
             return
         for t in range(self.n):
             direction[t] = <float> (mixed[t] * (1 / length))

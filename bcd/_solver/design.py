@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._arrays import Floats, Ints
+from .._kernels import glasso
+from .threads import Team
 
 _CHUNK_CELLS = 2**18
 # A reduction through the Gram matrix squares the condition number; past this, use QR.
@@ -35,6 +37,15 @@ class Design:
         return Design(
             self.rows[kept], self.location[kept], self.scale[kept], self.n_samples, self.centred
         )
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A correlation matrix that is positive semidefinite to within `slack`, and its units."""
+
+    correlation: Floats
+    scale: Floats
+    slack: float
 
 
 def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Design:
@@ -101,13 +112,17 @@ def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
 
 
 def design_from_covariance(
-    correlation: Floats, scale: Floats, slack: float, order: Ints, n_samples: int, centred: bool
+    covariance: Covariance, order: Ints, n_samples: int, centred: bool, team: Team
 ) -> Design:
-    """Factor a correlation matrix that is positive semidefinite to within `slack`."""
-    factor, failed = lapack.dpotrf(correlation, lower=True)
-    if failed:
-        factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=slack, lower=True)
+    factor = covariance.correlation.copy()
+    if glasso.factor_in_place(factor, team.stop):
+        factor = np.triu(factor).T
+    else:
+        team.check()
+        factor, pivots, rank, _ = lapack.dpstrf(
+            covariance.correlation, covariance.slack, lower=True
+        )
         factor = np.tril(factor)[np.argsort(pivots), :rank]
     rows = np.ascontiguousarray(factor[order])
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    return Design(rows, np.zeros(len(order)), scale[order], n_samples, centred)
+    return Design(rows, np.zeros(len(order)), covariance.scale[order], n_samples, centred)

@@ -24,13 +24,13 @@ def _blas() -> ThreadpoolController:
 class _BlasLimit:
     """BLAS's thread count belongs to the process, so concurrent fits share one hold on it.
 
-    The first to enter saves the count and the last to leave restores it. It is changed only
-    for a sole holder, as another thread may be inside BLAS otherwise.
+    The first to enter saves the count and the last to leave restores it. Those in between
+    leave it alone, as another thread may be inside BLAS.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders: list[int] = []
+        self._holders = 0
         self._original: list[int] = []
 
     def _set(self, counts: Sequence[int]) -> None:
@@ -44,12 +44,12 @@ class _BlasLimit:
             if not self._holders:
                 self._original = [library.num_threads for library in _blas().lib_controllers]
                 self._set([min(count, n_threads) for count in self._original])
-            self._holders.append(n_threads)
+            self._holders += 1
         try:
             yield
         finally:
             with self._lock:
-                self._holders.remove(n_threads)
+                self._holders -= 1
                 if not self._holders:
                     self._set(self._original)
 

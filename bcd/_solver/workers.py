@@ -10,7 +10,7 @@ import numpy as np
 from joblib import cpu_count, effective_n_jobs
 from joblib.parallel import get_active_backend
 from scipy.sparse import vstack
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._arrays import memory_limit
 from .batch import NoSolution, Solution, solve_batch
@@ -23,6 +23,10 @@ GridRow = tuple[float, Sequence[float]]  # one λ1 with its λ2s
 Submit = Callable[[int, int, float, Sequence[float]], Callable[[], list[Fit]]]
 
 _LARGE_GROUP = 256
+
+
+class _Progress(tqdm):
+    monitor_interval = 0  # the monitor is a thread that would outlive the fit
 
 
 class Workers:
@@ -103,7 +107,7 @@ def start_workers(
     client = getattr(get_active_backend()[0], "client", None)
     backend = _on_threads(problems, n_jobs) if client is None else _on_dask(problems, client)
     with ExitStack() as stack:
-        progress = stack.enter_context(tqdm(total=0, unit="batch", disable=not verbose))
+        progress = stack.enter_context(_Progress(total=0, unit="batch", disable=not verbose))
         submit, n_workers = stack.enter_context(backend)
         yield Workers(problems, submit, n_workers, progress)
 

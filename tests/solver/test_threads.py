@@ -18,7 +18,7 @@ def blas_threads():
 
 
 def our_threads():
-    return [thread for thread in threading.enumerate() if thread.name.startswith("bcd")]
+    return [t for t in threading.enumerate() if t.name.startswith(("bcd", "tqdm"))]
 
 
 @pytest.mark.parametrize("groups", [[50] * 8, "ordered", None, [300, 100]])
