@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ._arrays import Ints
 
@@ -46,6 +47,13 @@ def describe_columns(positions: Iterable[int], labels: Sequence[Hashable] | None
     return f"column{'s' * (len(names) != 1)} {list_some(names)}"
 
 
+def label_key(label: Hashable) -> str:
+    """What columns are matched by: their text, which also survives saving."""
+    if isinstance(label, tuple):
+        return str([label_key(part) for part in label])
+    return str(label.item() if isinstance(label, np.number) else label)
+
+
 def list_some(names: Sequence[Any]) -> str:
     shown = ", ".join(map(repr, names[:5]))
     return shown if len(names) <= 5 else f"{shown} and {len(names) - 5:,} more"
@@ -60,6 +68,12 @@ def resolve_groups(groups: GroupsArgument, p: int, labels: Sequence[Hashable] | 
     elif isinstance(groups, Mapping):
         return _from_mapping(groups, p, labels)
     elif _is_ordered_collection(groups):
+        if (
+            isinstance(groups, pd.Series)
+            and labels is not None
+            and set(groups.index) == set(labels)
+        ):
+            groups = groups.loc[list(labels)]
         items: list[Any] = list(groups)
         if all(_is_integer(item) for item in items):
             return _from_sizes([int(size) for size in items], p, labels)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, triu
 
 from ._arrays import Floats, Ints
 from ._factors import Conditional, Factors
-from ._groups import Grouping, list_some
+from ._groups import Grouping, label_key, list_some
 from ._validation import Table
 
 Labelled: TypeAlias = Floats | pd.DataFrame
@@ -99,11 +99,11 @@ class Gaussian:
         """The model's column for each of the table's, if both have names."""
         if table.labels is None or self.grouping.labels is None:
             return None
-        known = {str(label): i for i, label in enumerate(self.grouping.labels)}
-        unknown = [label for label in table.labels if str(label) not in known]
+        known = {label_key(label): i for i, label in enumerate(self.grouping.labels)}
+        unknown = [label for label in table.labels if label_key(label) not in known]
         if unknown:
             raise ValueError(f"The model was not fitted on a column named {list_some(unknown)}.")
-        return np.array([known[str(label)] for label in table.labels])
+        return np.array([known[label_key(label)] for label in table.labels])
 
     def spread(self, values: Floats, columns: Ints) -> Floats:
         """Lay the given columns out in group order, with NaN for all others."""

@@ -18,8 +18,10 @@ from ._groups import Grouping, GroupsArgument
 from ._search.axes import make_axes
 from ._search.criteria import Criterion, held_out_criterion, information_criterion
 from ._search.grid import explore
+from ._search.redundancy import informative_columns
 from ._search.search import NOT_CONVERGED, OK, Search, Trial, status_of
 from ._solver.batch import Solution
+from ._solver.design import Design
 from ._solver.problem import Problem
 from ._solver.threads import limit_blas
 from ._solver.workers import count_threads, start_workers
@@ -64,12 +66,27 @@ class _Searching(BaseBlockCholesky):
                 _warn_if_on_edge(trial, grids)
                 penalties = trial.lambda1, trial.lambda2
                 return self._adopt(fit, problem, grouping, penalties, search.results())
-            # All the rows can saturate or degenerate where the training folds did not.
+            # The whole table can saturate or degenerate where the parts scored did not.
             trial.score, trial.status = np.nan, status
         raise DegenerateFitError(
             "Every point of the grid is degenerate or saturated: it fits some column (almost) "
             "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
         )
+
+    def _scored_part(
+        self, design: Design, whole: Problem, grouping: Grouping
+    ) -> tuple[Problem, Ints]:
+        """The problem on the informative columns of `design`, and their places."""
+        with limit_blas(count_threads(self.n_jobs)):
+            kept = informative_columns(design, grouping.bounds)
+        if len(kept) == 0:
+            raise ValueError("cv gives a training fold in which every column is constant.")
+        if len(kept) == len(design.scale):
+            same = design is whole.design
+            return whole if same else self._problem(design, grouping.sizes, whole.weights), kept
+        weights = None if whole.weights is None else whole.weights[np.ix_(kept, kept)]
+        sizes = np.diff(np.searchsorted(kept, grouping.bounds))
+        return self._problem(design.select(kept), sizes, weights), kept
 
     def _grids(self) -> tuple[list[float] | None, list[float] | None]:
         return check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
@@ -137,11 +154,12 @@ class BlockCholeskyIC(_Searching, FitsCovariance):
     def _fit(self, problem: Problem, grouping: Grouping) -> Self:
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
         gamma = check_number(self.gamma, "gamma")
-        criterion = information_criterion(problem.design, self.criterion == "ebic", gamma)
+        scored, _ = self._scored_part(problem.design, problem, grouping)
+        criterion = information_criterion(scored.design, self.criterion == "ebic", gamma)
         # A gain below BIC's price for one parameter is not worth looking further for.
         price = np.log(problem.design.n_samples) / problem.design.n_samples
         grids = self._grids()
-        return self._search(problem, grouping, [problem], [criterion], grids, lambda _: price)
+        return self._search(problem, grouping, [scored], [criterion], grids, lambda _: price)
 
 
 class BlockCholeskyCV(_Searching):
@@ -225,33 +243,31 @@ class BlockCholeskyCV(_Searching):
         rows = np.arange(len(X))
         try:
             splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y)]
-        except IndexError as error:
-            raise ValueError(f"cv does not give valid rows of X: {error}") from None
+        except (IndexError, ValueError) as error:
+            raise ValueError(
+                f"cv could not split the rows of X ({error}). If it needs row groups, pass "
+                "cv=list(splitter.split(X, groups=row_groups))."
+            ) from None
         if not splits or any(len(train) < 2 or len(test) < 1 for train, test in splits):
             raise ValueError(
                 "cv must give at least one fold, each with 2 or more training rows and 1 or "
                 f"more test rows; X has {len(X)} rows."
             )
+        if isinstance(cv, list) and max(np.append(*split).max() for split in splits) < len(X) - 1:
+            warn(f"The folds listed in cv stop short of the last of the {len(X)} rows of X.")
         return splits
 
     def _fold(
         self, X: Floats, train: Ints, test: Ints, whole: Problem, grouping: Grouping, forecast: bool
     ) -> tuple[Problem, Criterion]:
-        """Centring and scales come from the training rows. A column constant there sits out."""
-        design, weights = self._design(X[train], grouping.order), whole.weights
-        kept = np.flatnonzero(design.scale > 0)
-        if len(kept) == 0:
-            raise ValueError("cv gives a training fold in which every column is constant.")
-        if len(kept) < len(design.scale):
-            design = design.select(kept)
-            weights = None if weights is None else weights[np.ix_(kept, kept)]
-        sizes = np.diff(np.searchsorted(kept, grouping.bounds))
+        """Centring, scales and the pilot come from the training rows alone."""
+        problem, kept = self._scored_part(self._design(X[train], grouping.order), whole, grouping)
         held_out = X[np.ix_(test, grouping.order[kept])]
-        return self._problem(design, sizes, weights), held_out_criterion(design, held_out, forecast)
+        return problem, held_out_criterion(problem.design, held_out, forecast)
 
     def _saved_params(self) -> dict[str, Any]:
         params = super()._saved_params()
         if not (self.cv is None or isinstance(self.cv, Integral | list)):
             # A splitter is code, which a saved file never holds; its folds are data.
-            params["cv"] = self._splits
+            params["cv"] = getattr(self, "_splits", None)
         return params

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,10 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         return {"mapping": [[_encode(part, arrays) for part in item] for item in value.items()]}
     if isinstance(value, tuple):
         return {"tuple": [_encode(item, arrays) for item in value]}
-    if isinstance(value, Iterable):
+    if isinstance(value, Iterable) and not isinstance(value, bytes):
         return [_encode(item, arrays) for item in value]
+    if type(value) is date:
+        return {"date": value.isoformat()}
     if isinstance(value, pd.Timestamp):
         return {"timestamp": value.isoformat()}
     return str(value)
@@ -83,10 +86,14 @@ def _decode(value: Any, arrays: Arrays) -> Any:
     ((kind, content),) = value.items()
     if kind == "array":
         return arrays[content]
-    if kind == "timestamp":
-        return pd.Timestamp(content)
-    builders = {"tuple": tuple, "mapping": dict, "frame": lambda parts: pd.DataFrame(*parts)}
-    return builders[kind](_decode(content, arrays))  # type: ignore[operator]
+    builders = {
+        "tuple": tuple,
+        "mapping": dict,
+        "date": date.fromisoformat,
+        "timestamp": pd.Timestamp,
+        "frame": lambda parts: pd.DataFrame(*parts),
+    }
+    return builders[kind](_decode(content, arrays))
 
 
 class _Refusal(Exception):

@@ -12,7 +12,7 @@ from sklearn.utils import check_array
 
 from ._arrays import Floats, Ints
 from ._errors import warn
-from ._groups import describe_columns, list_some
+from ._groups import describe_columns, label_key, list_some
 from ._kernels import glasso
 from ._solver.design import Covariance
 from ._solver.threads import run_cancellable
@@ -39,7 +39,7 @@ class Table:
 def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1) -> Table:
     labels = list(X.columns) if hasattr(X, "columns") else None
     if labels is not None:
-        repeated = [label for label, count in Counter(map(str, labels)).items() if count > 1]
+        repeated = [label for label, count in Counter(map(label_key, labels)).items() if count > 1]
         if repeated:
             raise ValueError(f"{name} has more than one column named {list_some(repeated)}.")
     index = X.index if isinstance(X, pd.DataFrame) else None
@@ -59,11 +59,11 @@ def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int 
         cells = np.where(pd.isna(cells), np.nan, cells)
     try:
         values = cells.astype(np.float64, copy=False)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         row, column = _first_non_number(cells)
         shown = str(cells[row, column])
         raise ValueError(
-            f"{name} has text that is not a number ({shown!r}) in {place(row, column)}."
+            f"{name} has text that is not a number ({shown[:40]!r}) in {place(row, column)}."
         ) from None
 
     with np.errstate(over="ignore", invalid="ignore"):
@@ -95,9 +95,9 @@ def _first_non_number(cells: np.ndarray) -> tuple[int, int]:
     for (row, column), cell in np.ndenumerate(cells):
         try:
             float(cell)
-        except (TypeError, ValueError):
-            if isinstance(cell, dict | list | set):
-                raise
+        except (OverflowError, TypeError, ValueError):
+            if isinstance(cell, dict):
+                raise  # scikit-learn's conventions ask for this TypeError
             return row, column
     raise AssertionError("every cell is a number")
 
@@ -115,7 +115,7 @@ def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) 
     """`scale` has the standard deviations of the columns listed in `order`."""
     if (scale == 0).any():
         raise ValueError(
-            f"A constant column has no finite precision: drop "
+            f"A constant column (or one with a spread below 1e-160) has no finite precision: drop "
             f"{describe_columns(np.sort(order[scale == 0]), labels)}."
         )
     extreme = ~((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]))
@@ -174,7 +174,9 @@ def _symmetrised(
 
 def check_weights(weights: Any, name: str, p: int, labels: Sequence[Hashable] | None) -> Floats:
     """A symmetric p x p matrix of numbers from 0 to infinity. A DataFrame is matched by name."""
-    if isinstance(weights, pd.DataFrame) and labels is not None:
+    if hasattr(weights, "columns") and labels is not None:
+        if not isinstance(weights, pd.DataFrame):  # polars has no row labels
+            weights = pd.DataFrame(weights.to_numpy(), weights.columns, weights.columns)
         if set(weights.columns) != set(labels) or set(weights.index) != set(labels):
             raise ValueError(f"The rows and columns of {name} must have the data's column names.")
         weights = weights.loc[labels, labels]

@@ -117,8 +117,8 @@ class SCIO(_Baseline):
             columns = None if chosen is None else scio_columns(emp_cov, chosen, team)
             if chosen is None or columns is None:
                 raise DegenerateFitError(
-                    "SCIO has no finite estimate: the covariance is singular, and the penalty "
-                    "too small for it. Raise alpha, or standardise the columns."
+                    "SCIO found no finite estimate: the covariance is singular or badly scaled, "
+                    "and the penalty too small for it. Raise alpha, or standardise the columns."
                 )
             if not columns.diagonal().all():
                 raise DegenerateFitError(

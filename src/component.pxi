@@ -5,6 +5,7 @@ import numpy as np
 cimport cython
 from dense cimport block_width, cholesky, invert_factored
 from gram_lasso cimport ActiveSet, allocate_active_set, free_active_set, solve_gram_lasso
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, log, sqrt
 from libc.string cimport memcpy
 from vector cimport dot, find_nonzero, is_set, kkt_excess, largest_gap
@@ -132,7 +133,7 @@ cdef class Component:
         """Set the objective, a bound on its rounding, and the violation of (theta, inverse)."""
         cdef Py_ssize_t q = self.q, k, j, at
         cdef double* reciprocal = &self.fitted[0]
-        cdef double total = 0, magnitude = 0, worst = 0, row_worst, term, gap
+        cdef double total = 0, magnitude = 0, worst = 0, largest = 0, row_worst, term, gap
 
         self.is_diagonal = True
         for k in range(q):
@@ -142,6 +143,7 @@ cdef class Component:
             term = self.emp_cov[at] * self.theta[at] + self.root[k] * sqrt(self.theta[at])
             total += term - self.log_pivots[k]
             magnitude += term
+            largest = max(largest, self.theta[at])
             row_worst = fabs(self.inverse[at] - self.target_variance(k)) * reciprocal[k]
             for j in range(k + 1, q):
                 at = k * q + j
@@ -155,6 +157,8 @@ cdef class Component:
                     magnitude += 2 * fabs(self.theta[at])
             worst = max(worst, row_worst * reciprocal[k])
         self.objective, self.rounding = total, 1e-14 * magnitude
+        # The inverse is no more accurate than the conditioning allows.
+        worst += 2 * DBL_EPSILON * largest
         self.violation = worst if fabs(total) < INFINITY else INFINITY
 
     cdef bint invert(self, const double* matrix) noexcept nogil:

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -13,6 +14,7 @@ def test_every_form_gives_the_same_fit_in_the_users_order(frame, rng):
     for groups in (
         list(labels),
         pd.Series(labels),
+        pd.Series(labels, table.columns)[::-1],
         {"z": list("abcde"), "a": list("fghi"), "m": list("jklmno")},
         {name: np.flatnonzero(labels == name) for name in "zam"},
     ):
@@ -33,8 +35,9 @@ def test_an_integer_is_a_name_where_the_columns_have_integer_names(X):
 def test_weights_in_a_dataframe_are_matched_by_name(frame):
     weights = pd.DataFrame(1.0, frame.columns[::-1], frame.columns[::-1])
     weights.loc["a"] = weights["a"] = np.inf
-    model = BlockCholesky(lambda2=0.01, weights=weights).fit(frame)
-    assert np.count_nonzero(model.precision_[0]) == 1
+    for table in (weights, pl.DataFrame(weights.to_dict("list"))):
+        model = BlockCholesky(lambda2=0.01, weights=table).fit(frame)
+        assert np.count_nonzero(model.precision_[0]) == 1
 
 
 @pytest.mark.parametrize(

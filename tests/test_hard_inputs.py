@@ -88,6 +88,20 @@ def test_a_repeated_column(X, layout, n, copies):
     assert_solves(fit(X[:n], layout, lambda1=0.05, lambda2=0.05), X[:n])
 
 
+@pytest.mark.parametrize("kind", [BlockCholeskyIC, BlockCholeskyCV])
+@pytest.mark.parametrize(("n", "place"), [(60, 2), (60, 12), (12, 2)])
+@pytest.mark.parametrize("recipe", [[-3, 0], [1, 1]])
+def test_a_copy_or_a_total_does_not_drag_a_search_down(X, kind, n, place, recipe):
+    X = X[:n]
+    sizes = np.array([5, 4, 6])
+    clean = kind(sizes).fit(X)
+    extended = np.insert(X, place, X[:, :2] @ recipe, axis=1)
+    model = kind(sizes + ([1, 0, 0] if place < 5 else [0, 0, 1])).fit(extended)
+    assert_solves(model, extended)
+    assert 0.3 < model.lambda1_ / clean.lambda1_ < 3
+    assert 0.3 < model.lambda2_ / clean.lambda2_ < 3
+
+
 def test_more_tied_predictors_than_a_working_set_takes_at_once(rng):
     X = np.repeat(rng.standard_normal((30, 2)), 100, axis=1)
     assert_solves(fit(X, "ordered", lambda1=0.1), X)
@@ -117,7 +131,14 @@ def test_a_column_constant_in_one_training_fold(X, groups):
 
 @every_estimator
 @pytest.mark.parametrize(
-    ("value", "word"), [(np.nan, "NaN"), (None, "NaN"), (-np.inf, "infinity"), ("n/a", "text")]
+    ("value", "word"),
+    [
+        (np.nan, "NaN"),
+        (None, "NaN"),
+        (-np.inf, "infinity"),
+        ("n/a", "text"),
+        (10**400, "not a number"),
+    ],
 )
 def test_a_bad_cell_is_located(frame, kind, value, word):
     frame = frame.astype({"c": object})

@@ -31,8 +31,9 @@ def python(*arguments, cwd=None):
 def test_the_code_on_a_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(PYTHON_BLOCK.findall(page.read_text("utf-8"))), "utf-8")
-    run = python("-W", "error::UserWarning", script, cwd=tmp_path)
+    run = python(script, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
+    assert not re.search("(User|Convergence)Warning", run.stderr)
 
 
 def test_every_public_name_is_in_the_reference():

@@ -100,6 +100,11 @@ def test_unusable_points_are_marked_and_never_chosen(rng, kind, penalty, status)
         kind([15] * 3, lambda1s=[0.01], **settings).fit(X)
 
 
+def test_listed_folds_that_were_made_for_fewer_rows_warn(X):
+    with pytest.warns(UserWarning, match="stop short"):
+        BlockCholeskyCV(cv=list(KFold(2).split(X[:30]))).fit(X)
+
+
 def test_the_edge_of_a_given_grid_is_named(X):
     with pytest.warns(UserWarning, match="upper edge of lambda1s"):
         BlockCholeskyIC(GROUPS, criterion="ebic", gamma=5, lambda1s=[0.3, 1]).fit(X)

@@ -60,6 +60,24 @@ def test_a_loaded_model_is_identical(model, frame, tmp_path):
     assert_array_equal(clone(loaded).fit(frame).precision_, model.precision_)
 
 
+@pytest.mark.parametrize(
+    "columns",
+    [
+        pd.date_range("2020-01-01", periods=3, tz="UTC"),
+        pd.date_range("2020-01-01", periods=3).date,
+        pd.MultiIndex.from_product([pd.period_range("2020", periods=3), ["x"]]),
+        pd.Index([(np.int64(i), "x") for i in range(3)], tupleize_cols=False),
+        np.float32([0.1, 0.2, 0.3]),
+        [b"a", b"b", b"c"],
+    ],
+)
+def test_a_loaded_model_knows_its_columns_whatever_their_type(X, columns, tmp_path):
+    table = pd.DataFrame(X[:, :3], columns=columns)
+    model = BlockCholesky("ordered").fit(table)
+    model.save(tmp_path / "model.npz")
+    assert bcd.load(tmp_path / "model.npz").score(table.iloc[:, ::-1]) == model.score(table)
+
+
 def test_the_version_1_file_opens_whole():
     """Never regenerate this file: it stands for the models that users have saved."""
     X = np.array(json.loads((DATA / "reference_fits.json").read_text())["scaled"]["X"])

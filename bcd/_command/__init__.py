@@ -35,8 +35,8 @@ def _groups(text: str) -> str | list[int]:
 
 def _separator(text: str) -> str:
     separator = "\t" if text in ("tab", r"\t") else text
-    if len(separator) != 1:
-        raise argparse.ArgumentTypeError(f"expected one character or 'tab', got {text!r}")
+    if len(separator) != 1 or not separator.isascii():
+        raise argparse.ArgumentTypeError(f"expected one ASCII character or 'tab', got {text!r}")
     return separator
 
 
@@ -107,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the locale's may not hold a column's name
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             arguments.action(arguments)
         sys.stdout.flush()

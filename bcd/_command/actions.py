@@ -15,8 +15,9 @@ from .._estimator import BlockCholesky
 from .._load import load
 from .._selection import BlockCholeskyCV, BlockCholeskyIC
 from ..datasets import make_staged
+from .layout import ReadingOptions
 from .output import describe, to_csv, write_results
-from .table import ReadingOptions, read_table
+from .table import read_table
 
 
 def _reading_options(arguments: Namespace) -> ReadingOptions:

@@ -28,10 +28,11 @@ _SAMPLE_ROWS = 60
 
 @dataclass(frozen=True)
 class Cells:
-    """Trimmed text, without the rows and columns that are blank throughout."""
+    """Trimmed text, without blank rows. Short rows are padded."""
 
     text: np.ndarray
     lines: Ints  # where each row starts in the file
+    n_fields: Ints  # of each row, before padding
     separator: str
 
 
@@ -89,12 +90,12 @@ def split_cells(text: str, separator: str | None, skip_rows: int) -> Cells:
     raw = frame.fillna("").to_numpy()
     heights = np.array([1 + "".join(row).count("\n") for row in raw])
     cells = np.frompyfunc(str.strip, 1, 1)(raw)
-    filled = cells != ""
-    rows, columns = filled.any(axis=1), filled.any(axis=0)
+    rows = (cells != "").any(axis=1)
     if not rows.any():
         raise ValueError("it is empty")
-    starts = skip_rows + 1 + np.cumsum(heights) - heights
-    return Cells(cells[np.ix_(rows, columns)], starts[rows], separator)
+    starts = (np.cumsum(heights) - heights)[rows]
+    n_fields = [1 + re.sub('"[^"]*"', "", lines[start]).count(separator) for start in starts]
+    return Cells(cells[rows], skip_rows + 1 + starts, np.array(n_fields), separator)
 
 
 def _share_of_numbers(lines: list[str], separator: str) -> float:

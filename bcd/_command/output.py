@@ -8,8 +8,10 @@ from scipy.io import mmwrite
 
 from .. import plot
 from .._base import BaseBlockCholesky
+from .._errors import warn
 from .._files import replacing
 
+_PICTURES = ("matrix.png", "network.png", "search.png")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -69,4 +71,7 @@ def write_results(
                 figure = Figure(figsize=(8, 6.5), layout="constrained")
                 draw(model, ax=figure.subplots())
                 figure.savefig(scratch(f"{draw.__name__}.png"), dpi=150)
+    stale = [name for name in _PICTURES if name not in written and (folder / name).exists()]
+    if stale:
+        warn(f"{folder} still has pictures of an earlier fit: {', '.join(stale)}.")
     return written

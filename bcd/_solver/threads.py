@@ -82,10 +82,19 @@ def thread_pool(n_threads: int, threads_each: int) -> Iterator[tuple[ThreadPoolE
     team = Team(threads_each)
     with ExitStack() as stack:
         stack.enter_context(limit_blas(threads_each))
-        pool = ThreadPoolExecutor(n_threads, "bcd")
+        name = f"bcd-{id(team)}-"
+        pool = ThreadPoolExecutor(n_threads, name)
+        stack.callback(_join_threads, name)
         stack.callback(pool.shutdown, cancel_futures=True)
         stack.callback(team.stop.fill, 1)
         yield pool, team
+
+
+def _join_threads(prefix: str) -> None:
+    """A pool loses track of a thread if Ctrl-C comes while it is starting it."""
+    for thread in threading.enumerate():
+        if thread.name.startswith(prefix) and thread.is_alive():
+            thread.join()
 
 
 def result_of(future: Future[T]) -> T:

@@ -71,6 +71,20 @@ def test_forecast_prints_the_missing_columns(run, frame):
         pd.testing.assert_frame_equal(pd.read_csv(printed, index_col=0), expected)
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1.5,,3.5\n0.5,,2.5\n", "only the last columns"),
+        (",3.5\n,2.5\n", "only the last columns"),
+        ("A,b\n1,2.5\n2,3.5\n", "named 'A'"),
+    ],
+)
+def test_forecast_never_shifts_or_drops_a_column(run, content, message):
+    run(FIT)
+    Path("early.csv").write_text(content)
+    assert message in run("forecast out/model.npz early.csv", 1).err
+
+
 def test_names_stay_text_and_plots_are_written(run, frame):
     pytest.importorskip("matplotlib")
     frame.columns = [f"{start}$x^{{{i}$" for i, start in enumerate("=+-@é" * 3)]
@@ -83,6 +97,7 @@ def test_names_stay_text_and_plots_are_written(run, frame):
     forecast = pd.read_csv(io.StringIO(run("forecast out/model.npz early.csv").out), index_col=0)
     assert {name[0] for name in [*edges["source"], *edges["target"], *forecast]} == {"'", "é"}
     assert forecast.index[0] == "'=cmd"
+    assert "pictures of an earlier fit" in run(FIT).err
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcd._command.table import ReadingOptions, read_table
+from bcd._command.layout import ReadingOptions
+from bcd._command.table import read_table
 
 CLEAN = "a,é b,c\n1.5,-2.25,1300.5\n0.5,4,2\n3.5,1e-3,7\n"
 VALUES = [[1.5, -2.25, 1300.5], [0.5, 4, 2], [3.5, 1e-3, 7]]
@@ -62,6 +63,11 @@ def test_no_row_is_lost_without_a_header(read, content):
     assert_array_equal(table.frame, VALUES)
 
 
+def test_names_that_look_like_a_comment_are_kept(read):
+    frame = read(CLEAN.replace("a,", "# of calls,")).frame
+    assert (list(frame), len(frame)) == (["# of calls", "é b", "c"], 3)
+
+
 def test_a_numeric_label_column_is_reported_and_can_be_overruled(read):
     content = labelled("lot,", "731")
     assert "row labels: 'lot'" in read(content, n_columns=3).notes[-1]
@@ -78,6 +84,7 @@ def test_a_numeric_label_column_is_reported_and_can_be_overruled(read):
         ("a\tb\n1.234\t900\n", "--decimal", {"decimal": ","}, [[1234, 900]]),
         ("2019,2020,2021\n5,1,7\n", "--header", {"header": True}, [[5, 1, 7]]),
         ("site,1,2\nx,0.5,0.25\n", "--header", {"header": True}, [[0.5, 0.25]]),
+        ("9.5,2.5\n" + "0.25,1.5\n" * 5, "--header", {"header": True}, [[0.25, 1.5]] * 5),
         ("a\n1,5\n2,25\n", "--sep", {"sep": ";"}, [[1.5], [2.25]]),
         ("a,b\n1.5,x\n2.5,y\n", "--index-col", {"index_col": "b"}, [[1.5], [2.5]]),
         ("my,data\na,b\n1.5,2\n", "--skip-rows", {"skip_rows": 1}, [[1.5, 2]]),
@@ -102,6 +109,9 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, flag, option, val
         (CLEAN.replace("4,2", "4,2,9"), "no name"),
         (CLEAN.replace("7", "1e999"), "finite"),
         (CLEAN.replace("7", '"7'), "quotes"),
+        (CLEAN.replace("é b,c", "é b,"), "no name"),
+        ("a,b\nNA,1.5\nNA,2\n3,4\n", "line 2, 'a': 'NA'"),
+        ("a,b\n1.5%,1.5\n2%,2\n", "line 2, 'a': '1.5%'"),
         (EUROPEAN.replace("3,5", "3.5"), "decimal mark"),
         (labelled("site,", ["x", "y", "Total"]), "summary row"),
         ("n/a,2.5,1.5\n1.5,3.5,0.5\n2.5,1.5,4.5\n", "--no-header"),
