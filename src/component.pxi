@@ -41,7 +41,13 @@ cdef class Component:
     cdef double* theta  # row k is read off the lasso of column k
     cdef double* inverse  # the exact inverse of theta, once that is symmetric
     cdef double* panel
-    cdef double[::1] scale, inverse_scale, root, log_pivots, fitted, true_variance, true_root
+    cdef double* scale
+    cdef double* inverse_scale
+    cdef double* root
+    cdef double* log_pivots
+    cdef double* fitted
+    cdef double* true_variance  # these two are set aside while the root is majorised
+    cdef double* true_root
     cdef double objective, rounding, violation
     cdef bint is_diagonal, lifted
 
@@ -49,9 +55,7 @@ cdef class Component:
         if not allocate_active_set(&self.active, largest):
             raise MemoryError
         self.stop = &stop[0]
-        self.storage = np.empty(5 * largest * largest + largest * block_width(largest))
-        self.scale, self.inverse_scale, self.root, self.log_pivots = np.empty((4, largest))
-        self.fitted, self.true_variance, self.true_root = np.empty((3, largest))
+        self.storage = np.empty(largest * (5 * largest + 7 + block_width(largest)))
 
     def __dealloc__(self):
         free_active_set(&self.active)
@@ -67,14 +71,18 @@ cdef class Component:
         self.dual = &self.storage[2 * q * q]
         self.theta = &self.storage[3 * q * q]
         self.inverse = &self.storage[4 * q * q]
-        self.panel = &self.storage[5 * q * q]
+        self.scale = &self.storage[5 * q * q]
+        self.inverse_scale, self.root = self.scale + q, self.scale + 2 * q
+        self.log_pivots, self.fitted = self.scale + 3 * q, self.scale + 4 * q
+        self.true_variance, self.true_root = self.scale + 5 * q, self.scale + 6 * q
+        self.panel = self.scale + 7 * q
         for k in range(q):
             at = members[k]
             self.scale[k] = sqrt(emp_cov[at, at] + root[at] / (2 * sqrt(precision[at, at])))
             self.inverse_scale[k] = 1 / self.scale[k]
             self.root[k] = root[at] / self.scale[k]
-        self.gather(self.emp_cov, emp_cov, &self.inverse_scale[0])
-        self.gather(self.penalty, penalty, &self.inverse_scale[0])
+        self.gather(self.emp_cov, emp_cov, self.inverse_scale)
+        self.gather(self.penalty, penalty, self.inverse_scale)
         for k in range(q):
             self.penalty[k * (q + 1)] = INFINITY
 
@@ -83,20 +91,20 @@ cdef class Component:
         const double[:, ::1] covariance, const double[::1] log_pivots,
     ) noexcept nogil:
         cdef Py_ssize_t k
-        self.gather(self.inverse, covariance, &self.inverse_scale[0])
-        self.gather(self.theta, precision, &self.scale[0])
+        self.gather(self.inverse, covariance, self.inverse_scale)
+        self.gather(self.theta, precision, self.scale)
         for k in range(self.q):
             self.log_pivots[k] = log_pivots[self.members[k]] + 2 * log(self.scale[k])
         self.measure()
         if not self.is_diagonal:
-            self.gather(self.dual, old_emp_cov, &self.inverse_scale[0])
+            self.gather(self.dual, old_emp_cov, self.inverse_scale)
 
     cdef void store(
         self, double[:, ::1] precision, double[:, ::1] covariance, double[::1] log_pivots
     ) noexcept nogil:
         cdef Py_ssize_t k
-        self.scatter(self.theta, precision, &self.inverse_scale[0])
-        self.scatter(self.inverse, covariance, &self.scale[0])
+        self.scatter(self.theta, precision, self.inverse_scale)
+        self.scatter(self.inverse, covariance, self.scale)
         for k in range(self.q):
             log_pivots[self.members[k]] = self.log_pivots[k] - 2 * log(self.scale[k])
 
@@ -132,7 +140,7 @@ cdef class Component:
     cdef void measure(self) noexcept nogil:
         """Set the objective, a bound on its rounding, and the violation of (theta, inverse)."""
         cdef Py_ssize_t q = self.q, k, j, at
-        cdef double* reciprocal = &self.fitted[0]
+        cdef double* reciprocal = self.fitted
         cdef double total = 0, magnitude = 0, worst = 0, largest = 0, row_worst, term, gap
 
         self.is_diagonal = True
@@ -221,7 +229,7 @@ cdef class Component:
         cdef Py_ssize_t q = self.q, j
         cdef double* beta = self.theta + k * q
         cdef double* column = self.dual + k * q
-        cdef double* fitted = &self.fitted[0]
+        cdef double* fitted = self.fitted
         cdef double variance = 1 / beta[k], explained = 0, deviation = 0, change = 0, cross
         cdef int _attempt
 

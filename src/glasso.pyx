@@ -98,7 +98,8 @@ def solve_components(
     On entry and on exit `precision` is positive definite, `covariance` is its inverse, and
     `log_pivots` sums to its log determinant over each component. The objective never rises
     beyond rounding. `objective` and `violation` have an entry for each variable, and the first
-    sums to that of a component. The violation is NaN where there is no finite solution.
+    sums to that of a component. Both are NaN where there is no finite solution, which for
+    variables of unit variance includes a precision that is only rounding error.
     """
     cdef Py_ssize_t c, k, q, largest = 1
     cdef const int* own
@@ -117,8 +118,9 @@ def solve_components(
             if q == 1:
                 at = own[0]
                 deviation = conditional_deviation(emp_cov[at, at], root[at])
-                violation[at] = 0 if deviation > 0 else NAN
-                if deviation > 0:
+                violation[at] = objective[at] = NAN
+                if deviation * deviation > SINGULAR:
+                    violation[at] = 0
                     covariance[at, at] = deviation * deviation
                     precision[at, at] = 1 / covariance[at, at]
                     log_pivots[at] = -2 * log(deviation)
@@ -144,5 +146,7 @@ def solve_components(
                 reached, value = part.violation, part.objective
                 part.store(precision, covariance, log_pivots)
             for k in range(q):
-                objective[own[k]] = value / q + 2 * log(part.scale[k])
-                violation[own[k]] = NAN if outcome == DEGENERATE else reached
+                at = own[k]
+                objective[at], violation[at] = value / q + 2 * log(part.scale[k]), reached
+                if outcome == DEGENERATE or precision[at, at] * SINGULAR > 1:
+                    objective[at] = violation[at] = NAN

@@ -1,5 +1,6 @@
 """Alternation between A and Θ over a batch of groups, each of which stops on its own."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,6 @@ _ROW_SWEEPS = 20
 _GLASSO_SWEEPS = 200
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
 _MARGIN = 0.5
-# A noise variance this far below the column's own is rounding error.
-_LARGEST_PRECISION = 1e12
 
 
 class Degenerate(Exception):
@@ -60,6 +59,7 @@ class Alternation:
         self.coefficients, self.noise, self.penalty = coefficients, noise, penalty
         self.bounds, self.stopping, self.team, self.hold_noise = bounds, stopping, team, hold_noise
         n_groups = len(bounds) - 1
+        self._firsts = bounds[:-1].astype(np.intp)
         self._coupled = n_groups < bounds[-1]
         self._target = _MARGIN * stopping.tol
         self.objective, self.violation = np.zeros((2, n_groups))
@@ -69,7 +69,7 @@ class Alternation:
     def run(self) -> None:
         pending = np.arange(len(self.objective), dtype=np.intc)
         self._noise_step(pending)
-        self._raise_if_degenerate()
+        self._include_noise_violation()
         while len(pending) and self.n_iter < self.stopping.max_iter:
             self.n_iter += 1
             moving = pending
@@ -99,26 +99,28 @@ class Alternation:
             self._noise_step_with_momentum(groups)
         else:
             self._noise_step(groups)
-        self._raise_if_degenerate()
-        self._include_noise_violation(groups)
+        self._include_noise_violation()
 
     def _noise_step_with_momentum(self, groups: Indices) -> None:
         """Fit Θ to an extrapolated A, and take that back wherever the objective rose."""
-        coefficients = self.coefficients
-        momentum = np.maximum(self._streak - 1, 0) / (self._streak + 1)
-        self._streak[groups] += 1
-        ceiling = self.objective + 1e-13 * np.abs(self.objective)
-        reached, noise = coefficients.values.copy(), self.noise.snapshot()
-        pushed = groups[momentum[groups] > 0]
-        coefficients.regressions.extrapolate(coefficients.previous, momentum, self.bounds, pushed)
-        coefficients.previous = reached
+        coefficients, before = self.coefficients, self.objective
+        previous = coefficients.previous
+        coefficients.previous = reached = coefficients.values.copy()
+        self._streak += 1
+        pushed = groups[self._streak[groups] > 2]
+        if len(pushed) == 0:
+            return self._noise_step(groups)
+        noise = self.noise.snapshot()
+        coefficients.regressions.extrapolate(previous, 1 - 2 / self._streak, self.bounds, pushed)
         self._noise_step(groups)
 
-        overshot = pushed[~(self.objective[pushed] <= ceiling[pushed])]
+        # A NaN, where the push went so far as to leave no solution, fails this too.
+        fell = self.objective - before <= 1e-13 * np.abs(before)
+        overshot = pushed[~fell[pushed]]
         if len(overshot):
-            is_overshot = np.zeros(len(self.objective), dtype=bool)
+            is_overshot = np.zeros(len(before), dtype=bool)
             is_overshot[overshot] = True
-            rows = np.repeat(is_overshot, np.diff(self.bounds))
+            rows = is_overshot.repeat(np.diff(self.bounds))
             coefficients.values[rows] = reached[rows]
             coefficients.regressions.refresh(self.bounds, overshot)
             self.noise.restore(noise, rows)
@@ -143,18 +145,17 @@ class Alternation:
             max_sweeps=_GLASSO_SWEEPS,
         )
         terms = noise.objective + self.penalty.linear * norms
-        terms[np.isnan(noise.violation)] = np.nan
-        self.objective = np.add.reduceat(terms, self.bounds[:-1])
+        self.objective = np.add.reduceat(terms, self._firsts)
 
-    def _raise_if_degenerate(self) -> None:
+    def _include_noise_violation(self) -> None:
+        """Also raises if Θ has run away. Groups that were not stepped stay as they were."""
+        if self.hold_noise:
+            return
         noise = self.noise
-        lost = np.isnan(noise.violation) | (noise.precision.diagonal() > _LARGEST_PRECISION)
-        if lost.any():
-            raise Degenerate(int(lost.argmax()))
-
-    def _include_noise_violation(self, groups: Indices) -> None:
-        in_noise = np.maximum.reduceat(self.noise.violation, self.bounds[:-1])
-        self.violation[groups] = np.maximum(self.violation[groups], in_noise[groups])
+        in_noise = np.maximum.reduceat(noise.violation, self._firsts)
+        if math.isnan(in_noise.max()):
+            raise Degenerate(int(np.isnan(noise.violation).argmax()))
+        np.maximum(self.violation, in_noise, out=self.violation)
 
     def _check(self, groups: Indices) -> Indices:
         """Measure the violation over every entry; return the groups that are not done."""
@@ -163,7 +164,7 @@ class Alternation:
         complete = coefficients.renew(theta, thresholds, self.bounds, groups)
         coefficients.regressions.measure(theta, thresholds, self.bounds, groups, self.violation)
         self.team.check()
-        self._include_noise_violation(groups)
+        self._include_noise_violation()
 
         # Where violators overflowed a working set, the figure so far is only a lower bound.
         last = self.n_iter == self.stopping.max_iter

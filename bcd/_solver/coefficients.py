@@ -38,7 +38,7 @@ class Coefficients:
         self._used = np.zeros(batch.size, dtype=np.intc)
         self._columns = np.empty((batch.size, 0), dtype=np.intc)
         self.values = self.previous = self._weight = self._start = np.empty((batch.size, 0))
-        self._widen(1)
+        self._widen(_SMALLEST_QUOTA)
 
     def _widen(self, n_slots: int) -> None:
         def widened(array: NDArray, fill: int) -> NDArray:
@@ -73,7 +73,7 @@ class Coefficients:
         stale = self._screen.find_stale(theta, thresholds, bounds, groups, since, self._until)
         if len(stale) == 0:
             return complete
-        counts = np.count_nonzero(self._columns >= 0, axis=1)
+        counts = (self._columns >= 0).sum(axis=1)
         quota = np.maximum(counts, _SMALLEST_QUOTA).astype(np.intc)
         wanted = np.minimum(counts + quota, self._until - self._since)[stale]
         if wanted.max() > self.values.shape[1]:
