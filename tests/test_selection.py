@@ -78,6 +78,12 @@ def test_the_default_grid_starts_where_the_fit_is_empty(X, penalty, unit):
     assert search["n_nonzero"].iloc[0] == 15 < search["n_nonzero"].max()
 
 
+@pytest.mark.parametrize("unit", [1e-2, 1, 1e2])
+def test_the_default_grid_crosses_a_plateau_of_empty_fits(X, unit):
+    model = BlockCholeskyIC("ordered", penalty="plain", criterion="ebic", gamma=0).fit(unit * X)
+    assert model.coef_.nnz > 10
+
+
 def test_the_default_grid_reaches_far_and_rivals_a_fine_one(rng):
     X = np.cumsum(rng.standard_normal((300, 12)) * np.append(1, np.full(11, 0.01)), axis=1)
     found = BlockCholeskyIC("ordered", criterion="ebic").fit(X)

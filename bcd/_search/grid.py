@@ -10,7 +10,7 @@ Place = tuple[float, float]  # a position on each axis
 
 _DESCENT = (*range(1, 5), *range(6, 49, 2))
 _REFINEMENTS = (1, 0.5, 0.25, 0.125)
-_POSITIONS = (-3, 48)
+_POSITIONS = (-3, 100)
 _MAX_MOVES = 50
 
 
@@ -35,7 +35,7 @@ class GivenAxis:
 
 @dataclass(frozen=True)
 class OpenAxis:
-    """A geometric scale, with the smallest penalty that leaves the fit empty at position 0."""
+    """A geometric scale, with a penalty that leaves the fit empty at position 0."""
 
     top: float
     ratio: float
@@ -98,11 +98,21 @@ class _Explorer:
         score = self.scores[place]
         return self.scores[other] - score > self.negligible(score)
 
+    def last_empty_position(self) -> int:
+        """The top of an axis is a bound, and in uneven units the fit stays empty far below it."""
+        for position in range(_POSITIONS[1]):
+            self.visit([(position + 1, 0)])
+            score = self.scores[position + 1, 0]
+            if score == math.inf or not math.isclose(score, self.scores[0, 0], rel_tol=1e-12):
+                break
+        return position
+
     def descend(self) -> Place:
         """Walk down the first axis from the empty fit, following the best of the second."""
         best = found = self.visit(product([0], self.second.opening()))
         opening_score, setbacks = self.scores[best], 0
-        for position in _DESCENT:
+        start = self.last_empty_position()
+        for position in (start + step for step in _DESCENT):
             found = self.visit(product([position], self.second.following(found[1])))
             if self.beats(found, best):
                 best, setbacks = found, 0
