@@ -23,8 +23,16 @@ OURS = {
     "CV, forecast": BlockCholeskyCV(scoring="forecast"),
 }
 PEERS = {"Ledoit-Wolf": LedoitWolf(), "`GraphicalLassoCV`": GraphicalLassoCV()}
-# At p = 1,728 these two take too long to be worth the wait.
-SLOW_ON_BEIJING = ("CV, likelihood, `cv=KFold(5)`", "`GraphicalLassoCV`")
+# At p = 1,728 cross-validation takes too long on the default grid, so it gets a small one.
+ON_BEIJING = {
+    "BIC": OURS["BIC"],
+    "EBIC": OURS["EBIC"],
+    "CV, likelihood, 3 x 2 grid": BlockCholeskyCV(lambda1s=[0.4, 0.2, 0.1], lambda2s=[0.06, 0.02]),
+    "CV, forecast, 3 x 1 grid": BlockCholeskyCV(
+        lambda1s=[0.12, 0.06, 0.03], lambda2s=[1], scoring="forecast"
+    ),
+    "Ledoit-Wolf": PEERS["Ledoit-Wolf"],
+}
 
 
 def print_row(name: str, method: str, table: RealTable, precision: np.ndarray) -> None:
@@ -45,10 +53,8 @@ def main() -> None:
     for name in names:
         table = load_table(name)
         X, scale = table.train, table.train.std(axis=0)
-        for method, model in (OURS | PEERS).items():
-            if name == "beijing" and method in SLOW_ON_BEIJING:
-                continue
-            if method in OURS:
+        for method, model in (ON_BEIJING if name == "beijing" else OURS | PEERS).items():
+            if method not in PEERS:
                 precision = model.set_params(groups=table.groups).fit(X).precision_
             else:
                 with warnings.catch_warnings(action="ignore"):

@@ -40,11 +40,11 @@ def strictly(function: Callable[[], Any]) -> tuple[float, Any]:
         return timed(function)
 
 
-def time_of_fit(X: np.ndarray, n_jobs: int = 1, **settings: Any) -> tuple[float, BlockCholesky]:
+def fit_seconds(X: np.ndarray, n_jobs: int = 1, **settings: Any) -> tuple[float, BlockCholesky]:
     return strictly(lambda: BlockCholesky(n_jobs=n_jobs, **settings).fit(X))
 
 
-def time_of_gram(X: np.ndarray, n_threads: int = 1) -> float:
+def gram_seconds(X: np.ndarray, n_threads: int = 1) -> float:
     with threadpool_limits(n_threads):
         return timed(lambda: dsyrk(1.0, X.T))[0]
 
@@ -60,7 +60,7 @@ def accuracy(ours: float, peers: list[float]) -> str:
 def paper() -> None:
     X, settings = workloads.paper(), workloads.PAPER_SETTINGS
     penalties = settings["lambda1"], settings["lambda2"]
-    ours, model = time_of_fit(X, **settings)
+    ours, model = fit_seconds(X, **settings)
     theirs, factors = timed(lambda: textbook_fit(X, settings["groups"], *penalties, tol=1e-4))
     objective, _ = certify_factors(X, list(model.groups_.values()), *factors, *penalties)
     row("P", "textbook solver", theirs, f"{theirs / ours:,.0f}x bcd", f"objective {objective:.9g}")
@@ -85,12 +85,12 @@ def glasso(case: str, emp_cov: np.ndarray, alpha: float) -> None:
 
 def large() -> None:
     X, settings = workloads.staged(10_000, 500)
-    case, gram, fit = "L(10000, 500)", time_of_gram(X), time_of_fit(X, **settings)[0]
+    case, gram, fit = "L(10000, 500)", gram_seconds(X), fit_seconds(X, **settings)[0]
     row(case, "Gram matrix", gram)
     row(case, "bcd", fit, f"{fit / gram:.2f}x Gram")
-    ordered = time_of_fit(X, **{**settings, "groups": "ordered"})[0]
+    ordered = fit_seconds(X, **{**settings, "groups": "ordered"})[0]
     row(case, 'bcd, `"ordered"`', ordered, f"{ordered / gram:.2f}x Gram")
-    gram, shared = time_of_gram(X, 2), time_of_fit(X, 2, **settings)[0]
+    gram, shared = gram_seconds(X, 2), fit_seconds(X, 2, **settings)[0]
     row(case, "Gram matrix, two threads", gram)
     gain = f"{fit / shared:.2f}x as fast as one thread"
     row(case, "bcd, two threads", shared, f"{shared / gram:.2f}x Gram", gain)
@@ -101,7 +101,7 @@ def search() -> None:
     grid = workloads.search_grid(settings)
     whole, model = strictly(lambda: BlockCholeskyIC(n_jobs=1, **grid).fit(X))
     statuses = model.search_results_["status"]
-    one, _ = time_of_fit(X, groups=grid["groups"], lambda1=model.lambda1_, lambda2=model.lambda2_)
+    one, _ = fit_seconds(X, groups=grid["groups"], lambda1=model.lambda1_, lambda2=model.lambda2_)
     chosen = f"λ1 = {model.lambda1_:.2f}, λ2 = {model.lambda2_:.2f}"
     row("L(5000, 500)", "one fit at the selected point", one, note=chosen)
     certified = f"{(statuses == 'ok').sum()} of {len(statuses)} points certified"
@@ -116,7 +116,7 @@ def peak_bytes() -> int:
 
 def fit_from_file(path: Path, settings: dict[str, Any]) -> tuple[float, int]:
     X = np.load(path)
-    return time_of_fit(X, **settings)[0], peak_bytes()
+    return fit_seconds(X, **settings)[0], peak_bytes()
 
 
 def fit_in_new_process(p: int, n: int, **extra: Any) -> tuple[float, float]:
@@ -145,8 +145,8 @@ def banded() -> None:
 def tall() -> None:
     for n in (10_000, 100_000):
         X, settings = workloads.staged(500, n)
-        gram = time_of_gram(X)
-        fit, _ = time_of_fit(X, groups=settings["groups"], lambda1=0.1, lambda2=0.05)
+        gram = gram_seconds(X)
+        fit, _ = fit_seconds(X, groups=settings["groups"], lambda1=0.1, lambda2=0.05)
         row(f"L(500, {n})", "bcd", fit, f"{fit / gram:.2f}x Gram", f"Gram matrix {gram:.3g} s")
 
 

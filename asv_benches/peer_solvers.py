@@ -24,9 +24,9 @@ class Missing(Exception):
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:
-    """The median time of as many calls as start within five seconds, and the result."""
+    """The median time of as many calls as start within three seconds, and the result."""
     times: list[float] = []
-    while sum(times) < 5:
+    while sum(times) < 3:
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from asv_benches import workloads
-from asv_benches.compare import time_of_fit, time_of_gram
+from asv_benches.compare import fit_seconds, gram_seconds
 
 ALL_PAIRS = [200, 500, 1000, 2000, 5000, 10_000, 20_000]
 
@@ -17,11 +17,11 @@ def main() -> None:
     curves: dict[str, dict[int, float]] = {"bcd": {}, "bcd, bandwidth=3": {}, "Gram matrix": {}}
     for p in [*ALL_PAIRS, 50_000, 100_000, 200_000]:
         X, settings = workloads.staged(p, 200)
-        curves["bcd, bandwidth=3"][p] = time_of_fit(X, bandwidth=3, **settings)[0]
+        curves["bcd, bandwidth=3"][p] = fit_seconds(X, bandwidth=3, **settings)[0]
         if p <= 50_000:
-            curves["bcd"][p] = time_of_fit(X, **settings)[0]
+            curves["bcd"][p] = fit_seconds(X, **settings)[0]
         if p in ALL_PAIRS:
-            curves["Gram matrix"][p] = time_of_gram(X)
+            curves["Gram matrix"][p] = gram_seconds(X)
 
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
