@@ -3,8 +3,6 @@
 import sys
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from asv_benches import workloads
@@ -14,6 +12,9 @@ ALL_PAIRS = [200, 500, 1000, 2000, 5000, 10_000, 20_000]
 
 
 def main() -> None:
+    # asv imports this module too, in an environment without matplotlib.
+    from matplotlib.figure import Figure
+
     curves: dict[str, dict[int, float]] = {"bcd": {}, "bcd, bandwidth=3": {}, "Gram matrix": {}}
     for p in [*ALL_PAIRS, 50_000, 100_000, 200_000]:
         X, settings = workloads.staged(p, 200)
