@@ -1,0 +1,82 @@
+"""Models of every estimator and every kind of parameter and label, as a release saved them.
+
+Run this file under the commit that brings a new format version, to add that version's folder.
+"""
+
+import sys
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import KFold
+
+from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+
+FOLDER = Path(__file__).with_name("models")
+NAMES = list("abcdef")
+DAYS = [date(2020, 1, day) for day in range(1, 7)]
+HOURS = pd.date_range("2020-01-01", periods=6, freq="h", tz="UTC")
+PAIRS = pd.MultiIndex.from_product([["early", "late"], [1, 2, 3]])
+WEIGHTS = np.where(np.eye(6, k=4) + np.eye(6, k=-4), np.inf, 1 - np.eye(6, k=1) - np.eye(6, k=-1))
+FOLDS = [(list(range(20)), list(range(20, 40))), (list(range(20, 40)), list(range(20)))]
+
+# name: the estimator, and the names of its columns
+CASES = {
+    "defaults": (BlockCholesky(), None),
+    "plain_sizes": (
+        BlockCholesky(
+            np.array([2, 1, 3]),
+            lambda1=np.float64(0.2),
+            lambda2=0,
+            penalty="plain",
+            assume_centered=True,
+            tol=1e-7,
+            max_iter=50,
+            n_jobs=None,
+        ),
+        [10, 20, 30, 40, 50, 60],
+    ),
+    "ordered_weights": (BlockCholesky("ordered", weights=WEIGHTS, bandwidth=4, n_jobs=2), DAYS),
+    "mapping_frame": (
+        BlockCholesky(
+            {(1, "x"): ["f", "b"], pd.Timestamp("2020-01-01"): range(2, 5), DAYS[0]: "a"},
+            weights=pd.DataFrame(WEIGHTS, NAMES, NAMES),
+        ),
+        NAMES,
+    ),
+    "ic_unusable_point": (BlockCholeskyIC((3, 3), lambda1s=(3, 1, 0), gamma=1.0), PAIRS),
+    "cv_integer": (BlockCholeskyCV([3, 3], cv=3), HOURS),
+    "cv_splitter": (BlockCholeskyCV(list("zazaza"), cv=KFold(2), scoring="forecast"), NAMES),
+    "cv_listed": (BlockCholeskyCV([2, 4], cv=FOLDS, lambda2s=np.array([0.1])), None),
+}
+DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
+DENSE += ("kkt_violation_", "converged_", "n_iter_", "n_features_in_")
+
+
+def state(model):
+    """Every fitted number, read through the public attributes."""
+    arrays = {name: getattr(model, name) for name in DENSE}
+    arrays |= {name: getattr(model, name).toarray() for name in ("coef_", "noise_precision_")}
+    arrays["order"] = np.concatenate(list(model.groups_.values()))
+    arrays["group_names"] = [str(name) for name in model.groups_]
+    if model.noise_scale_ is not None:
+        arrays["noise_scale_"] = model.noise_scale_
+    for name, column in getattr(model, "search_results_", {}).items():
+        arrays[f"search_{name}"] = column.tolist()
+    return {name: np.asarray(values) for name, values in arrays.items()}
+
+
+def _write(folder):
+    folder.mkdir(parents=True)
+    rng, expected = np.random.default_rng(0), {}
+    for name, (model, columns) in CASES.items():
+        X = rng.standard_normal((4 if "unusable" in name else 40, 6)).cumsum(axis=1)
+        model.fit(X if columns is None else pd.DataFrame(X, columns=columns))
+        model.save(folder / f"{name}.npz")
+        expected |= {f"{name}/{key}": values for key, values in state(model).items()}
+    np.savez_compressed(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    _write(FOLDER / f"v{sys.argv[1]}")

@@ -1,0 +1,57 @@
+"""Never regenerate these files: they stand for the models that users have saved."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import KFold
+
+import bcd
+
+from released.saved_models import CASES, FOLDER, state
+
+SAVED = [path for path in sorted(FOLDER.glob("v*/*.npz")) if path.stem != "expected"]
+every_file = pytest.mark.parametrize("path", SAVED, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def plain(value):
+    """Containers as lists, since a file keeps their contents and not always their type."""
+    if isinstance(value, KFold):
+        return plain(list(value.split(range(40))))
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("split"))
+    if isinstance(value, dict):
+        return [(key, plain(item)) for key, item in value.items()]
+    is_sequence = isinstance(value, list | tuple | range | np.ndarray)
+    return [plain(item) for item in value] if is_sequence else value
+
+
+def test_every_case_has_a_file():
+    assert {path.stem for path in SAVED} == set(CASES)
+
+
+@every_file
+def test_the_parameters_and_labels_are_those_saved(path):
+    model, (original, columns) = bcd.load(path), CASES[path.stem]
+    assert type(model) is type(original)
+    assert plain(model.get_params(deep=False)) == plain(original.get_params(deep=False))
+    draws = model.sample(random_state=0)
+    assert isinstance(draws, np.ndarray) if columns is None else list(draws) == list(columns)
+
+
+@every_file
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_the_fit_is_that_saved(path, saved_again, tmp_path):
+    model = bcd.load(path)
+    if saved_again:
+        model.save(tmp_path / "again.npz")
+        model = bcd.load(tmp_path / "again.npz")
+    found = state(model)
+    with np.load(path.with_name("expected.npz")) as expected:
+        own = {key.split("/")[1]: expected[key] for key in expected if f"{path.stem}/" in key}
+    assert len(own) >= 14
+    for name, values in own.items():
+        if name in ("precision_", "covariance_"):
+            assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
+        else:
+            assert_array_equal(found[name], values, err_msg=name)
