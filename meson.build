@@ -9,11 +9,15 @@ project(
 
 py = import('python').find_installation(pure: false)
 
+caches = ['__pycache__']
+foreach layer : ['command', 'common', 'estimators', 'inputs', 'kernels', 'model', 'parallel',
+                 'search', 'solver', 'tables']
+  caches += '_@0@/__pycache__'.format(layer)
+endforeach
 install_subdir(
   'bcd',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_directories: ['__pycache__', '_kernels/__pycache__', '_solver/__pycache__',
-                        '_search/__pycache__', '_command/__pycache__'],
+  exclude_directories: caches,
 )
 subdir('src')

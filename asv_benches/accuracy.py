@@ -1,19 +1,15 @@
 """Held-out accuracy of each criterion, and of two peers, on the real tables."""
 
 import argparse
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from sklearn.covariance import GraphicalLassoCV, LedoitWolf
 from sklearn.model_selection import KFold
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-
 from bcd import BlockCholeskyCV, BlockCholeskyIC
 
-from real_tables import TABLES, RealTable, load_table
+from suites.oracles.real_tables import TABLES, RealTable, load_table
 
 OURS = {
     "BIC": BlockCholeskyIC(),

@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -16,16 +15,13 @@ from sklearn.covariance import GraphicalLassoCV
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-# Last on the path, so that the checkout's bcd/ does not shadow the installed package.
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-
-from asv_benches import workloads
-from asv_benches.peer_solvers import PEERS, Missing, timed
 from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC, graphical_lasso
 
-from checker import certify_factors, glasso_objective
-from real_tables import load_table
-from textbook import textbook_fit
+from peer_solvers import PEERS, Missing, timed
+from suites import workloads
+from suites.oracles.checker import certify_factors, glasso_objective
+from suites.oracles.real_tables import load_table
+from suites.oracles.textbook import textbook_fit
 
 
 def row(case: str, who: str, seconds: float | None, ratio: str = "", note: str = "") -> None:

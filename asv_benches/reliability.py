@@ -4,7 +4,6 @@ import argparse
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-
 from bcd import BlockCholesky
 
-from checker import certify, glasso_violation
-from random_problems import random_problem
+from suites.oracles.checker import certify, glasso_violation
+from suites.oracles.random_problems import random_problem
 
 
 def our_outcome(X: np.ndarray, sizes: list[int], lambda1: float, lambda2: float) -> str:

@@ -1,20 +1,16 @@
 """Draw time against p, on one thread, into docs/images/scaling.png."""
 
-import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
+from matplotlib.figure import Figure
 
-from asv_benches import workloads
-from asv_benches.compare import fit_seconds, gram_seconds
+from compare import fit_seconds, gram_seconds
+from suites import workloads
 
 ALL_PAIRS = [200, 500, 1000, 2000, 5000, 10_000, 20_000]
 
 
 def main() -> None:
-    # asv imports this module too, in an environment without matplotlib.
-    from matplotlib.figure import Figure
-
     curves: dict[str, dict[int, float]] = {"bcd": {}, "bcd, bandwidth=3": {}, "Gram matrix": {}}
     for p in [*ALL_PAIRS, 50_000, 100_000, 200_000]:
         X, settings = workloads.staged(p, 200)

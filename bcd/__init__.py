@@ -1,11 +1,12 @@
 """Sparse inverse covariance estimation for variables in ordered groups."""
 
 from . import baselines, datasets, metrics, plot
-from ._errors import DegenerateFitError
-from ._estimator import BlockCholesky
-from ._graphical_lasso import graphical_lasso
-from ._load import load
-from ._selection import BlockCholeskyCV, BlockCholeskyIC
+from ._common.errors import DegenerateFitError
+from ._estimators.cv import BlockCholeskyCV
+from ._estimators.fixed import BlockCholesky
+from ._estimators.graphical_lasso import graphical_lasso
+from ._estimators.ic import BlockCholeskyIC
+from ._estimators.load import load
 
 __all__ = [
     "BlockCholesky",

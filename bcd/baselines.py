@@ -11,19 +11,19 @@ from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ._arrays import Floats
-from ._errors import DegenerateFitError
-from ._estimator import BlockCholesky
-from ._factors import Factors
-from ._groups import resolve_groups
-from ._model import Gaussian, Labelled
-from ._scio import choose_alpha, scio_columns, symmetrise
-from ._selection import BlockCholeskyIC
+from ._common.arrays import Floats
+from ._common.errors import DegenerateFitError
+from ._estimators.fixed import BlockCholesky
+from ._estimators.ic import BlockCholeskyIC
+from ._estimators.scio import choose_alpha, scio_columns, symmetrise
+from ._inputs.arguments import check_n_jobs, check_number
+from ._inputs.groups import resolve_groups
+from ._inputs.tables import check_scales, check_table
+from ._model.factors import Factors
+from ._model.gaussian import Gaussian, Labelled
+from ._parallel.threads import Team, count_threads, run_cancellable
 from ._solver.design import design_from_data
 from ._solver.problem import require_room_for_group
-from ._solver.threads import Team, run_cancellable
-from ._solver.workers import count_threads
-from ._validation import check_n_jobs, check_number, check_scales, check_table
 
 __all__ = ["CSCS", "MCD", "SCIO", "Glasso"]
 

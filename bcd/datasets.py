@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular, toeplitz
 from scipy.sparse import csr_array, diags_array
 
-from ._arrays import Floats
-from ._factors import Factors
-from ._validation import check_choice, check_integer
+from ._common.arrays import Floats
+from ._inputs.arguments import check_choice, check_integer
+from ._model.factors import Factors
 
 __all__ = ["make_scenario", "make_staged"]
 

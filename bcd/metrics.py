@@ -5,8 +5,10 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh
 from scipy.sparse import issparse
 
-from ._arrays import Floats, require_memory
-from ._validation import check_number, check_table
+from ._common.arrays import Floats
+from ._common.memory import require_memory
+from ._inputs.arguments import check_number
+from ._inputs.tables import check_table
 
 __all__ = [
     "average_prediction_error",

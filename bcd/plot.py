@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._arrays import Floats
-from ._base import BaseBlockCholesky
-from ._validation import check_integer, check_table
+from ._common.arrays import Floats
+from ._estimators.base import Estimator
+from ._inputs.arguments import check_integer
+from ._inputs.tables import check_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ _LEGEND_ABOVE: dict[str, Any] = {
 }
 
 
-def matrix(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
+def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """The partial correlations in group order, with the group boundaries.
 
     Past 300 columns, a cell stands for a square of pairs and shows the strongest.
@@ -69,7 +70,7 @@ def matrix(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def network(model: BaseBlockCholesky, *, max_edges: int = 1000, ax: Axes | None = None) -> Axes:
+def network(model: Estimator, *, max_edges: int = 1000, ax: Axes | None = None) -> Axes:
     """The columns on a circle, group by group clockwise, and the strongest edges between them."""
     check_integer(max_edges, "max_edges", 1)
     ax, grouping, p = _axes(ax), model._model.grouping, model.n_features_in_
@@ -109,7 +110,7 @@ def network(model: BaseBlockCholesky, *, max_edges: int = 1000, ax: Axes | None 
     return ax
 
 
-def search(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
+def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """The score at each point that an IC or CV search tried, and the point that it chose."""
     results = model._model.search_results
     if results is None:
@@ -136,7 +137,7 @@ def search(model: BaseBlockCholesky, *, ax: Axes | None = None) -> Axes:
 
 
 def forecast(
-    model: BaseBlockCholesky,
+    model: Estimator,
     x_early: ArrayLike,
     *,
     actual: ArrayLike | None = None,

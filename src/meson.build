@@ -19,10 +19,13 @@ if host_machine.cpu_family() == 'x86_64'
   endif
 endif
 
-py.extension_module('cpu', 'cpu.pyx', subdir: 'bcd/_kernels', install: true)
+py.extension_module('cpu', 'common/cpu.pyx', subdir: 'bcd/_kernels', install: true)
 
 # Two modules cannot share a name, so each build gets a stub that includes the kernel.
-foreach kernel : ['lasso', 'screening', 'glasso', 'scio', 'pattern']
+kernels = {
+  'lasso': 'lasso', 'screening': 'lasso', 'glasso': 'glasso', 'scio': 'glasso', 'pattern': 'common',
+}
+foreach kernel, folder : kernels
   foreach instruction_set, simd_args : instruction_sets
     name = '@0@_@1@'.format(kernel, instruction_set)
     py.extension_module(
@@ -30,7 +33,9 @@ foreach kernel : ['lasso', 'screening', 'glasso', 'scio', 'pattern']
       configure_file(input: 'variant.pyx.in', output: name + '.pyx',
                      configuration: {'kernel': kernel}),
       c_args: common_args + simd_args,
-      cython_args: cython_args + ['-I', meson.current_source_dir()],
+      cython_args: cython_args + ['-I', meson.current_source_dir() / folder,
+                                  '-I', meson.current_source_dir() / 'common'],
+      include_directories: 'common',
       subdir: 'bcd/_kernels',
       install: true,
     )

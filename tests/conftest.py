@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from bcd import BlockCholesky
 from bcd.datasets import make_staged
 
-from real_tables import load_table
+from oracles.real_tables import load_table
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import BaseBlockCholesky
-from .._estimator import BlockCholesky
-from .._load import load
-from .._selection import BlockCholeskyCV, BlockCholeskyIC
+from .._estimators.base import Estimator
+from .._estimators.cv import BlockCholeskyCV
+from .._estimators.fixed import BlockCholesky
+from .._estimators.ic import BlockCholeskyIC
+from .._estimators.load import load
+from .._tables.layout import ReadingOptions
+from .._tables.table import read_table
 from ..datasets import make_staged
-from .layout import ReadingOptions
 from .output import describe, to_csv, write_results
-from .table import read_table
 
 
 def _reading_options(arguments: Namespace) -> ReadingOptions:
@@ -52,7 +53,7 @@ def fit(arguments: Namespace) -> None:
     print(f"wrote: {', '.join(written)} in {arguments.out}")
 
 
-def _estimator(arguments: Namespace, groups: Any) -> tuple[BaseBlockCholesky, str]:
+def _estimator(arguments: Namespace, groups: Any) -> tuple[Estimator, str]:
     """The estimator that the flags ask for, and the name of how it sets the penalties."""
     settings = {
         "penalty": arguments.penalty,

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.io import mmwrite
 
 from .. import plot
-from .._base import BaseBlockCholesky
-from .._errors import warn
-from .._files import replacing
+from .._common.errors import warn
+from .._common.files import replacing
+from .._estimators.base import Estimator
 
 _PICTURES = ("matrix.png", "network.png", "search.png")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -31,7 +31,7 @@ def to_csv(frame: pd.DataFrame) -> str:
     return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
 
 
-def describe(model: BaseBlockCholesky, edges: pd.DataFrame, method: str) -> str:
+def describe(model: Estimator, edges: pd.DataFrame, method: str) -> str:
     sizes = model._model.grouping.sizes
     shown = ", ".join(map(str, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
     within = int((edges["link"] == "within").sum())
@@ -45,9 +45,7 @@ def describe(model: BaseBlockCholesky, edges: pd.DataFrame, method: str) -> str:
     )
 
 
-def write_results(
-    model: BaseBlockCholesky, edges: pd.DataFrame, folder: Path, pictures: bool
-) -> list[str]:
+def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures: bool) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     written = []

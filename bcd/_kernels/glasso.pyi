@@ -1,18 +1,18 @@
-from .._arrays import Floats, Indices
+from .._common.arrays import Floats, Indices
 
 def residual_covariance(
     residuals: Floats, bounds: Indices, groups: Indices, out: Floats, stop: Indices
 ) -> None: ...
 def factor_in_place(matrix: Floats, stop: Indices) -> bool: ...
 def find_components(
-    emp_cov: Floats, penalty: Floats, precision: Floats, bounds: Indices, groups: Indices
+    emp_cov: Floats, penalty: Floats, theta: Floats, bounds: Indices, groups: Indices
 ) -> tuple[Indices, Indices]: ...
 def solve_components(
     emp_cov: Floats,
     penalty: Floats,
     root: Floats,
     old_emp_cov: Floats,
-    precision: Floats,
+    theta: Floats,
     covariance: Floats,
     log_pivots: Floats,
     members: Indices,

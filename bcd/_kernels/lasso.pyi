@@ -1,4 +1,4 @@
-from .._arrays import Floats, Indices
+from .._common.arrays import Floats, Indices
 
 class Regressions:
     def __init__(self, design: Floats, first: int, residuals: Floats, stop: Indices) -> None: ...

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Indices
+from .._common.arrays import Indices
 
 def count_precision_entries(
     coef_starts: NDArray[np.int64],

@@ -1,4 +1,4 @@
-from .._arrays import Floats, Indices
+from .._common.arrays import Floats, Indices
 
 def solve_columns(
     emp_cov: Floats, penalty: Floats, columns: Floats, tol: float, stop: Indices

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats, Indices
+from .._common.arrays import Floats, Indices
 
 class Screen:
     def __init__(

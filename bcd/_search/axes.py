@@ -35,9 +35,7 @@ def _largest_ratio(sizes: np.ndarray, weights: np.ndarray, allowed: np.ndarray) 
 def _top_lambda1(problem: Problem, batch: Batch) -> float:
     own = slice(batch.first, batch.end)
     since, until = problem.since[own, None], problem.until[own, None]
-    scale = problem.design.scale[own, None]
-    # The plain penalty must hold A at zero both from Θ = I and at the diagonal solution.
-    pull = 2 if problem.scaled else 2 * np.maximum(scale, 1 / scale)
+    pull = problem.penalty.emptying_lambda1(problem.design.scale[own, None])
     weights, rows = problem.coef_weights(batch), problem.single_rows
     top = 0.0
     for start in range(0, weights.shape[1], _PANEL):
@@ -52,6 +50,6 @@ def _top_lambda1(problem: Problem, batch: Batch) -> float:
 def _top_lambda2(problem: Problem, batch: Batch) -> float:
     own = slice(batch.first, batch.end)
     rows, group = problem.single_rows[own], problem.until[own]
-    factors = np.ones(batch.size) if problem.scaled else 1 / problem.design.scale[own]
+    factors = problem.penalty.theta_factors(problem.design.scale[own], np.ones(batch.size))
     pairs = np.triu(group[:, None] == group, 1)
-    return _largest_ratio(np.abs(rows @ rows.T), problem.noise_penalty(batch, 1, factors), pairs)
+    return _largest_ratio(np.abs(rows @ rows.T), problem.theta_penalty(batch, 1, factors), pairs)

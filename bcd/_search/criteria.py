@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Floats
-from .._factors import count_precision_entries
-from .._solver.batch import Solution
+from .._common.arrays import Floats
+from .._model.factors import count_precision_entries
 from .._solver.design import Design
+from .._solver.solution import Solution
 
 # The score, and the number of non-zeros that goes with it.
 Criterion = Callable[[Solution], tuple[float, int]]

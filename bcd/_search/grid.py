@@ -12,6 +12,12 @@ _DESCENT = (*range(1, 5), *range(6, 49, 2))
 _REFINEMENTS = (1, 0.5, 0.25, 0.125)
 _POSITIONS = (-3, 100)
 _MAX_MOVES = 50
+_OPENING_POSITIONS = 4
+_SAME_SCORE = 1e-12
+# A slight setback may be a bump. One that loses this share of the gain so far is not.
+_MOST_SETBACKS, _STEEP_SHARE = 2, 0.1
+# On a parabola, finer steps gain at most an eighth of what the current one can lose.
+_LOSS_PER_GAIN = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class OpenAxis:
         return float(self.top / self.ratio**position)
 
     def opening(self) -> Sequence[float]:
-        return range(4)
+        return range(_OPENING_POSITIONS)
 
     def following(self, position: float) -> Sequence[float]:
         """The top is always tried too: it is cheap, and may lie in a basin of its own."""
@@ -103,7 +109,7 @@ class _Explorer:
         for position in range(_POSITIONS[1]):
             self.visit([(position + 1, 0)])
             score = self.scores[position + 1, 0]
-            if score == math.inf or not math.isclose(score, self.scores[0, 0], rel_tol=1e-12):
+            if score == math.inf or not math.isclose(score, self.scores[0, 0], rel_tol=_SAME_SCORE):
                 break
         return position
 
@@ -117,10 +123,10 @@ class _Explorer:
             if self.beats(found, best):
                 best, setbacks = found, 0
                 continue
-            # A slight setback may be a bump. Past a steep one, fits only get denser and dearer.
             setbacks += 1
             loss, gained = self.scores[found] - self.scores[best], opening_score - self.scores[best]
-            if setbacks == 2 or self.scores[found] == math.inf or loss > 0.1 * gained > 0:
+            steep = self.scores[found] == math.inf or loss > _STEEP_SHARE * gained > 0
+            if steep or setbacks == _MOST_SETBACKS:
                 break
         return best
 
@@ -137,7 +143,6 @@ class _Explorer:
                 if not self.beats(found, best):
                     break
                 best = found
-            # On a parabola, finer steps gain at most an eighth of what this one can lose.
             loss = max(self.scores[place] for place in column + row) - self.scores[best]
-            if loss < 8 * self.negligible(self.scores[best]):
+            if loss < _LOSS_PER_GAIN * self.negligible(self.scores[best]):
                 return

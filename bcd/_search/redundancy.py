@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._arrays import Floats, Ints, Mask
+from .._common.arrays import Floats, Ints, Mask
 from .._solver.design import Design
 
 _EXACT = 1e-6  # of a column's standard deviation

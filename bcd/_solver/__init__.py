@@ -1,1 +1,1 @@
-"""The one solver behind every estimator: standardised data in, sparse factors out."""
+"""One fit at given penalties: standardised data in, sparse factors out."""

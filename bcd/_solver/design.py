@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import Floats, Ints
+from .._common.arrays import Floats, Ints
 from .._kernels import glasso
-from .threads import Team
+from .._parallel.threads import Team
 
 _CHUNK_CELLS = 2**18
 # A reduction through the Gram matrix squares the condition number; past this, use QR.

@@ -6,8 +6,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats, Ints, require_memory
+from .._common.arrays import Floats, Ints
+from .._common.memory import require_memory
 from .design import Design
+from .penalties import Penalty
+
+# Wide batches make the check's matrix product efficient; a small problem needs several.
+_BATCH_WIDTHS = (128, 256)
+_BATCHES_WANTED = 16
 
 
 def group_bytes(size: int) -> int:
@@ -52,12 +58,14 @@ class Problem:
         design: Design,
         sizes: Ints,
         *,
-        scaled: bool,
+        penalty: Penalty,
         bandwidth: int | None,
         weights: Floats | None,
         stopping: Stopping,
     ) -> None:
-        self.design, self.scaled, self.weights, self.stopping = design, scaled, weights, stopping
+        self.design, self.penalty = design, penalty
+        self.weights, self.stopping = weights, stopping
+        self.sizes, self.bandwidth = sizes, bandwidth
         self.single_rows = design.rows.astype(np.float32)
         starts = np.cumsum(sizes) - sizes
         lag = len(sizes) if bandwidth is None else min(bandwidth, len(sizes))
@@ -68,19 +76,36 @@ class Problem:
         self.batches = _cut_into_batches(self.bounds)
         require_room_for_group(int(sizes.max()))
 
+    def on_part(self, design: Design, kept: Ints) -> "Problem":
+        """The same problem on other data, of which only the columns `kept` are used."""
+        sizes, weights = self.sizes, self.weights
+        if len(kept) < len(design.scale):
+            design = design.select(kept)
+            sizes = np.diff(np.searchsorted(kept, np.append(0, np.cumsum(sizes))))
+            weights = None if weights is None else weights[np.ix_(kept, kept)]
+        elif design is self.design:
+            return self
+        return Problem(
+            design,
+            sizes,
+            penalty=self.penalty,
+            bandwidth=self.bandwidth,
+            weights=weights,
+            stopping=self.stopping,
+        )
+
     def coef_weights(self, batch: Batch) -> Floats:
         """The weight of each standardised coefficient, from the batch's first predictor on.
 
         It is a single row where all rows share it.
         """
         predictors = slice(self.since[batch.first], self.until[batch.end - 1])
-        scale = self.design.scale[None, predictors]
-        weights = np.ones_like(scale) if self.scaled else 1 / scale
+        weights = self.penalty.predictor_weights(self.design.scale[None, predictors])
         if self.weights is None:
             return weights
         return weights * self.weights[batch.first : batch.end, predictors]
 
-    def noise_penalty(self, batch: Batch, lambda2: float, factors: Floats) -> Floats:
+    def theta_penalty(self, batch: Batch, lambda2: float, factors: Floats) -> Floats:
         """λ2 * factors[k] * factors[l] * weights[k, l]; a forbidden pair stays so at λ2 = 0."""
         penalty = np.outer(factors, factors) * lambda2
         if self.weights is not None:
@@ -93,8 +118,7 @@ class Problem:
 
 def _cut_into_batches(bounds: NDArray[np.intc]) -> list[Batch]:
     """The cuts depend on the group sizes alone, so results never depend on the threads."""
-    # Wide batches make the check's matrix product efficient; a small problem needs several.
-    width = min(max(int(bounds[-1]) // 16, 128), 256)
+    width = min(max(int(bounds[-1]) // _BATCHES_WANTED, _BATCH_WIDTHS[0]), _BATCH_WIDTHS[1])
     cuts = [0]
     while cuts[-1] < len(bounds) - 1:
         fitting = np.searchsorted(bounds, bounds[cuts[-1]] + np.intc(width), side="right") - 1

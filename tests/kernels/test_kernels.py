@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from sklearn.linear_model import Lasso
 
-from bcd._factors import count_precision_entries
 from bcd._kernels import glasso, lasso, screening
 from bcd._kernels.cpu import has_avx2
+from bcd._model.factors import count_precision_entries
 
 
 def ints(*values):

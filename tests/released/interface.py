@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 
 import bcd
-from bcd._command import _parser
+from bcd._command.flags import make_parser
 
 RECORD = Path(__file__).with_name("interface.json")
 REQUIRED = "required"
@@ -73,7 +73,7 @@ def _commands(parser):
 
 def describe():
     """Each public name and command, with its parameters or flags."""
-    return dict([*_names(bcd), *_commands(_parser())])
+    return dict([*_names(bcd), *_commands(make_parser())])
 
 
 def breaks(released, current):

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
-from bcd import BlockCholesky, _arrays
+from bcd import BlockCholesky
+from bcd._common import memory
 from bcd._solver.alternation import Alternation
 
-from checker import assert_solves
-from random_problems import KINDS, random_columns
+from oracles.checker import assert_solves
+from oracles.random_problems import KINDS, random_columns
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -38,7 +39,7 @@ def test_a_tall_table_in_many_chunks(rng):
 def test_what_will_not_fit_in_memory_is_refused(monkeypatch, rng):
     X = rng.standard_normal((400, 600))
     dense = BlockCholesky([20] * 30, lambda1=0.15, lambda2=0.05).fit(X)
-    monkeypatch.setattr(_arrays, "memory_limit", lambda: 5e6)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 5e6)
     with pytest.raises(MemoryError, match=r"group of 600 columns.*smaller ordered groups"):
         BlockCholesky().fit(X)
     with pytest.raises(MemoryError, match="Raise lambda1"):

@@ -1,0 +1,27 @@
+"""What the suites share. Each sets `self.job`, whose time and peak memory are measured."""
+
+from collections.abc import Callable
+from functools import partial
+
+from bcd import BlockCholesky
+
+from . import workloads
+from .workloads import SMALL
+
+
+def sizes(*full: int, small: int) -> list[int]:
+    return [small] if SMALL else list(full)
+
+
+class _Suite:
+    job: Callable[[], object]
+
+    def time_it(self, *_: object) -> None:
+        self.job()
+
+    def peakmem_it(self, *_: object) -> None:
+        self.job()
+
+    def fit_staged(self, p: int, n: int, **changes: object) -> None:
+        X, settings = workloads.staged(p, n)
+        self.job = partial(BlockCholesky(**{"n_jobs": 1, **settings, **changes}).fit, X)

@@ -1,0 +1,72 @@
+"""Whole fits."""
+
+from functools import partial
+
+import numpy as np
+
+from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+
+from . import workloads
+from .base import _Suite, sizes
+from .workloads import SMALL
+
+
+class PaperFit(_Suite):
+    def setup(self) -> None:
+        model = BlockCholesky(n_jobs=1, **workloads.PAPER_SETTINGS)
+        self.job = partial(model.fit, workloads.paper())
+
+
+class Search(_Suite):
+    params = (["IC", "CV"],)
+    param_names = ("criterion",)
+
+    def setup(self, criterion: str) -> None:
+        kind = BlockCholeskyIC if criterion == "IC" else BlockCholeskyCV
+        groups = [15] * 2 if SMALL else [40] * 5
+        self.job = partial(kind(groups, n_jobs=1).fit, workloads.paper()[:, : sum(groups)])
+
+
+class GrowthInP(_Suite):
+    params = (sizes(2500, 10_000, 40_000, small=400), [None, 3])
+    param_names = ("p", "bandwidth")
+
+    def setup(self, p: int, bandwidth: int | None) -> None:
+        self.fit_staged(p, 200, bandwidth=bandwidth)
+
+
+class GrowthInN(_Suite):
+    params = (sizes(1000, 10_000, 100_000, small=1000),)
+    param_names = ("n",)
+
+    def setup(self, n: int) -> None:
+        self.fit_staged(500, n, lambda1=0.1, lambda2=0.05)
+
+
+class TinyGroups(_Suite):
+    params = ([1, 4],)
+    param_names = ("size",)
+
+    def setup(self, size: int) -> None:
+        p = 400 if SMALL else 5000
+        self.fit_staged(p, 500, groups=[size] * (p // size))
+
+
+class Collinear(_Suite):
+    params = (["cumulative", "factors"],)
+    param_names = ("kind",)
+
+    def setup(self, kind: str) -> None:
+        rng, p = np.random.default_rng(0), 40 if SMALL else 400
+        noise, common = rng.standard_normal((80, p)), rng.standard_normal((80, 3))
+        X = noise.cumsum(axis=1) if kind == "cumulative" else 0.1 * noise + common @ noise[:3]
+        model = BlockCholesky([20] * (p // 20), lambda1=0.05, lambda2=0.02, n_jobs=1)
+        self.job = partial(model.fit, X)
+
+
+class Threads(_Suite):
+    params = ([1, 2],)
+    param_names = ("threads",)
+
+    def setup(self, threads: int) -> None:
+        self.fit_staged(400 if SMALL else 10_000, 500, n_jobs=threads)

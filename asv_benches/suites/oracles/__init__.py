@@ -1,0 +1,1 @@
+"""What tests and benchmarks judge bcd by. None of it shares code with the package."""

@@ -1,0 +1,59 @@
+"""The problems that the benchmarks solve; docs/performance.md describes them."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from bcd.datasets import make_scenario, make_staged
+
+from .oracles.real_tables import load_table
+
+# CI sets this to run every benchmark once without waiting for it.
+SMALL = os.environ.get("BCD_BENCH_SMALL") == "1"
+
+PAPER_SETTINGS: dict[str, Any] = {
+    "groups": [40] * 5,
+    "penalty": "plain",
+    "lambda1": 1.5,
+    "lambda2": 0.6,
+}
+
+
+def paper() -> np.ndarray:
+    """Workload P."""
+    return make_scenario(5, random_state=0)[0]
+
+
+def random_graph(p: int = 1000) -> tuple[np.ndarray, float]:
+    """Workload G1: a correlation matrix and its penalty."""
+    rng = np.random.default_rng(0)
+    precision = np.zeros((p, p))
+    rows, columns = rng.integers(p, size=(2, 2 * p))
+    precision[rows, columns] = rng.uniform(0.3, 0.7, 2 * p) * rng.choice([-1, 1], 2 * p)
+    np.fill_diagonal(precision, 0)
+    precision = precision + precision.T
+    precision += (0.3 - np.linalg.eigvalsh(precision)[0]) * np.eye(p)
+    draws = np.linalg.solve(np.linalg.cholesky(precision).T, rng.standard_normal((p, 500)))
+    return np.corrcoef(draws), 0.1
+
+
+def air_quality() -> tuple[np.ndarray, float]:
+    """Workload G2: a correlation matrix and its penalty."""
+    return np.corrcoef(load_table("beijing").whole[:, :432].T), 0.3
+
+
+def staged(p: int, n: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """Workload L(p, n): the data and the estimator's settings."""
+    groups, rate = [100] * (p // 100), np.sqrt(500 / n)
+    X, _ = make_staged(groups, n, random_state=0)
+    return X, {"groups": groups, "lambda1": 0.35 * rate, "lambda2": 0.15 * rate}
+
+
+def search_grid(settings: dict[str, Any]) -> dict[str, Any]:
+    """10 x 5 points, from four times the workload's penalties down to two thirds of them."""
+    return {
+        "groups": settings["groups"],
+        "lambda1s": settings["lambda1"] * np.geomspace(4, 2 / 3, 10),
+        "lambda2s": settings["lambda2"] * np.geomspace(4, 2 / 3, 5),
+    }

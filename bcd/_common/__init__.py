@@ -1,0 +1,1 @@
+"""What every layer uses: array types, errors, the memory guard and safe writing."""

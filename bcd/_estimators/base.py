@@ -1,0 +1,218 @@
+"""The attributes and methods that every estimator has once it is fitted."""
+
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_random_state
+
+from .._common.arrays import Floats, Ints
+from .._inputs.arguments import check_integer
+from .._inputs.groups import describe_columns
+from .._inputs.tables import Table, check_table
+from .._model.gaussian import Labelled, Model
+from .._model.storage import write_model
+
+
+class Estimator(BaseEstimator):
+    """All fitted state is one `Model`, set in one step, so a fit is either whole or absent."""
+
+    _fitted: Model
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    @property
+    def _model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit first.")
+        return self._fitted
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns, p."""
+        return self._model.factors.p
+
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        """The column names, if the data had names that are all strings."""
+        labels = self._model.grouping.labels
+        if labels is None or not all(isinstance(label, str) for label in labels):
+            raise AttributeError("The model was not fitted on columns named by strings.")
+        return np.array(labels, dtype=object)
+
+    @property
+    def location_(self) -> Floats:
+        """The mean."""
+        return self._model.factors.mean[self._model.grouping.rank]
+
+    @property
+    def groups_(self) -> dict[Hashable, Ints]:
+        """Each group's name and column positions, in group order."""
+        return self._model.groups
+
+    @property
+    def lambda1_(self) -> float:
+        """The penalty used on A."""
+        return self._model.certificate.lambda1
+
+    @property
+    def lambda2_(self) -> float:
+        """The penalty used on Θ."""
+        return self._model.certificate.lambda2
+
+    @property
+    def coef_(self) -> csr_array:
+        """A: row k regresses column k on the earlier groups."""
+        return self._model.coef
+
+    @property
+    def noise_precision_(self) -> csr_array:
+        """Θ: the precision of each group given the earlier ones."""
+        return self._model.noise_precision
+
+    @property
+    def sparse_precision_(self) -> csr_array:
+        """Ω = (I - A)' Θ (I - A)."""
+        return self._model.sparse_precision
+
+    @property
+    def precision_(self) -> Floats:
+        """Ω as a dense array."""
+        return self._model.precision
+
+    @property
+    def covariance_(self) -> Floats:
+        """The inverse of Ω, as a dense array."""
+        return self._model.covariance
+
+    @property
+    def noise_scale_(self) -> Floats | None:
+        """The pilot's σ, or None under the plain penalty."""
+        scale = self._model.noise_scale
+        return None if scale is None else scale[self._model.grouping.rank]
+
+    @property
+    def objective_(self) -> float:
+        """The penalised objective, summed over the groups."""
+        return self._model.certificate.objective
+
+    @property
+    def kkt_violation_(self) -> float:
+        """The largest violation of the optimality conditions, over every entry."""
+        return self._model.certificate.kkt_violation
+
+    @property
+    def converged_(self) -> bool:
+        """Whether `kkt_violation_` is at most `tol`."""
+        return self._model.certificate.converged
+
+    @property
+    def n_iter_(self) -> int:
+        """The iterations that the slowest group took."""
+        return self._model.certificate.n_iter
+
+    def score(self, X: ArrayLike, y: Any = None) -> float:
+        """The mean Gaussian log-likelihood of the rows of X. `y` is ignored."""
+        return float(np.mean(self.score_samples(X)))
+
+    def score_samples(self, X: ArrayLike) -> Floats | pd.Series:
+        """The Gaussian log-likelihood of each row of X."""
+        table, _, rows = self._whole_rows(X)
+        return _per_row(self._model.factors.log_density(rows), table, "log_likelihood")
+
+    def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
+        """The squared Mahalanobis distance of each row of X.
+
+        With `by_group`, a column for each group says how unusual it is given the earlier ones.
+        """
+        table, _, rows = self._whole_rows(X)
+        distances = self._model.factors.distances(rows)
+        if by_group:
+            return table.like(distances, self._model.group_index())
+        return _per_row(distances.sum(axis=1), table, "mahalanobis")
+
+    def forecast(
+        self, X_early: ArrayLike, return_std: bool = False
+    ) -> Labelled | tuple[Labelled, Labelled]:
+        """The conditional mean of the other columns, in the order that they had at `fit`.
+
+        An array gives the leading columns in group order, and may end inside a group. A
+        DataFrame gives any columns by name. `return_std` adds the conditional standard
+        deviations, in the same shape.
+        """
+        mean, std = self._model.forecast(check_table(X_early, "X_early"), return_std)
+        return (mean, std) if return_std else mean
+
+    def impute(
+        self, X: ArrayLike, return_std: bool = False
+    ) -> Labelled | tuple[Labelled, Labelled]:
+        """A copy of X with each NaN replaced by its mean given the rest of its row.
+
+        `return_std` adds the conditional standard deviations, which are 0 where X is known.
+        """
+        table, columns, rows = self._whole_rows(X, allow_nan=True)
+        filled = self._model.fill(rows, return_std)
+        mean, std = (table.like(part[:, columns], table.labels) for part in filled)
+        return (mean, std) if return_std else mean
+
+    def sample(
+        self,
+        n_samples: int = 1,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+    ) -> Labelled:
+        """Draw rows from the model; a DataFrame if it was fitted on one."""
+        model = self._model
+        shape = (check_integer(n_samples, "n_samples", 1), model.factors.p)
+        is_generator = isinstance(random_state, np.random.Generator)
+        rng: Any = random_state if is_generator else check_random_state(random_state)
+        draws = model.factors.sample(rng.standard_normal(shape))[:, model.grouping.rank]
+        if model.grouping.labels is None:
+            return draws
+        return pd.DataFrame(draws, columns=model.column_index())
+
+    def partial_correlation(self) -> csr_array:
+        """The correlation of each pair given all other columns, with ones on the diagonal."""
+        return self._model.partial_correlation()
+
+    def edges(self) -> pd.DataFrame:
+        """One row for each pair that is dependent given the rest, the strongest first.
+
+        The columns are source and target (the source is the earlier in group order),
+        source_group, target_group, partial_correlation, and link ("within" or "across").
+        """
+        return self._model.edges()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted estimator to one `.npz` file, which `bcd.load` opens."""
+        model = self._model
+        write_model(path, type(self).__name__, self._saved_params(), model)
+
+    def _saved_params(self) -> dict[str, Any]:
+        params: dict[str, Any] = self.get_params(deep=False)
+        return params
+
+    def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
+        """The checked table, the model's column for each of its own, and it in group order."""
+        model, table = self._model, check_table(X, allow_nan=allow_nan)
+        p, columns = model.factors.p, model.locate(table)
+        if table.values.shape[1] != p:
+            absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)
+            hint = f" It lacks {describe_columns(absent, model.grouping.labels)}."
+            raise ValueError(
+                f"X has {table.values.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{p} features as input.{hint if len(absent) else ''}"
+            )
+        if columns is None:
+            columns = np.arange(p)
+        return table, columns, model.spread(table.values, columns)
+
+
+def _per_row(values: Floats, source: Table, name: str) -> Floats | pd.Series:
+    return values if source.labels is None else pd.Series(values, index=source.index, name=name)

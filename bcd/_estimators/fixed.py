@@ -1,0 +1,99 @@
+"""The estimator at given penalties."""
+
+import math
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .._common.errors import DegenerateFitError
+from .._inputs.arguments import check_number
+from .._inputs.groups import GroupsArgument
+from .._solver.solution import NoSolution
+from .._solver.workers import solve
+from .base import Estimator
+from .steps import Posed, build_model, pose_covariance, pose_table
+
+
+class BlockCholesky(Estimator):
+    """A sparse precision matrix Ω = (I - A)' Θ (I - A) for columns in ordered groups.
+
+    A regresses each group on the earlier ones, and the block-diagonal Θ is the precision of
+    what is left. `converged_` certifies a stationary point, not a global minimum.
+
+    Parameters
+    ----------
+    groups : None, "ordered", sequence of int, sequence of str, or mapping
+        One group; one column a group; the group sizes; a label for each column, with groups in
+        order of first appearance; or `{name: columns}`, by column name or position.
+    lambda1, lambda2 : float or None
+        The penalties on A and on Θ. None is 2 sqrt(log p / n) and sqrt(log p / n).
+    penalty : "scaled" or "plain"
+        "scaled" is free of units and bounded below. "plain" is the paper's printed objective.
+    bandwidth : int or None
+        Regress each group on only this many groups before it.
+    weights : array of shape (p, p) or None
+        Symmetric factors on the penalty of each pair; `inf` forbids the pair.
+    assume_centered : bool
+        Take the mean as 0.
+    tol : float
+        The largest violation of the optimality conditions to accept. It has no units.
+    max_iter : int
+        The most iterations. Each alternates on the working sets, then checks every entry.
+    n_jobs : int or None
+        Threads; -1 is all.
+    verbose : bool
+        Show a progress bar.
+    """
+
+    def __init__(
+        self,
+        groups: GroupsArgument = None,
+        *,
+        lambda1: float | None = None,
+        lambda2: float | None = None,
+        penalty: str = "scaled",
+        bandwidth: int | None = None,
+        weights: ArrayLike | None = None,
+        assume_centered: bool = False,
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ) -> None:
+        self.groups = groups
+        self.lambda1 = lambda1
+        self.lambda2 = lambda2
+        self.penalty = penalty
+        self.bandwidth = bandwidth
+        self.weights = weights
+        self.assume_centered = assume_centered
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Fit to a table with one observation a row. `y` is ignored."""
+        posed, _ = pose_table(X, self.get_params(deep=False))
+        return self._fit(posed)
+
+    def fit_covariance(self, S: ArrayLike, n_samples: int) -> Self:
+        """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
+        return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
+
+    def _fit(self, posed: Posed) -> Self:
+        problem, grouping = posed.problem, posed.grouping
+        n = problem.design.n_samples
+        rate = math.sqrt(math.log(len(grouping.order)) / n)
+        lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
+        lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
+        fit = solve(problem, lambda1, lambda2, self.n_jobs, self.verbose)
+        if isinstance(fit, NoSolution):
+            raise DegenerateFitError(
+                f"There is no finite estimate for {grouping.describe_group_at(fit.row)} at "
+                f"lambda1={lambda1:g} and lambda2={lambda2:g}: in these {n} rows, a column is "
+                "fitted exactly by earlier groups or by the rest of its own. Raise lambda1 or "
+                f"lambda2, {problem.penalty.remedy}set a bandwidth, or drop redundant columns."
+            )
+        self._fitted = build_model(fit, posed, (lambda1, lambda2))
+        return self

@@ -1,0 +1,100 @@
+"""The estimator that chooses its penalties by an information criterion."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._inputs.arguments import check_choice, check_grid, check_number
+from .._inputs.groups import GroupsArgument
+from .._parallel.blas import limit_blas
+from .._parallel.threads import count_threads
+from .._search.choice import choose
+from .._search.criteria import information_criterion
+from .._search.redundancy import informative_columns
+from .base import Estimator
+from .steps import Posed, build_model, pose_covariance, pose_table
+
+
+class BlockCholeskyIC(Estimator):
+    """`BlockCholesky` with the penalties chosen by an information criterion.
+
+    Parameters
+    ----------
+    lambda1s, lambda2s : sequence of float or None
+        The values to try. None starts where the fit is empty, goes on while the score falls,
+        and refines around the best point.
+    criterion : "bic" or "ebic"
+        The paper's BIC counts the non-zeros of Ω. EBIC counts those of A and Θ, each at a
+        higher price.
+    gamma : float
+        EBIC charges (log n + 4 gamma log p) / n for a non-zero.
+
+    The other parameters are those of `BlockCholesky`.
+    """
+
+    def __init__(
+        self,
+        groups: GroupsArgument = None,
+        *,
+        lambda1s: ArrayLike | None = None,
+        lambda2s: ArrayLike | None = None,
+        criterion: str = "bic",
+        gamma: float = 0.5,
+        penalty: str = "scaled",
+        bandwidth: int | None = None,
+        weights: ArrayLike | None = None,
+        assume_centered: bool = False,
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ) -> None:
+        self.groups = groups
+        self.lambda1s = lambda1s
+        self.lambda2s = lambda2s
+        self.criterion = criterion
+        self.gamma = gamma
+        self.penalty = penalty
+        self.bandwidth = bandwidth
+        self.weights = weights
+        self.assume_centered = assume_centered
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Fit to a table with one observation a row. `y` is ignored."""
+        posed, _ = pose_table(X, self.get_params(deep=False))
+        return self._fit(posed)
+
+    def fit_covariance(self, S: ArrayLike, n_samples: int) -> Self:
+        """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
+        return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
+
+    def _fit(self, posed: Posed) -> Self:
+        check_choice(self.criterion, "criterion", ("bic", "ebic"))
+        gamma = check_number(self.gamma, "gamma")
+        grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
+        problem, n = posed.problem, posed.problem.design.n_samples
+        with limit_blas(count_threads(self.n_jobs)):
+            kept = informative_columns(problem.design, problem.bounds)
+        scored = problem.on_part(problem.design, kept)
+        criterion = information_criterion(scored.design, self.criterion == "ebic", gamma)
+
+        def negligible(_: float) -> float:
+            """A gain below BIC's price for one parameter is not worth looking further for."""
+            return float(np.log(n) / n)
+
+        choice = choose(
+            problem, [(scored, criterion)], grids, negligible, self.n_jobs, self.verbose
+        )
+        self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
+        return self
+
+    @property
+    def search_results_(self) -> pd.DataFrame:
+        """Every point tried: lambda1, lambda2, score (lower is better), n_nonzero, status."""
+        return self._model.search_results

@@ -1,0 +1,24 @@
+"""From a saved file back to an estimator."""
+
+import os
+
+from .._model.storage import read_model
+from .cv import BlockCholeskyCV
+from .fixed import BlockCholesky
+from .ic import BlockCholeskyIC
+
+_ESTIMATORS = {kind.__name__: kind for kind in (BlockCholesky, BlockCholeskyIC, BlockCholeskyCV)}
+
+
+def load(path: str | os.PathLike[str]) -> BlockCholesky | BlockCholeskyIC | BlockCholeskyCV:
+    """Open a model written by `save`, in this release or any earlier one.
+
+    No code in the file is run. A truncated, foreign or newer file raises ValueError.
+    """
+    name, params, model = read_model(path)
+    try:
+        estimator = _ESTIMATORS[name](**params)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: unknown estimator or parameter: {error}.") from None
+    estimator._fitted = model
+    return estimator

@@ -1,0 +1,53 @@
+"""SCIO (Liu and Luo): a lasso for each column of the precision matrix."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._common.arrays import Floats
+from .._kernels import scio
+from .._parallel.threads import Team
+from .._search.criteria import SATURATION
+from .._search.grid import GivenAxis, OpenAxis, Point, explore
+
+_TOL = 1e-8
+
+
+def scio_columns(emp_cov: Floats, alpha: float, team: Team) -> Floats | None:
+    """Row k minimises β' S β / 2 - β_k + alpha |β|. None if some row has no minimum."""
+    columns = np.zeros_like(emp_cov)
+    solved = scio.solve_columns(emp_cov, np.full(len(emp_cov), alpha), columns, _TOL, team.stop)
+    team.check()
+    return columns if solved else None
+
+
+def symmetrise(columns: Floats) -> Floats:
+    """Of the two estimates of each entry, keep the smaller in size."""
+    upper = np.triu(np.where(np.abs(columns) <= np.abs(columns.T), columns, columns.T))
+    return upper + np.triu(upper, 1).T
+
+
+def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
+    """The penalty with the lowest BIC among those whose estimate is positive definite."""
+    scores: dict[float, float] = {}
+    price = np.log(n_samples) / n_samples
+
+    def bic(alpha: float) -> float:
+        columns = scio_columns(emp_cov, alpha, team)
+        if columns is None or (columns != 0).sum(axis=1).max() - 1 >= SATURATION * (n_samples - 1):
+            return np.nan
+        precision = symmetrise(columns)
+        try:
+            log_det = 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
+        except np.linalg.LinAlgError:
+            return np.nan
+        cost = price * np.count_nonzero(np.tril(precision))
+        scores[alpha] = float(np.sum(precision * emp_cov) - log_det + cost)
+        return scores[alpha]
+
+    def evaluate(points: Sequence[Point]) -> Iterator[float]:
+        return (bic(alpha) for alpha, _ in points)
+
+    # At 1 every column is zero, so the scale starts just below.
+    explore(OpenAxis(0.99, 1.5), GivenAxis([0]), evaluate, lambda _: price)
+    return min(scores, key=scores.__getitem__, default=None)

@@ -1,0 +1,122 @@
+"""Checks on tables of observations, in whatever container they come."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from .._common.arrays import Floats, Ints
+from .._common.errors import warn
+from .groups import describe_columns, label_key, list_some
+
+# Beyond these, squares and their reciprocals leave the range of a double.
+_SCALE_RANGE = (1e-140, 1e140)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numbers, with the labels of the DataFrame that they came from, if they did."""
+
+    values: Floats
+    labels: list[Hashable] | None
+    index: pd.Index | None
+
+    def like(self, values: Floats, columns: Any) -> Floats | pd.DataFrame:
+        """A result for each row of the table, labelled if the table is."""
+        if self.labels is None:
+            return values
+        return pd.DataFrame(values, index=self.index, columns=columns)
+
+
+def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1) -> Table:
+    labels = list(X.columns) if hasattr(X, "columns") else None
+    if labels is not None:
+        repeated = [label for label, count in Counter(map(label_key, labels)).items() if count > 1]
+        if repeated:
+            raise ValueError(f"{name} has more than one column named {list_some(repeated)}.")
+    index = X.index if isinstance(X, pd.DataFrame) else None
+
+    def place(row: int, column: int) -> str:
+        named = index is not None and not isinstance(index, pd.RangeIndex)
+        label = f" ({index[row]!s})" if named and index is not None else ""
+        return f"{describe_columns([column], labels)}, first in row {row}{label}"
+
+    cells = _cells(X)
+    cells = check_array(
+        cells, dtype=None, ensure_all_finite=False, ensure_min_samples=min_rows, input_name=name
+    )
+    if cells.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations; convert them to numbers.")
+    if cells.dtype.kind == "O":
+        cells = np.where(pd.isna(cells), np.nan, cells)
+    try:
+        values = cells.astype(np.float64, copy=False)
+    except (OverflowError, TypeError, ValueError):
+        row, column = _first_non_number(cells)
+        shown = str(cells[row, column])
+        raise ValueError(
+            f"{name} has text that is not a number ({shown[:40]!r}) in {place(row, column)}."
+        ) from None
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        surely_finite = np.isfinite(values.sum())
+    if not surely_finite:
+        bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
+        if bad.any():
+            row, column = divmod(int(bad.argmax()), values.shape[1])
+            what = "NaN (a missing value)" if np.isnan(values[row, column]) else "infinity"
+            raise ValueError(f"{name} has {what} in {place(row, column)}.")
+    return Table(values, labels, index)
+
+
+def _cells(X: Any) -> Any:
+    """Unpack the containers whose missing values or types NumPy would misread."""
+    if isinstance(X, np.ma.MaskedArray):
+        return np.ma.filled(X.astype(np.float64), np.nan)
+    if isinstance(X, pd.DataFrame):
+        if all(dtype.kind in "biuf" for dtype in set(X.dtypes)):
+            return X.to_numpy(dtype=np.float64, na_value=np.nan)
+        return X.to_numpy(dtype=object)
+    if hasattr(X, "columns") and hasattr(X, "to_numpy"):
+        numeric = all(getattr(dtype, "is_numeric", lambda: True)() for dtype in X.dtypes)
+        return X.to_numpy() if numeric else np.array(X.rows(), dtype=object)
+    return X
+
+
+def _first_non_number(cells: np.ndarray) -> tuple[int, int]:
+    for (row, column), cell in np.ndenumerate(cells):
+        try:
+            float(cell)
+        except (OverflowError, TypeError, ValueError):
+            if isinstance(cell, dict):
+                raise  # scikit-learn's conventions ask for this TypeError
+            return row, column
+    raise AssertionError("every cell is a number")
+
+
+def warn_if_covariance(X: Floats) -> None:
+    square = X.shape[0] == X.shape[1] > 1
+    if square and np.allclose(X[0], X[:, 0], atol=0) and np.allclose(X, X.T, atol=0):
+        warn(
+            "X is square and symmetric, like a covariance matrix, but fit takes one observation "
+            "a row. For a covariance, use fit_covariance(S, n_samples)."
+        )
+
+
+def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) -> None:
+    """`scale` has the standard deviations of the columns listed in `order`."""
+    if (scale == 0).any():
+        raise ValueError(
+            f"A constant column (or one with a spread below 1e-160) has no finite precision: drop "
+            f"{describe_columns(np.sort(order[scale == 0]), labels)}."
+        )
+    extreme = ~((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]))
+    if extreme.any():
+        raise ValueError(
+            f"The spread of {describe_columns(order[extreme], labels)} is outside "
+            f"{_SCALE_RANGE[0]:g} to {_SCALE_RANGE[1]:g}; change the unit."
+        )

@@ -1,0 +1,1 @@
+"""The fitted Gaussian: its algebra, its labels and its saved format."""

@@ -1,0 +1,163 @@
+"""A fitted model as users see it: in their column order, and with their labels."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, triu
+
+from .._common.arrays import Floats, Ints
+from .._inputs.groups import Grouping, label_key, list_some
+from .._inputs.tables import Table
+from .factors import Conditional, Factors
+
+Labelled: TypeAlias = Floats | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """`factors` are in group order. Matrices in the user's order are built on first use."""
+
+    factors: Factors
+    grouping: Grouping
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _in_user_order(self, matrix: csr_array) -> csr_array:
+        rank = self.grouping.rank
+        reordered = csr_array(matrix[rank][:, rank])
+        reordered.sort_indices()
+        return reordered
+
+    @cached_property
+    def groups(self) -> dict[Hashable, Ints]:
+        return self.grouping.as_dict()
+
+    @cached_property
+    def coef(self) -> csr_array:
+        return self._in_user_order(self.factors.coef)
+
+    @cached_property
+    def noise_precision(self) -> csr_array:
+        return self._in_user_order(self.factors.theta)
+
+    @cached_property
+    def sparse_precision(self) -> csr_array:
+        return self._in_user_order(self.factors.sparse_precision())
+
+    @cached_property
+    def precision(self) -> Floats:
+        self.factors.require_dense_room("precision_")
+        return self.sparse_precision.toarray()
+
+    @cached_property
+    def covariance(self) -> Floats:
+        self.factors.require_dense_room("covariance_")
+        return self.factors.dense_covariance()[np.ix_(self.grouping.rank, self.grouping.rank)]
+
+    def partial_correlation(self) -> csr_array:
+        precision = self.sparse_precision.tocoo()
+        reciprocal = 1 / np.sqrt(precision.diagonal())
+        values = -precision.data * (reciprocal[precision.row] * reciprocal[precision.col])
+        values[precision.row == precision.col] = 1
+        return csr_array((values, (precision.row, precision.col)), shape=precision.shape)
+
+    def ranked_links(self) -> tuple[Ints, Floats]:
+        """Each edge's two places in group order and its partial correlation, strongest first."""
+        links = triu(self.partial_correlation(), 1, format="coo")
+        strongest = np.argsort(-np.abs(links.data), kind="stable")
+        places = self.grouping.rank[np.array([links.row, links.col])[:, strongest]]
+        return np.sort(places, axis=0), links.data[strongest]
+
+    def edges(self) -> pd.DataFrame:
+        grouping, (places, values) = self.grouping, self.ranked_links()
+        groups = np.searchsorted(grouping.bounds, places, side="right") - 1
+        columns, names = self.column_index()[grouping.order], self.group_index()
+        return pd.DataFrame(
+            {
+                "source": columns[places[0]],
+                "target": columns[places[1]],
+                "source_group": names[groups[0]],
+                "target_group": names[groups[1]],
+                "partial_correlation": values,
+                "link": pd.Index(["across", "within"])[(groups[0] == groups[1]).astype(int)],
+            }
+        )
+
+    def column_index(self) -> pd.Index:
+        labels = self.grouping.labels
+        return pd.Index(range(self.factors.p) if labels is None else labels, tupleize_cols=False)
+
+    def group_index(self) -> pd.Index:
+        return pd.Index(self.grouping.names, tupleize_cols=False)
+
+    def locate(self, table: Table) -> Ints | None:
+        """The model's column for each of the table's, if both have names."""
+        if table.labels is None or self.grouping.labels is None:
+            return None
+        known = {label_key(label): i for i, label in enumerate(self.grouping.labels)}
+        unknown = [label for label in table.labels if label_key(label) not in known]
+        if unknown:
+            raise ValueError(f"The model was not fitted on a column named {list_some(unknown)}.")
+        return np.array([known[label_key(label)] for label in table.labels])
+
+    def spread(self, values: Floats, columns: Ints) -> Floats:
+        """Lay the given columns out in group order, with NaN for all others."""
+        full = np.full((len(values), self.factors.p), np.nan)
+        full[:, self.grouping.rank[columns]] = values
+        return full
+
+    def fill(self, X: Floats, with_std: bool) -> tuple[Floats, Floats]:
+        """Replace each NaN of X, which is in group order; the results are in the user's."""
+        filled, std, missing = X.copy(), np.zeros(X.shape), np.isnan(X)
+        by_pattern: dict[bytes, list[int]] = {}
+        for row in np.flatnonzero(missing.any(axis=1)):
+            by_pattern.setdefault(np.packbits(missing[row]).tobytes(), []).append(int(row))
+        for rows in by_pattern.values():
+            conditional = Conditional(self.factors, missing[rows[0]])
+            cells = np.ix_(rows, missing[rows[0]])
+            filled[cells] = conditional.mean(X[rows])
+            if with_std:
+                std[cells] = conditional.std()
+        return filled[:, self.grouping.rank], std[:, self.grouping.rank]
+
+    def split_columns(self, table: Table) -> tuple[Ints, Ints]:
+        """The columns that a table gives, and those that are left to forecast."""
+        given = self.locate(table)
+        if given is None:
+            given = self.grouping.order[: table.values.shape[1]]
+        if len(given) == self.factors.p:
+            raise ValueError(
+                f"X_early has {table.values.shape[1]} columns and the model {self.factors.p}, "
+                "so none is left to forecast."
+            )
+        return given, np.setdiff1d(np.arange(self.factors.p), given)
+
+    def forecast(self, table: Table, with_std: bool) -> tuple[Labelled, Labelled]:
+        given, others = self.split_columns(table)
+        mean, std = self.fill(self.spread(table.values, given), with_std)
+        columns = self.column_index()[others]
+        return table.like(mean[:, others], columns), table.like(std[:, others], columns)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    lambda1: float
+    lambda2: float
+    objective: float
+    kkt_violation: float
+    converged: bool
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Model(Gaussian):
+    """A Gaussian with the record of the fit that gave it. `noise_scale` is in group order."""
+
+    certificate: Certificate
+    noise_scale: Floats | None
+    search_results: pd.DataFrame | None

@@ -1,0 +1,209 @@
+"""The saved-model format, which docs/reference.md describes. Nothing in a file is ever run."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from .._common.files import replacing
+from .._common.memory import memory_limit
+from .._inputs.groups import Grouping
+from .factors import Factors
+from .gaussian import Certificate, Model
+
+FORMAT = "block-cholesky"
+VERSION = 1
+
+Arrays = dict[str, np.ndarray]
+_CSR_PARTS = ("data", "indices", "indptr")
+
+
+def write_model(
+    path: str | os.PathLike[str], estimator: str, params: dict[str, Any], model: Model
+) -> None:
+    factors, grouping = model.factors, model.grouping
+    arrays: Arrays = {"mean": factors.mean, "order": grouping.order, "sizes": grouping.sizes}
+    for name, matrix in (("coef", factors.coef), ("theta", factors.theta)):
+        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
+    if model.noise_scale is not None:
+        arrays["noise_scale"] = model.noise_scale
+    results = model.search_results
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "estimator": estimator,
+        "params": {name: _encode(value, arrays) for name, value in params.items()},
+        "columns": _encode(grouping.labels, arrays),
+        "group_names": _encode(grouping.names, arrays),
+        "certificate": asdict(model.certificate),
+        "search_results": None if results is None else results.to_dict("list"),
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _encode(value: Any, arrays: Arrays) -> Any:
+    """JSON for a parameter or a label. Numeric arrays go into the archive, by reference."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, pd.DataFrame):
+        parts = value.to_numpy(dtype=float), list(value.index), list(value.columns)
+        return {"frame": [_encode(part, arrays) for part in parts]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        name = f"array_{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, Mapping):
+        return {"mapping": [[_encode(part, arrays) for part in item] for item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": [_encode(item, arrays) for item in value]}
+    if isinstance(value, Iterable) and not isinstance(value, bytes):
+        return [_encode(item, arrays) for item in value]
+    if type(value) is date:
+        return {"date": value.isoformat()}
+    if isinstance(value, pd.Timestamp):
+        return {"timestamp": value.isoformat()}
+    return str(value)
+
+
+def _decode(value: Any, arrays: Arrays) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind == "array":
+        return arrays[content]
+    builders = {
+        "tuple": tuple,
+        "mapping": dict,
+        "date": date.fromisoformat,
+        "timestamp": pd.Timestamp,
+        "frame": lambda parts: pd.DataFrame(*parts),
+    }
+    return builders[kind](_decode(content, arrays))
+
+
+class _Refusal(Exception):
+    """Why a file cannot be opened, as the rest of a sentence that starts with its name."""
+
+
+# What zipfile, NumPy, SciPy and json raise on bytes that they cannot make sense of.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+def read_model(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], Model]:
+    """The estimator's class name, its parameters and its model."""
+    with open(path, "rb") as file:
+        try:
+            if file.read(2) != b"PK":
+                raise _Refusal("is not a saved bcd model")
+            with zipfile.ZipFile(file) as archive:
+                header = _read_header(archive)
+                arrays = _read_arrays(archive, archive.namelist())
+            params = {name: _decode(value, arrays) for name, value in header["params"].items()}
+            return str(header["estimator"]), params, _build_model(header, arrays)
+        except _Refusal as refusal:
+            raise ValueError(f"{path} {refusal}.") from None
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is truncated or damaged: {error}.") from error
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if "header.npy" not in archive.namelist():
+        raise _Refusal("is not a saved bcd model")
+    header = json.loads(_read_arrays(archive, ["header.npy"])["header"].tobytes())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise _Refusal("is not a saved bcd model")
+    if header["version"] > VERSION:
+        raise _Refusal(
+            f"has format version {header['version']}, which is newer than the version {VERSION} "
+            "that this release reads; upgrade block-cholesky"
+        )
+    return header
+
+
+def _read_arrays(archive: zipfile.ZipFile, members: list[str]) -> Arrays:
+    """Sizes are checked before anything is allocated for them."""
+    declared = sum(archive.getinfo(member).file_size for member in members)
+    if declared > memory_limit():
+        raise _Refusal(f"declares a size of {declared / 1e9:,.1f} GB, which will not fit in memory")
+    arrays = {}
+    for member in members:
+        with archive.open(member) as stream:
+            if np.lib.format.read_magic(stream) != (1, 0):
+                raise ValueError(f"{member} has an unknown layout")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            if math.prod(shape) * dtype.itemsize > archive.getinfo(member).file_size:
+                raise ValueError(f"{member} declares a size of {shape}, more than it holds")
+            stream.seek(0)
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+            arrays[member.removesuffix(".npy")] = array
+    return arrays
+
+
+def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
+    mean, order, sizes = arrays["mean"], arrays["order"], arrays["sizes"]
+    labels, names = _decode(header["columns"], arrays), _decode(header["group_names"], arrays)
+    noise_scale, p = arrays.get("noise_scale"), len(mean)
+    _require(order.dtype.kind == sizes.dtype.kind == "i", "its positions are not integers")
+    _require(np.array_equal(np.sort(order), np.arange(p)), "its columns are not in one order")
+    _require(
+        sizes.shape == (len(names),) and 0 < sizes.min() <= sizes.max() <= sizes.sum() == p,
+        "its group sizes do not add up",
+    )
+    _require(all(len(x) == p for x in (labels, noise_scale) if x is not None), "lengths differ")
+
+    coef, theta = (
+        csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape=(p, p))
+        for name in ("coef", "theta")
+    )
+    for values in (mean, coef.data, theta.data):
+        finite = values.dtype.kind == "f" and values.ndim == 1 and np.isfinite(values).all()
+        _require(finite, "it holds values that are not finite numbers")
+    coef.check_format()
+    theta.check_format()
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    across, within = coef.tocoo(), theta.tocoo()
+    _require((group[across.row] > group[across.col]).all(), "A looks ahead of its group")
+    _require((group[within.row] == group[within.col]).all(), "Θ links two groups")
+    _require((theta != theta.T).nnz == 0 and theta.diagonal().min() > 0, "Θ is not a precision")
+
+    grouping = Grouping(order, sizes, names, labels)
+    results = header["search_results"]
+    return Model(
+        Factors(mean, coef, theta, grouping.bounds),
+        grouping,
+        Certificate(**header["certificate"]),
+        noise_scale,
+        None if results is None else pd.DataFrame(results),
+    )
+
+
+def _require(condition: bool | np.bool_, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)

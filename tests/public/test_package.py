@@ -1,0 +1,94 @@
+"""The public surface, and the examples in the docs."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bcd
+
+from oracles.real_tables import table_path
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def python(*arguments, cwd=None):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if PYTHON_BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_code_on_a_page_runs(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(PYTHON_BLOCK.findall(page.read_text("utf-8"))), "utf-8")
+    run = python(script, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert not re.search("(User|Convergence)Warning", run.stderr)
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    names = {name for name in dir(bcd) if not name.startswith("_")}
+    assert names == set(bcd.__all__)
+    for module in (bcd.baselines, bcd.datasets, bcd.metrics, bcd.plot):
+        names.update(module.__all__)
+    for kind in (bcd.BlockCholesky, bcd.BlockCholeskyIC, bcd.BlockCholeskyCV):
+        names.update(name for name in dir(kind) if not name.startswith("_"))
+        names.update(kind().get_params())
+    inherited = {"get_metadata_routing", "get_params", "set_params"}
+    assert {name for name in names if not re.search(rf"\b{name}\b", reference)} <= inherited
+
+
+def test_imports_run_one_way():
+    layers = [
+        "_common",
+        "_kernels",
+        "_parallel",
+        "_solver",
+        "_inputs",
+        "_model",
+        "_search",
+        "_estimators",
+        "public",
+        "_tables",
+        "_command",
+    ]
+    package = ROOT / "bcd"
+    assert {path.parent.name for path in package.glob("*/*.py")} == set(layers) - {"public"}
+
+    def level(name):
+        return layers.index(name if name.startswith("_") else "public")
+
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                imported = (node.module or node.names[0].name).split(".")[0]
+                assert level(imported) < level(parts[0]), f"{path} imports {imported}"
+
+
+def test_a_shadowing_source_folder_says_what_to_do(tmp_path):
+    shutil.copytree(ROOT / "bcd", tmp_path / "bcd")
+    # An editable install would step in ahead of the folder.
+    script = """
+import sys
+sys.meta_path[:] = [finder for finder in sys.meta_path if "Mesonpy" not in repr(finder)]
+import bcd
+"""
+    assert "shadowing the installed" in python("-c", script, cwd=tmp_path).stderr
+
+
+def test_the_covid_example(real_table):
+    real_table("covid")
+    run = python(ROOT / "examples" / "covid.py", table_path("covid"), "--quick")
+    assert float(re.search(r"^block Cholesky .* (\S+)$", run.stdout, re.MULTILINE)[1]) < 0.8

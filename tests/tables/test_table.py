@@ -1,0 +1,122 @@
+"""Tables as people save them give the clean file's numbers, or an error that names the cure."""
+
+import pytest
+from numpy.testing import assert_array_equal
+
+from bcd._tables.layout import ReadingOptions
+from bcd._tables.table import read_table
+
+CLEAN = "a,é b,c\n1.5,-2.25,1300.5\n0.5,4,2\n3.5,1e-3,7\n"
+VALUES = [[1.5, -2.25, 1300.5], [0.5, 4, 2], [3.5, 1e-3, 7]]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def labelled(corner, labels):
+    starts = [corner, *(f"{label}," for label in labels)]
+    return "".join(map(str.__add__, starts, CLEAN.splitlines(keepends=True)))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, n_columns=None, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, ReadingOptions(**options), n_columns=n_columns)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",\n", "\n,,\n")),
+        *(CLEAN.replace(",", between) for between in ("\t", ";", "|", " , ")),
+        *(
+            title + CLEAN
+            for title in ("Report\n\n", "Report,,\n", "2024\n", "# a, b, c\n", "sep=,\n")
+        ),
+        EUROPEAN,
+        "Bericht, Stand: März\n" + EUROPEAN.replace("1300", "1.300"),
+        EUROPEAN.replace(";", "\t").replace("1300", "1\u00a0300").replace("-2", "\u22122"),
+        CLEAN.replace("1300.5", '"1,300.5"'),
+        labelled("site,", "xyz"),
+        labelled(",", "012"),
+        labelled("", "123"),
+        labelled("batch id,", "731"),
+        labelled("day,", ["2020-01-01", "2020-01-02", "2020-01-03"]),
+    ],
+)
+def test_each_form_gives_the_clean_table(read, content):
+    frame = read(content).frame
+    assert list(frame) == ["a", "é b", "c"]
+    assert_array_equal(frame, VALUES)
+
+
+@pytest.mark.parametrize("content", [CLEAN, labelled(",", "xyz"), EUROPEAN])
+def test_no_row_is_lost_without_a_header(read, content):
+    table = read(content.split("\n", 1)[1])
+    assert not table.has_header
+    assert_array_equal(table.frame, VALUES)
+
+
+def test_names_that_look_like_a_comment_are_kept(read):
+    frame = read(CLEAN.replace("a,", "# of calls,")).frame
+    assert (list(frame), len(frame)) == (["# of calls", "é b", "c"], 3)
+
+
+def test_a_numeric_label_column_is_reported_and_can_be_overruled(read):
+    content = labelled("lot,", "731")
+    assert "row labels: 'lot'" in read(content, n_columns=3).notes[-1]
+    assert "row labels: none" in read(content).notes[-1]
+    assert read(content, n_columns=3, no_index=True).frame.shape == (3, 4)
+    for column in ("lot", "0"):
+        assert_array_equal(read(content, index_col=column).frame, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "option", "values"),
+    [
+        ("a;b\n1,234;2,500\n", "--decimal", {"decimal": ","}, [[1.234, 2.5]]),
+        ("a\tb\n1.234\t900\n", "--decimal", {"decimal": ","}, [[1234, 900]]),
+        ("2019,2020,2021\n5,1,7\n", "--header", {"header": True}, [[5, 1, 7]]),
+        ("site,1,2\nx,0.5,0.25\n", "--header", {"header": True}, [[0.5, 0.25]]),
+        ("9.5,2.5\n" + "0.25,1.5\n" * 5, "--header", {"header": True}, [[0.25, 1.5]] * 5),
+        ("a\n1,5\n2,25\n", "--sep", {"sep": ";"}, [[1.5], [2.25]]),
+        ("a,b\n1.5,x\n2.5,y\n", "--index-col", {"index_col": "b"}, [[1.5], [2.5]]),
+        ("my,data\na,b\n1.5,2\n", "--skip-rows", {"skip_rows": 1}, [[1.5, 2]]),
+        (b"a\x81,b\n1.5,2\n", "--encoding", {"encoding": "cp850"}, [[1.5, 2]]),
+    ],
+)
+def test_a_doubt_names_the_flag_that_settles_it(read, content, flag, option, values):
+    with pytest.raises(ValueError, match=flag):
+        read(content)
+    assert_array_equal(read(content, **option).frame, values)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b,c\n", "no rows"),
+        (b"PK\x03\x04", "save it as CSV"),
+        ("Title\n\n" + CLEAN.replace("-2.25", "n/a"), "line 4, 'é b': 'n/a'"),
+        (CLEAN.replace("0.5,4", "?,4"), r"line 3, 'a': '\?'"),
+        (CLEAN.replace("4,2", "4"), "line 3, 'c': the cell is empty"),
+        (CLEAN.replace("4,2", "4,2,9"), "no name"),
+        (CLEAN.replace("7", "1e999"), "finite"),
+        (CLEAN.replace("7", '"7'), "quotes"),
+        (CLEAN.replace("é b,c", "é b,"), "no name"),
+        ("a,b\nNA,1.5\nNA,2\n3,4\n", "line 2, 'a': 'NA'"),
+        ("a,b\n1.5%,1.5\n2%,2\n", "line 2, 'a': '1.5%'"),
+        (EUROPEAN.replace("3,5", "3.5"), "decimal mark"),
+        (labelled("site,", ["x", "y", "Total"]), "summary row"),
+        ("n/a,2.5,1.5\n1.5,3.5,0.5\n2.5,1.5,4.5\n", "--no-header"),
+    ],
+)
+def test_a_broken_table_is_explained(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
