@@ -22,10 +22,11 @@ endif
 py.extension_module('cpu', 'common/cpu.pyx', subdir: 'bcd/_kernels', install: true)
 
 # Two modules cannot share a name, so each build gets a stub that includes the kernel.
-kernels = {
-  'lasso': 'lasso', 'screening': 'lasso', 'glasso': 'glasso', 'scio': 'glasso', 'pattern': 'common',
-}
-foreach kernel, folder : kernels
+search_path = ['-I', meson.current_source_dir()]
+foreach folder : ['common', 'glasso', 'lasso', 'descent']
+  search_path += ['-I', meson.current_source_dir() / folder]
+endforeach
+foreach kernel : ['solver', 'pattern']
   foreach instruction_set, simd_args : instruction_sets
     name = '@0@_@1@'.format(kernel, instruction_set)
     py.extension_module(
@@ -33,8 +34,7 @@ foreach kernel, folder : kernels
       configure_file(input: 'variant.pyx.in', output: name + '.pyx',
                      configuration: {'kernel': kernel}),
       c_args: common_args + simd_args,
-      cython_args: cython_args + ['-I', meson.current_source_dir() / folder,
-                                  '-I', meson.current_source_dir() / 'common'],
+      cython_args: cython_args + search_path,
       include_directories: 'common',
       subdir: 'bcd/_kernels',
       install: true,

@@ -1,5 +1,7 @@
 """The graphical lasso on a covariance matrix."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
@@ -7,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 from .._common.arrays import Floats
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import check_integer, check_n_jobs, check_number
-from .._inputs.matrices import check_covariance, check_weights
-from .._parallel.threads import Team, count_threads, run_cancellable
-from .._solver.glasso import Glasso
-from .._solver.problem import require_room_for_group
+from .._inputs.matrices import check_symmetric, check_weights
+from .._solver.components import solve_graphical_lasso
+
+_ROUNDING = 1e-14
 
 
 def graphical_lasso(
@@ -26,7 +28,7 @@ def graphical_lasso(
     Parameters
     ----------
     emp_cov : array of shape (p, p)
-        A covariance matrix. It may be singular.
+        A covariance matrix. It may be singular, or even indefinite if `alpha` is large enough.
     alpha : float or array of shape (p, p)
         The penalty. In a matrix, `inf` forbids a pair and the diagonal is ignored.
     tol : float
@@ -44,42 +46,32 @@ def graphical_lasso(
     tol = check_number(tol, "tol", positive=True)
     max_sweeps = min(check_integer(max_iter, "max_iter", 1), 2**31 - 1)
     check_n_jobs(n_jobs)
-    n_threads = count_threads(n_jobs)
-    checked, labels = check_covariance(emp_cov, "emp_cov", n_threads)
-    p = len(checked.scale)
-    require_room_for_group(p)
-    to_unit = np.outer(1 / checked.scale, 1 / checked.scale)
-    if np.ndim(alpha) == 0:
-        penalty = check_number(alpha, "alpha") * to_unit
-    else:
-        penalty = check_weights(alpha, "alpha", p, labels) * to_unit
-
-    def solve(team: Team) -> Glasso:
-        glasso = Glasso(np.ones(p), penalty, team)
-        bounds = np.array([0, p], dtype=np.intc)
-        glasso.improve(
-            checked.correlation,
-            np.zeros(p),
-            bounds,
-            bounds[:1],
-            reduction=0,
-            tol=tol,
-            max_sweeps=max_sweeps,
-        )
-        return glasso
-
-    glasso = run_cancellable(solve, n_threads)
-    violation = glasso.violation.max()
-    if np.isnan(violation):
-        raise DegenerateFitError(
-            "emp_cov is singular, and alpha is too small to give it a finite inverse. Raise alpha."
-        )
+    matrix, unit, labels = check_symmetric(emp_cov, "emp_cov")
+    weights = check_weights(alpha, "alpha", len(unit), labels) if np.ndim(alpha) else None
+    level = check_number(alpha, "alpha") if weights is None else 1.0
+    covariance, precision, violation, n_sweeps = solve_graphical_lasso(
+        matrix, unit, level, weights, tol, max_sweeps, n_jobs
+    )
+    if math.isnan(violation):
+        raise _no_solution(matrix * np.outer(unit, unit))
     if violation > tol:
+        remedy = "max_iter or alpha" if n_sweeps >= max_sweeps else "tol or alpha"
         warn(
-            f"graphical_lasso did not converge in {max_iter} sweeps: the optimality conditions "
-            f"are violated by {violation:.2g}, and tol is {tol:g}. Raise max_iter or alpha.",
+            f"graphical_lasso did not converge in {n_sweeps} sweeps: the optimality conditions "
+            f"are violated by {violation:.2g}, and tol is {tol:g}. Raise {remedy}.",
             ConvergenceWarning,
         )
-    glasso.covariance /= to_unit
-    glasso.theta *= to_unit
-    return glasso.covariance, glasso.theta
+    return covariance, precision
+
+
+def _no_solution(correlation: Floats) -> DegenerateFitError:
+    lowest = np.linalg.eigvalsh(correlation)[0]
+    if lowest >= -_ROUNDING * len(correlation):
+        return DegenerateFitError(
+            "emp_cov is singular, and alpha is too small to give it a finite inverse. Raise alpha."
+        )
+    return DegenerateFitError(
+        f"emp_cov is indefinite (its correlations have an eigenvalue of {lowest:.2g}), and no "
+        "positive definite matrix is within alpha of it, so the objective has no minimum. Rounded "
+        "entries and pairwise deletion of missing values are the usual causes. Raise alpha."
+    )

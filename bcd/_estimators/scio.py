@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._common.arrays import Floats
-from .._kernels import scio
+from .._kernels import solver
 from .._parallel.threads import Team
 from .._search.criteria import SATURATION
 from .._search.grid import GivenAxis, OpenAxis, Point, explore
@@ -16,8 +16,9 @@ _TOL = 1e-8
 def scio_columns(emp_cov: Floats, alpha: float, team: Team) -> Floats | None:
     """Row k minimises β' S β / 2 - β_k + alpha |β|. None if some row has no minimum."""
     columns = np.zeros_like(emp_cov)
-    solved = scio.solve_columns(emp_cov, np.full(len(emp_cov), alpha), columns, _TOL, team.stop)
-    team.check()
+    solved = solver.solve_scio_columns(
+        emp_cov, np.full(len(emp_cov), alpha), columns, _TOL, team.stop
+    )
     return columns if solved else None
 
 

@@ -7,15 +7,29 @@ import numpy as np
 import pandas as pd
 
 from .._common.arrays import Floats
-from .._kernels import glasso
+from .._kernels import solver
 from .._parallel.threads import run_cancellable
 from .._solver.design import Covariance
 from .groups import describe_columns
-from .tables import check_scales, check_table
+from .tables import check_scales, check_table, in_range
+
+# Of correlations. Six decimals, or single precision, leave errors of about this size.
+_ROUNDED = 1e-6
+_EXACT = 1e-14
+_UNEVEN = 1e-5
+
+Labels = list[Hashable] | None
 
 
-def check_covariance(S: Any, name: str, n_threads: int) -> tuple[Covariance, list[Hashable] | None]:
-    """The checked matrix, and its column names if it has any."""
+def check_symmetric(S: Any, name: str) -> tuple[Floats, Floats, Labels]:
+    """The matrix, 1 / sqrt of its diagonal, and its column names if it has any."""
+    plain = type(S) is np.ndarray and S.dtype == np.float64 and S.ndim == 2
+    if plain and S.shape[0] == S.shape[1] > 0 and in_range(variances := S.diagonal(), power=2):
+        # The usual case is settled in one pass, with no copy.
+        matrix, unit = np.ascontiguousarray(S.T if S.flags.f_contiguous else S), variances**-0.5
+        if solver.asymmetry(matrix, unit) <= _EXACT:
+            return matrix, unit, None
+
     table = check_table(S, name)
     values, labels, p = table.values, table.labels, table.values.shape[1]
     if values.shape != (p, p):
@@ -26,22 +40,28 @@ def check_covariance(S: Any, name: str, n_threads: int) -> tuple[Covariance, lis
         raise ValueError(f"{name} has a negative variance in {negative}.")
     scale = np.sqrt(variances)
     check_scales(scale, np.arange(p), labels)
+    return _symmetrised(values, _UNEVEN * np.outer(scale, scale), name, labels), 1 / scale, labels
 
-    rounding = 1e-7 if np.asarray(S).dtype == np.float32 else 1e-14
-    correlation = np.outer(1 / scale, 1 / scale)
-    correlation *= values
-    correlation = _symmetrised(correlation, max(100 * rounding, 1e-8), name, labels)
+
+def check_covariance(S: Any, name: str, n_threads: int) -> tuple[Covariance, Labels]:
+    """The checked matrix, and its column names if it has any."""
+    matrix, unit, labels = check_symmetric(S, name)
+    correlation = np.outer(unit, unit)
+    correlation *= matrix
     np.fill_diagonal(correlation, 1)
 
-    slack = rounding * max(p, 10)
-    shifted = correlation.copy()
-    np.fill_diagonal(shifted, 1 + slack)
-    if not run_cancellable(lambda team: glasso.factor_in_place(shifted, team.stop), n_threads):
-        raise ValueError(
-            f"{name} is indefinite (not positive semidefinite), so no data have this covariance. "
-            "Rounded entries and pairwise deletion of missing values are the usual causes."
-        )
-    return Covariance(correlation, scale, slack), labels
+    def is_semidefinite(slack: float) -> bool:
+        shifted = correlation.copy()
+        np.fill_diagonal(shifted, 1 + slack)
+        return run_cancellable(lambda team: solver.factor_in_place(shifted, team.stop), n_threads)
+
+    for rounding in (_EXACT, _ROUNDED):
+        if is_semidefinite(slack := rounding * max(len(unit), 10)):
+            return Covariance(correlation, 1 / unit, slack), labels
+    raise ValueError(
+        f"{name} is indefinite (not positive semidefinite), so no data have this covariance. "
+        "Coarsely rounded entries and pairwise deletion of missing values are the usual causes."
+    )
 
 
 def _symmetrised(

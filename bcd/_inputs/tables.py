@@ -107,6 +107,13 @@ def warn_if_covariance(X: Floats) -> None:
         )
 
 
+def in_range(spreads: Floats, power: int) -> bool:
+    """Whether `check_scales` would pass these standard deviations, raised to this power."""
+    return bool(
+        _SCALE_RANGE[0] ** power < spreads.min() <= spreads.max() < _SCALE_RANGE[1] ** power
+    )
+
+
 def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) -> None:
     """`scale` has the standard deviations of the columns listed in `order`."""
     if (scale == 0).any():

@@ -17,11 +17,10 @@ except ModuleNotFoundError as error:
 INSTRUCTION_SET = "avx2" if has_avx2() and os.environ.get("BCD_SIMD") != "baseline" else "baseline"
 
 if TYPE_CHECKING:
-    from . import glasso, lasso, pattern, scio, screening
+    from . import pattern, solver
 else:
-    glasso, lasso, pattern, scio, screening = (
-        import_module(f".{kernel}_{INSTRUCTION_SET}", __name__)
-        for kernel in ("glasso", "lasso", "pattern", "scio", "screening")
+    pattern, solver = (
+        import_module(f".{kernel}_{INSTRUCTION_SET}", __name__) for kernel in ("pattern", "solver")
     )
 
-__all__ = ["INSTRUCTION_SET", "glasso", "lasso", "pattern", "scio", "screening"]
+__all__ = ["INSTRUCTION_SET", "pattern", "solver"]

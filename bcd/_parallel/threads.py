@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -13,6 +13,7 @@ from joblib import cpu_count, effective_n_jobs
 from .._common.arrays import Indices
 from .blas import limit_blas
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -30,13 +31,11 @@ class Team:
     size: int = 1
     stop: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.intc))
 
-    def check(self) -> None:
-        if self.stop[0]:
-            raise CancelledError
-
-    def run(self, function: Callable[[T], None], shares: Sequence[T]) -> None:
+    def run(self, function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
+        if len(shares) == 1:
+            return [function(shares[0])]
         with ThreadPoolExecutor(len(shares), "bcd") as pool:
-            list(pool.map(function, shares))
+            return list(pool.map(function, shares))
 
 
 @contextmanager

@@ -52,4 +52,6 @@ def _top_lambda2(problem: Problem, batch: Batch) -> float:
     rows, group = problem.single_rows[own], problem.until[own]
     factors = problem.penalty.theta_factors(problem.design.scale[own], np.ones(batch.size))
     pairs = np.triu(group[:, None] == group, 1)
-    return _largest_ratio(np.abs(rows @ rows.T), problem.theta_penalty(batch, 1, factors), pairs)
+    weights = problem.theta_weights(batch)
+    penalty = np.outer(factors, factors) * (1 if weights is None else weights)
+    return _largest_ratio(np.abs(rows @ rows.T), penalty, pairs)

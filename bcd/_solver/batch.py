@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._common import memory
 from .._common.arrays import Floats
+from .._kernels import solver
 from .._parallel.threads import Team
-from .alternation import Alternation, Degenerate
-from .glasso import Glasso
-from .lasso import Lasso
 from .problem import Batch, Problem, Stopping
 from .solution import Fit, NoSolution, Solution
 
@@ -18,75 +17,102 @@ _START_ITERATIONS = 100
 
 
 def solve_batch(
-    problem: Problem, batch: Batch, lambda1: float, lambda2s: Sequence[float], team: Team
+    problem: Problem,
+    batch: Batch,
+    lambda1: float,
+    lambda2s: Sequence[float],
+    stopping: Stopping,
+    team: Team,
 ) -> list[Fit]:
     """Every fit sets out from the same start, so none depends on the others."""
-    scale = problem.design.scale[batch.first : batch.end]
-    lasso = Lasso(problem, batch, team.stop)
-    penalty = problem.penalty.on_coef(lambda1, scale)
+    penalty, scale = problem.penalty, problem.design.scale[batch.rows]
+    screen = _new_screen(problem, batch, team)
     try:
-        start = _find_start(problem, batch, lasso, lambda1, team)
-    except Degenerate as lost:
-        return [NoSolution(batch.first + lost.row)] * len(lambda2s)
-    variances = start.glasso.covariance.diagonal().copy()
+        start = _find_start(problem, batch, screen, lambda1, stopping.tol)
+    except solver.Degenerate as lost:
+        return [NoSolution(batch.first + lost.args[0])] * len(lambda2s)
+    variances = start.variances()
     noise_scale = np.sqrt(variances)
-    if problem.penalty.has_pilot and len(batch.bounds) - 1 == batch.size:
-        return [_collect(problem, batch, start, noise_scale, 0, 1)] * len(lambda2s)
-    shortfall = start.violation.max() if start.violation.max() > problem.stopping.tol else 0
-    del start
-    lasso.mark_start()
+    if penalty.has_pilot and len(batch.bounds) - 1 == batch.size:
+        return [_collect(problem, start, noise_scale, 0, 1)] * len(lambda2s)
+    *_, violation = start.totals()
+    shortfall = violation if violation > stopping.tol else 0
+    factors, weights = penalty.theta_factors(scale, noise_scale), problem.theta_weights(batch)
 
     def fit(lambda2: float) -> Fit:
-        lasso.rewind()
-        factors = problem.penalty.theta_factors(scale, noise_scale)
-        glasso = Glasso(variances, problem.theta_penalty(batch, lambda2, factors), team)
-        descent = Alternation(lasso, glasso, penalty, batch.bounds, problem.stopping, team)
+        descent = solver.Alternation(
+            screen.copy() if len(lambda2s) > 1 else screen,
+            batch.bounds,
+            *penalty.on_coef(lambda1, scale),
+            variances,
+            lambda2,
+            factors,
+            weights,
+            hold_theta=False,
+        )
         try:
-            descent.run()
-        except Degenerate as lost:
-            return NoSolution(batch.first + lost.row)
-        return _collect(problem, batch, descent, noise_scale, shortfall, descent.n_iter)
+            n_iter = descent.run(stopping.tol, stopping.max_iter)
+        except solver.Degenerate as lost:
+            return NoSolution(batch.first + lost.args[0])
+        return _collect(problem, descent, noise_scale, shortfall, n_iter)
 
     return [fit(lambda2) for lambda2 in lambda2s]
 
 
-def _find_start(
-    problem: Problem, batch: Batch, lasso: Lasso, lambda1: float, team: Team
-) -> Alternation:
-    """Solve the convex problem in which each row is a group: the pilot, or the lasso at Θ = I."""
-    penalty = problem.penalty.on_start(lambda1, problem.design.scale[batch.first : batch.end])
-    glasso = Glasso(np.ones(batch.size), np.zeros((batch.size, batch.size)), team)
-    each_row = np.arange(batch.size + 1, dtype=np.intc)
-    stopping = Stopping(problem.stopping.tol, _START_ITERATIONS)
-    lasso.seed(glasso.theta, penalty.threshold(glasso.theta))
-    start = Alternation(
-        lasso, glasso, penalty, each_row, stopping, team, hold_theta=not problem.penalty.has_pilot
+def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
+    predictors = solver.Predictors(
+        problem.single_rows,
+        problem.since[batch.rows],
+        problem.until[batch.rows],
+        problem.coef_weights(batch),
+        memory.memory_limit(),
+        _require_room,
     )
-    start.run()
+    regressions = solver.Regressions(problem.design.rows, batch.first, batch.size, team.stop)
+    return solver.Screen(predictors, regressions)
+
+
+def _require_room(n_bytes: float, widest: int) -> None:
+    what = f"Regressions on up to {widest:,} predictors each"
+    memory.require_memory(n_bytes, what, "Raise lambda1, or set a bandwidth.")
+
+
+def _find_start(
+    problem: Problem, batch: Batch, screen: solver.Screen, lambda1: float, tol: float
+) -> solver.Alternation:
+    """Solve the convex problem in which each row is a group: the pilot, or the lasso at Θ = I."""
+    ones = np.ones(batch.size)
+    start = solver.Alternation(
+        screen,
+        np.arange(batch.size + 1, dtype=np.intc),
+        *problem.penalty.on_start(lambda1, problem.design.scale[batch.rows]),
+        ones,
+        0,
+        ones,
+        None,
+        hold_theta=not problem.penalty.has_pilot,
+    )
+    start.seed()
+    start.run(tol, _START_ITERATIONS)
     return start
 
 
 def _collect(
     problem: Problem,
-    batch: Batch,
-    descent: Alternation,
+    descent: solver.Alternation,
     noise_scale: Floats,
     start_shortfall: float,
     n_iter: int,
 ) -> Solution:
-    glasso = descent.glasso
-    assert glasso.emp_cov is not None
-    places = np.flatnonzero(glasso.theta != 0)
-    values = glasso.theta.take(places)
-    starts = np.searchsorted(places, np.arange(batch.size + 1) * batch.size).astype(np.intc)
-    columns = (places % batch.size + batch.first).astype(np.intc)
+    shape = len(noise_scale), len(problem.until)
+    log_det, trace, objective, violation = descent.totals()
     return Solution(
-        coef=descent.lasso.to_sparse(),
-        theta=csr_array((values, columns, starts), shape=(batch.size, len(problem.until))),
+        coef=csr_array(descent.coef(), shape=shape),
+        theta=csr_array(descent.precision(), shape=shape),
         noise_scale=noise_scale,
-        log_det=float(glasso.log_pivots.sum()),
-        trace=float(values @ glasso.emp_cov.take(places)),
-        objective=float(descent.objective.sum()),
-        violation=float(max(descent.violation.max(), start_shortfall)),
+        log_det=log_det,
+        trace=trace,
+        objective=objective,
+        violation=max(violation, start_shortfall),
         n_iter=n_iter,
     )

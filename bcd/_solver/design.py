@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._common.arrays import Floats, Ints
-from .._kernels import glasso
+from .._kernels import solver
 from .._parallel.threads import Team
 
 _CHUNK_CELLS = 2**18
@@ -115,10 +115,9 @@ def design_from_covariance(
     covariance: Covariance, order: Ints, n_samples: int, centred: bool, team: Team
 ) -> Design:
     factor = covariance.correlation.copy()
-    if glasso.factor_in_place(factor, team.stop):
+    if solver.factor_in_place(factor, team.stop):
         factor = np.triu(factor).T
     else:
-        team.check()
         factor, pivots, rank, _ = lapack.dpstrf(
             covariance.correlation, covariance.slack, lower=True
         )

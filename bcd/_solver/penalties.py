@@ -1,25 +1,18 @@
 """The penalties. docs/method.md defines each in the data's units; here they are standardised."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import Floats
 
 
-@dataclass(frozen=True)
-class CoefPenalty:
-    """Σ_k (rooted sqrt(Θ_kk) + linear[k]) * norms[k]: one of the two terms is zero.
-
-    Its threshold is what the A-step solves for and what the certificate measures against.
-    """
+class CoefPenalty(NamedTuple):
+    """Σ_k (rooted sqrt(Θ_kk) + linear[k]) * norms[k]: one of the two terms is zero."""
 
     rooted: float
     linear: Floats
-
-    def threshold(self, theta: Floats) -> Floats:
-        return (self.rooted + self.linear / np.sqrt(theta.diagonal())) / 2
 
 
 class Penalty(ABC):

@@ -17,8 +17,8 @@ _BATCHES_WANTED = 16
 
 
 def group_bytes(size: int) -> int:
-    """The memory that solving a group takes: about sixteen dense arrays of its size."""
-    return 130 * size**2
+    """The memory that solving a group takes: three dense arrays, and Θ at its densest."""
+    return 60 * size**2
 
 
 def require_room_for_group(size: int) -> None:
@@ -38,6 +38,10 @@ class Batch:
     @property
     def size(self) -> int:
         return self.end - self.first
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.end)
 
 
 @dataclass(frozen=True)
@@ -105,15 +109,10 @@ class Problem:
             return weights
         return weights * self.weights[batch.first : batch.end, predictors]
 
-    def theta_penalty(self, batch: Batch, lambda2: float, factors: Floats) -> Floats:
-        """λ2 * factors[k] * factors[l] * weights[k, l]; a forbidden pair stays so at λ2 = 0."""
-        penalty = np.outer(factors, factors) * lambda2
-        if self.weights is not None:
-            weights = self.weights[batch.first : batch.end, batch.first : batch.end]
-            forbidden = np.isinf(weights)
-            penalty *= np.where(forbidden, 0, weights)
-            penalty[forbidden] = np.inf
-        return penalty
+    def theta_weights(self, batch: Batch) -> Floats | None:
+        if self.weights is None:
+            return None
+        return np.ascontiguousarray(self.weights[batch.rows, batch.rows])
 
 
 def _cut_into_batches(bounds: NDArray[np.intc]) -> list[Batch]:

@@ -11,9 +11,10 @@ from .._common.memory import memory_limit
 from .._parallel.executors import Executor, Pending, start_executor
 from .._parallel.threads import count_threads
 from .batch import solve_batch
-from .glasso import SHARED_SIZE
 from .problem import Problem, group_bytes
 from .solution import Fit, NoSolution, join
+
+SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
 
 GridRow = tuple[float, Sequence[float]]  # one λ1 with its λ2s
 
@@ -54,7 +55,7 @@ class Workers:
         # Late batches have the most predictors; taking them first evens out the finish.
         return [
             [
-                self._executor.submit(solve_batch, i, batch, lambda1, lambda2s)
+                self._executor.submit(solve_batch, i, batch, lambda1, lambda2s, problem.stopping)
                 for batch in reversed(problem.batches)
             ]
             for i, problem in enumerate(self._problems)

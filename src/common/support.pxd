@@ -1,8 +1,9 @@
 # The exact lasso step on a support, which finishes where coordinate descent would crawl.
 
-from libc.math cimport sqrt
-from libc.string cimport memcpy, memmove, memset
-from vector cimport axpy, dot, is_set, subtract_product
+from libc.math cimport copysign, sqrt
+from libc.string cimport memcpy, memmove
+from runtime cimport check_stop
+from vector cimport axpy, dot, subtract_product
 
 # The Cholesky factor of the Gram matrix of the members, which are positions in a row of
 # coefficients. Its rows are packed, and each ends in the reciprocal of its diagonal entry.
@@ -42,41 +43,42 @@ cdef inline double reciprocal_pivot(double unexplained, double square) noexcept 
     return 1 / sqrt(max(unexplained, 0.0) + 1e-12 * square)
 
 
-cdef inline void factor_members(
-    Support* support, const double* gram, Py_ssize_t stride, double* upper, const int* stop
-) noexcept nogil:
+cdef inline double barely(double sign) noexcept nogil:
+    """A coefficient that is zero but for its sign."""
+    return copysign(1e-30, sign)
+
+
+cdef inline int factor_members(
+    Support* support, double* gram, Py_ssize_t width, const int* stop
+) except -1 nogil:
     """Factor from scratch, a column at a time, which vectorises better than appending.
 
-    `upper` holds (size + 3)² numbers.
+    `gram` is that of the members, in rows of `width`, a multiple of 4. It is consumed.
     """
-    cdef Py_ssize_t size = support.size, width = (size + 3) // 4 * 4, i, j, start
-    cdef const double* source
+    cdef Py_ssize_t size = support.size, i, j, start
     cdef double* column
-    cdef double reciprocal
+    cdef double square, reciprocal
 
     for i in range(size):
-        if is_set(stop):
-            support.size = i
-            return
-        source, column, start = gram + support.members[i] * stride, upper + i * width, i // 4 * 4
-        memset(column + width - 4, 0, 4 * sizeof(double))
-        for j in range(start, size):
-            column[j] = source[support.members[j]]
-        subtract_product(width - start, i, factor_row(support, i), upper + start, width,
+        check_stop(stop)
+        column, start = gram + i * width, i // 4 * 4
+        square = column[i]
+        subtract_product(width - start, i, factor_row(support, i), gram + start, width,
                          column + start)
-        reciprocal = reciprocal_pivot(column[i], source[support.members[i]])
+        reciprocal = reciprocal_pivot(column[i], square)
         factor_row(support, i)[i] = reciprocal
         for j in range(i + 1, size):
             column[j] *= reciprocal
             factor_row(support, j)[i] = column[j]
+    return 0
 
 
 cdef inline void append_member(Support* support, int member) noexcept nogil:
-    """Add a unit vector whose products with the members the caller left in the next row."""
+    """The caller left its products with the members, and then its square, in the next row."""
     cdef Py_ssize_t size = support.size
     cdef double* row = factor_row(support, size)
     forward_solve(support, row)
-    row[size] = reciprocal_pivot(1 - dot(size, row, row), 1)
+    row[size] = reciprocal_pivot(row[size] - dot(size, row, row), row[size])
     support.members[size] = member
     support.size += 1
 
@@ -136,7 +138,7 @@ cdef inline void descend_on_support(
             moved = coef[member] + length * step[i]
             # A member that ties with the blocker keeps its sign, and blocks the next step.
             if penalty[member] > 0 and coef[member] * moved <= 0:
-                moved = 1e-16 * coef[member]
+                moved = barely(coef[member])
             coef[member] = moved
             slope[i] *= 1 - length
         if blocker < 0:

@@ -66,12 +66,13 @@ static inline void bcd_axpy(ptrdiff_t n, double a, const double *x, double *y)
 
 /* Four rows at a time, which saves three of every four loads and stores of y. */
 static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *factors,
-                                const int *rows, const double *matrix, double *y)
+                                const int *rows, const double *matrix, ptrdiff_t stride,
+                                double *y)
 {
     ptrdiff_t j = 0;
     for (; j + 4 <= count; j += 4) {
-        const double *w = matrix + n * rows[j], *x = matrix + n * rows[j + 1];
-        const double *u = matrix + n * rows[j + 2], *v = matrix + n * rows[j + 3];
+        const double *w = matrix + stride * rows[j], *x = matrix + stride * rows[j + 1];
+        const double *u = matrix + stride * rows[j + 2], *v = matrix + stride * rows[j + 3];
         const double a = factors[j], b = factors[j + 1], c = factors[j + 2], d = factors[j + 3];
         ptrdiff_t i = 0;
         for (; i + BCD_LANES <= n; i += BCD_LANES)
@@ -81,7 +82,7 @@ static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *fact
             y[i] += a * w[i] + b * x[i] + c * u[i] + d * v[i];
     }
     for (; j < count; j++)
-        bcd_axpy(n, factors[j], matrix + n * rows[j], y);
+        bcd_axpy(n, factors[j], matrix + stride * rows[j], y);
 }
 
 /* n is a multiple of 4. Each piece of y stays in registers while the rows go by. */
@@ -117,38 +118,97 @@ static inline void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const doub
     }
 }
 
-/* The maximum of doubles vectorises only under fast math, but that of their bits always does,
- * and non-negative doubles are ordered as their bits are. */
-static inline double bcd_largest_gap(ptrdiff_t n, const double *x, const double *y)
+/* Compilers vectorise a running maximum only under fast math, so it is spelt out. */
+static inline bcd_lanes bcd_max(bcd_lanes a, bcd_lanes b)
 {
-    long long largest = 0, bits;
-    double gap;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        gap = fabs(x[i] - y[i]);
-        memcpy(&bits, &gap, sizeof bits);
-        largest = bits > largest ? bits : largest;
-    }
-    memcpy(&gap, &largest, sizeof gap);
-    return gap;
+#if BCD_LANES == 4
+    return __builtin_ia32_maxpd256(a, b);
+#elif BCD_LANES == 2
+    typedef long long bits __attribute__((vector_size(16)));
+    bits greater = (bits)(a > b);
+    return (bcd_lanes)((greater & (bits)a) | (~greater & (bits)b));
+#else
+    return a > b ? a : b;
+#endif
 }
 
-/* Comparing bits is faster than comparing doubles; the shift drops the sign of a zero. */
-static inline ptrdiff_t bcd_find_nonzero(ptrdiff_t n, const double *x, int *indices)
+static inline double bcd_largest_lane(bcd_lanes lanes, double largest)
 {
-    ptrdiff_t count = 0, i = 0;
-    unsigned long long bits[4];
-    for (; i + 4 <= n; i += 4) {
-        memcpy(bits, x + i, sizeof bits);
-        if ((bits[0] | bits[1] | bits[2] | bits[3]) << 1)
-            for (int j = 0; j < 4; j++) {
-                indices[count] = (int)(i + j);
-                count += bits[j] << 1 != 0;
-            }
+    double parts[BCD_LANES];
+    bcd_store(parts, lanes);
+    for (int i = 0; i < BCD_LANES; i++)
+        largest = parts[i] > largest ? parts[i] : largest;
+    return largest;
+}
+
+static inline double bcd_largest_excess(ptrdiff_t n, const double *x, const double *y,
+                                        const double *allowed, const double *unit)
+{
+    bcd_lanes worst = {0};
+    double rest = 0;
+    ptrdiff_t i = 0;
+    for (; i + BCD_LANES <= n; i += BCD_LANES) {
+        bcd_lanes gap = bcd_load(x + i) - bcd_load(y + i);
+        worst = bcd_max((bcd_max(gap, -gap) - bcd_load(allowed + i)) * bcd_load(unit + i), worst);
     }
-    for (; i < n; i++)
-        if (x[i] != 0)
-            indices[count++] = (int)i;
-    return count;
+    for (; i < n; i++) {
+        double excess = (fabs(x[i] - y[i]) - allowed[i]) * unit[i];
+        rest = excess > rest ? excess : rest;
+    }
+    return bcd_largest_lane(worst, rest);
+}
+
+/* The inverse of a sparse matrix decays into subnormal numbers, which are slow. Adding this and
+ * taking it away again turns them into zeros, and changes nothing above 1e-84. */
+#define BCD_DUST 1e-100
+
+static inline void bcd_drop_dust(ptrdiff_t n, double *x)
+{
+    for (ptrdiff_t i = 0; i < n; i++)
+        x[i] = (x[i] + BCD_DUST) - BCD_DUST;
+}
+
+static inline double bcd_move_past(ptrdiff_t n, const double *goal, double overshoot,
+                                   const double *centre, const double *radius,
+                                   const double *unit, double *x)
+{
+    const bcd_lanes zero = {0};
+    bcd_lanes worst = zero;
+    double rest = 0;
+    ptrdiff_t i = 0;
+    for (; i + BCD_LANES <= n; i += BCD_LANES) {
+        bcd_lanes next = bcd_load(goal + i), gap = next - bcd_load(x + i);
+        worst = bcd_max(bcd_max(gap, -gap) * bcd_load(unit + i), worst);
+        if (overshoot > 0) {
+            bcd_lanes offset = next - bcd_load(centre + i);
+            bcd_lanes above = bcd_max(bcd_load(radius + i) - offset, zero);
+            bcd_lanes below = bcd_max(bcd_load(radius + i) + offset, zero);
+            next += bcd_max(-bcd_max(-overshoot * gap, -above), -below);
+        }
+        bcd_store(x + i, (next + BCD_DUST) - BCD_DUST);
+    }
+    for (; i < n; i++) {
+        double gap = goal[i] - x[i], offset = goal[i] - centre[i];
+        double room = radius[i] - (gap > 0 ? offset : -offset), step = overshoot * fabs(gap);
+        rest = fabs(gap) * unit[i] > rest ? fabs(gap) * unit[i] : rest;
+        step = step < room ? step : room > 0 ? room : 0;
+        x[i] = (goal[i] + copysign(step, gap) + BCD_DUST) - BCD_DUST;
+    }
+    return bcd_largest_lane(worst, rest);
+}
+
+/* Non-negative floats are ordered as their bits are, and a maximum of integers vectorises. */
+static inline float bcd_largest_score(ptrdiff_t n, const float *x, float shift, const float *factor)
+{
+    int largest = 0, bits;
+    float score;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        score = (fabsf(x[i]) + shift) * factor[i];
+        memcpy(&bits, &score, sizeof bits);
+        largest = bits > largest ? bits : largest;
+    }
+    memcpy(&score, &largest, sizeof score);
+    return score;
 }
 
 /* A flag that another thread may set at any moment. */

@@ -8,20 +8,32 @@ cdef extern from "vector.h" nogil:
     double dot "bcd_dot"(Py_ssize_t n, const double* x, const double* y) noexcept
     # y += a * x
     void axpy "bcd_axpy"(Py_ssize_t n, double a, const double* x, double* y) noexcept
-    # y += factors @ matrix[rows], for a matrix with n columns
+    # y += factors @ matrix[rows, :n]
     void add_rows "bcd_add_rows"(
         Py_ssize_t n, Py_ssize_t count, const double* factors, const int* rows,
-        const double* matrix, double* y,
+        const double* matrix, Py_ssize_t stride, double* y,
     ) noexcept
     # y -= factors @ matrix[:count, :n], for n a multiple of 4
     void subtract_product "bcd_subtract_product"(
         Py_ssize_t n, Py_ssize_t count, const double* factors, const double* matrix,
         Py_ssize_t stride, double* y,
     ) noexcept
-    # abs(x - y).max()
-    double largest_gap "bcd_largest_gap"(Py_ssize_t n, const double* x, const double* y) noexcept
-    # indices[:count] = flatnonzero(x); returns count
-    Py_ssize_t find_nonzero "bcd_find_nonzero"(Py_ssize_t n, const double* x, int* indices) noexcept
+    # ((abs(x - y) - allowed) * unit).max(initial=0)
+    double largest_excess "bcd_largest_excess"(
+        Py_ssize_t n, const double* x, const double* y, const double* allowed, const double* unit,
+    ) noexcept
+    # x[abs(x) < 1e-116] = 0
+    void drop_dust "bcd_drop_dust"(Py_ssize_t n, double* x) noexcept
+    # x = goal + overshoot * (goal - x), but no further outside centre ± radius than the goal is.
+    # Returns (abs(goal - x) * unit).max() from before
+    double move_past "bcd_move_past"(
+        Py_ssize_t n, const double* goal, double overshoot, const double* centre,
+        const double* radius, const double* unit, double* x,
+    ) noexcept
+    # ((abs(x) + shift) * factor).max()
+    float largest_score "bcd_largest_score"(
+        Py_ssize_t n, const float* x, float shift, const float* factor,
+    ) noexcept
     bint is_set "bcd_is_set"(const int* flag) noexcept
 
 

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC, DegenerateFitError, graphical_lasso
-from bcd._solver import glasso, workers
+from bcd._parallel import threads
+from bcd._solver import workers
 from bcd.datasets import make_staged
 
 
@@ -65,15 +66,16 @@ def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, ent
     table = make_staged([300], 30, random_state=0)[0]
     model = BlockCholesky().fit(X) if entry == "fit" else BlockCholeskyIC()
     flags, before = [], blas_threads()
-    improve = glasso.Glasso.improve
+    team = threads.Team
 
-    def interrupting(self, emp_cov, root, bounds, *args, **kwargs):
-        if len(bounds) == 2 and not flags:
-            flags.append(self._team.stop)
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return improve(self, emp_cov, root, bounds, *args, **kwargs)
+    def interrupted(size):
+        flags.append((made := team(size)).stop)
+        if len(flags) == 1:
+            target = threading.main_thread().ident, signal.SIGINT
+            threading.Timer(0.05, signal.pthread_kill, target).start()
+        return made
 
-    monkeypatch.setattr(glasso.Glasso, "improve", interrupting)
+    monkeypatch.setattr(threads, "Team", interrupted)
     calls = {"graphical_lasso": lambda: graphical_lasso(np.cov(table.T), 0.01, **endless)}
     with pytest.raises(KeyboardInterrupt):
         calls.get(entry, lambda: model.set_params(**endless).fit(table))()

@@ -3,25 +3,19 @@ import pytest
 
 from bcd import BlockCholesky
 from bcd._common import memory
-from bcd._solver.alternation import Alternation
 
 from oracles.checker import assert_solves
 from oracles.random_problems import KINDS, random_columns
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_no_alternation_raises_the_objective_of_any_group(monkeypatch, rng, kind):
-    rises, alternate = [], Alternation._alternate
-
-    def watched(self, groups):
-        before = self.objective.copy()
-        alternate(self, groups)
-        rises.append((self.objective - before).max())
-
-    monkeypatch.setattr(Alternation, "_alternate", watched)
-    BlockCholesky([15] * 3, lambda1=0.1, lambda2=0.03).fit(random_columns(rng, kind, 30, 45))
-    assert len(rises) > 10
-    assert max(rises) < 1e-9
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_no_iteration_raises_the_objective(rng, kind):
+    X = random_columns(rng, kind, 30, 45)
+    model = BlockCholesky([15] * 3, lambda1=0.1, lambda2=0.03, tol=1e-9)
+    objectives = [model.set_params(max_iter=count).fit(X).objective_ for count in range(1, 8)]
+    assert objectives[-1] < objectives[0]
+    assert np.diff(objectives).max() < 1e-9
 
 
 def test_a_tall_table_too_collinear_for_its_gram_matrix(rng):

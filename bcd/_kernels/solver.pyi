@@ -1,0 +1,70 @@
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._common.arrays import Floats, Indices
+
+_Rows = tuple[Floats, Indices, Indices]
+
+class Degenerate(Exception): ...
+
+class Regressions:
+    def __init__(self, design: Floats, first: int, size: int, stop: Indices) -> None: ...
+
+class Predictors:
+    def __init__(
+        self,
+        design: NDArray[np.float32],
+        since: Indices,
+        until: Indices,
+        weights: Floats,
+        budget: float,
+        require_room: Callable[[float, int], None],
+    ) -> None: ...
+
+class Screen:
+    def __init__(self, predictors: Predictors, regressions: Regressions) -> None: ...
+    def copy(self) -> Screen: ...
+
+class Alternation:
+    def __init__(
+        self,
+        screen: Screen,
+        bounds: Indices,
+        rooted: float,
+        linear: Floats,
+        variances: Floats,
+        lambda2: float,
+        factors: Floats,
+        weights: Floats | None,
+        hold_theta: bool,
+    ) -> None: ...
+    def seed(self) -> None: ...
+    def run(self, tol: float, max_iter: int) -> int: ...
+    def coef(self) -> _Rows: ...
+    def precision(self) -> _Rows: ...
+    def variances(self) -> Floats: ...
+    def totals(self) -> tuple[float, float, float, float]: ...
+
+def factor_in_place(matrix: Floats, stop: Indices) -> bool: ...
+def asymmetry(matrix: Floats, unit: Floats) -> float: ...
+def find_components(
+    emp_cov: Floats, alpha: float, weights: Floats | None
+) -> tuple[Indices, Indices]: ...
+def solve_components(
+    emp_cov: Floats,
+    unit: Floats,
+    alpha: float,
+    weights: Floats | None,
+    members: Indices,
+    spans: Indices,
+    tol: float,
+    max_sweeps: int,
+    covariance: Floats,
+    precision: Floats,
+    stop: Indices,
+) -> tuple[float, int]: ...
+def solve_scio_columns(
+    emp_cov: Floats, penalty: Floats, columns: Floats, tol: float, stop: Indices
+) -> bool: ...

@@ -1,0 +1,352 @@
+# Alternation between A and Θ over a batch of groups, each of which stops on its own.
+
+import numpy as np
+
+cimport cython
+from block cimport Block, objective_at, start_diagonal, trace_with
+from dense cimport gram
+from libc.limits cimport INT_MAX
+from libc.math cimport INFINITY, sqrt
+from sparse_row cimport SparseRow, free_rows, new_rows
+
+cdef enum:
+    # Iteration t takes up to t times the first of these steps, and never more than the second.
+    STEPS_GROWTH = 6
+    MOST_STEPS = 64
+    ROW_SWEEPS = 6
+    HELD_ROW_SWEEPS = 20
+    GLASSO_SWEEPS = 200
+    STEPS_BEFORE_MOMENTUM = 2
+    NEARBY = 384
+
+# A step need not be exact, as the other block is about to move; it cuts its violation this much.
+cdef double REDUCTION = 0.2
+# The working sets are solved a little past `tol`, so that the check usually passes at once.
+cdef double MARGIN = 0.5
+# Over-relaxation slows an easy problem down and speeds a hard one up, so it comes in gradually.
+cdef double MOST_ROW_OVERSHOOT = 0.4, STEPS_TO_HALF_OVERSHOOT = 8
+
+ctypedef struct Group:
+    Py_ssize_t first
+    Py_ssize_t end
+    Block block
+    double linear_cost  # the part of A's penalty that does not depend on Θ
+    double objective
+    double violation
+    double met  # the violation that the last A-step met
+    int n_steps
+    int streak  # steps since momentum was last reset
+
+
+class Degenerate(Exception):
+    """The noise precision has run away, in the group that starts at this row of the batch."""
+
+
+@cython.final
+cdef class Alternation:
+    """Descends from the state of a screen and its regressions, and changes both.
+
+    Row k of A costs (rooted sqrt(Θ_kk) + linear[k]) times its weighted norm, and Θ_kl costs
+    lambda2 * factors[k] * factors[l] * weights[k, l]. Θ starts at 1 / variances, where with
+    `hold_theta` it stays.
+
+    An iteration alternates on the working sets, then checks every entry. The check is the costly
+    part, so iterations get longer as a fit proves slow.
+    """
+
+    cdef Arena arena
+    cdef Screen screen
+    cdef Regressions regressions
+    cdef Glasso glasso
+    cdef Group* groups
+    cdef Py_ssize_t n_groups, size
+    cdef SparseRow* theta
+    cdef double rooted, tol
+    cdef const double[::1] linear, factors
+    cdef const double[:, :] weights
+    cdef bint hold_theta
+
+    def __cinit__(
+        self, Screen screen, const int[::1] bounds, double rooted, const double[::1] linear,
+        const double[::1] variances, double lambda2, const double[::1] factors,
+        const double[:, ::1] weights, bint hold_theta,
+    ):
+        cdef Py_ssize_t size = screen.regressions.size, largest = 1, cells = 0, g, q
+        cdef Group* group
+        self.arena, self.screen, self.regressions = Arena(), screen, screen.regressions
+        self.rooted, self.linear, self.factors, self.weights = rooted, linear, factors, weights
+        self.hold_theta, self.n_groups = hold_theta, bounds.shape[0] - 1
+        self.theta, self.size = new_rows(2 * size), size
+        self.groups = <Group*> self.arena.cleared(self.n_groups * sizeof(Group))
+        for g in range(self.n_groups):
+            q = bounds[g + 1] - bounds[g]
+            largest, cells = max(largest, q), cells + 2 * q * q
+        self.glasso = Glasso()
+        self.glasso.allocate(largest, &self.regressions.stop[0])
+
+        cdef double* matrices = self.arena.doubles(cells)
+        cdef double* roots = self.arena.doubles(size)
+        for g in range(self.n_groups):
+            group, q = self.groups + g, bounds[g + 1] - bounds[g]
+            group.first, group.end = bounds[g], bounds[g + 1]
+            group.violation = INFINITY
+            group.block.q, group.block.root = q, roots + group.first
+            group.block.emp_cov, group.block.dual.data = matrices, matrices + q * q
+            matrices += 2 * q * q
+            group.block.alpha, group.block.factors = lambda2, &factors[group.first]
+            if weights is not None:
+                group.block.weights = &weights[group.first, group.first]
+                group.block.weights_stride = size
+            group.block.theta = self.theta + group.first
+            group.block.draft = self.theta + size + group.first
+            start_diagonal(&group.block, &variances[group.first])
+
+    def __dealloc__(self):
+        free_rows(self.theta, 2 * self.size)
+
+    def seed(self):
+        """Fill the working sets from the nearest predictors, to save a check of them all."""
+        cdef Py_ssize_t g, widest = self.screen.predictors.weights.shape[1]
+        with nogil:
+            for g in range(self.n_groups):
+                self.consider(self.groups + g)
+            self.screen.renew(NEARBY if widest > 2 * NEARBY else INT_MAX)
+            if widest > 2 * NEARBY:
+                self.screen.forget()
+
+    def run(self, double tol, Py_ssize_t max_iter):
+        """Return the number of iterations. Raises Degenerate."""
+        cdef Py_ssize_t n_iter = 0, g
+        cdef bint done = False
+        self.tol = tol
+        with nogil:
+            for g in range(self.n_groups):
+                self.update_covariance(self.groups + g)
+                self.groups[g].objective = self.objective_of(self.groups + g)
+            while not done and n_iter < max_iter:
+                n_iter += 1
+                for g in range(self.n_groups):
+                    if self.is_pending(g):
+                        self.advance(self.groups + g, min(STEPS_GROWTH * n_iter, MOST_STEPS))
+                done = self.check(n_iter == max_iter)
+        return n_iter
+
+    def coef(self):
+        """The data, indices and index pointers of the rows of A."""
+        return self.regressions.to_sparse()
+
+    def precision(self):
+        """The same for Θ, with the design's column numbers."""
+        cdef Py_ssize_t count = self.size, g, k, i
+        cdef int offset
+        for k in range(self.size):
+            count += self.theta[k].size
+        parts = np.empty(count), np.empty(count, np.intc), np.zeros(self.size + 1, np.intc)
+        cdef double[::1] data = parts[0]
+        cdef int[::1] indices = parts[1], starts = parts[2]
+        count = 0
+        for g in range(self.n_groups):
+            offset = <int> (self.regressions.first + self.groups[g].first)
+            for k in range(self.groups[g].first, self.groups[g].end):
+                data[count] = self.theta[k].diagonal
+                indices[count] = <int> (self.regressions.first + k)
+                for i in range(self.theta[k].size):
+                    data[count + 1 + i] = self.theta[k].value[i]
+                    indices[count + 1 + i] = offset + self.theta[k].index[i]
+                count += 1 + self.theta[k].size
+                starts[k + 1] = <int> count
+        return parts
+
+    def variances(self):
+        """1 / Θ_kk"""
+        result = np.empty(self.size)
+        cdef double[::1] view = result
+        cdef Py_ssize_t k
+        for k in range(self.size):
+            view[k] = 1 / self.theta[k].diagonal
+        return result
+
+    def totals(self):
+        """log det Θ, tr(S Θ), the objective and the violation."""
+        cdef double log_det = 0, trace = 0, objective = 0, violation = 0
+        cdef Group* group
+        cdef Py_ssize_t g
+        for g in range(self.n_groups):
+            group = self.groups + g
+            log_det += group.block.log_det
+            trace += trace_with(&group.block, group.block.theta)
+            objective += group.objective
+            violation = max(violation, group.violation)
+        return log_det, trace, objective, violation
+
+    cdef inline bint is_pending(self, Py_ssize_t g) noexcept nogil:
+        return not self.groups[g].violation <= self.tol
+
+    cdef inline double level(self, Py_ssize_t k, const SparseRow* theta) noexcept nogil:
+        """The threshold of row k's lasso, at unit weight."""
+        return (self.rooted * sqrt(theta.diagonal) + self.linear[k]) / (2 * theta.diagonal)
+
+    cdef inline double objective_of(self, Group* group) noexcept nogil:
+        cdef const Block* block = &group.block
+        return group.linear_cost + objective_at(block, block.theta, block.log_det)
+
+    cdef int update_covariance(self, Group* group) except -1 nogil:
+        """Give the group's graphical lasso the residuals and the norms of the present A."""
+        cdef Py_ssize_t n = self.regressions.n, k
+        cdef double norm
+        group.linear_cost = 0
+        for k in range(group.first, group.end):
+            norm = self.regressions.norm(k)
+            group.block.root[k - group.first] = self.rooted * norm
+            group.linear_cost += self.linear[k] * norm
+        gram(self.regressions.residuals + group.first * n, <int> group.block.q, <int> n,
+             self.glasso.dual.scratch, &self.regressions.stop[0])
+        self.glasso.dual.follow(&group.block, self.glasso.dual.scratch)
+        return 0
+
+    cdef bint has_predictors(self, const Group* group) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(group.first, group.end):
+            if self.regressions.rows[k].used > 0:
+                return True
+        return False
+
+    cdef double sweep_rows(
+        self, Group* group, const SparseRow* theta, bint admit, double relaxation
+    ) except -1 nogil:
+        cdef Py_ssize_t k
+        cdef const SparseRow* row
+        cdef double root, worst = 0
+        for k in range(group.first, group.end):
+            if (self.regressions.rows[k].used if admit else self.regressions.rows[k].support.size):
+                row = theta + k - group.first
+                root = sqrt(row.diagonal)
+                self.regressions.mix(k, row, group.first)
+                worst = max(worst, root * self.regressions.visit(
+                    k, self.level(k, row), MARGIN * self.tol / (2 * root), admit, relaxation
+                ))
+        return worst
+
+    cdef int step_coef(self, Group* group, const SparseRow* theta) except -1 nogil:
+        # A row on its own is solved exactly by its step, but for admissions.
+        cdef bint alone = group.block.q == 1
+        cdef double relaxation = 1 if alone else 1 + MOST_ROW_OVERSHOOT * group.n_steps / (
+            group.n_steps + STEPS_TO_HALF_OVERSHOOT
+        )
+        cdef double met = self.sweep_rows(group, theta, True, relaxation)
+        cdef int _sweep
+        group.met = met
+        group.n_steps += 1
+        for _sweep in range(1, HELD_ROW_SWEEPS if self.hold_theta else 1 if alone else ROW_SWEEPS):
+            if met <= max(MARGIN * self.tol / 2, REDUCTION * group.met):
+                break
+            met = self.sweep_rows(group, theta, alone, relaxation)
+        return 0
+
+    cdef int advance(self, Group* group, Py_ssize_t n_steps) except -1 nogil:
+        """Take about this many steps, or fewer if they solve the working sets."""
+        cdef double target = MARGIN * self.tol
+        self.glasso.dual.lasso.pause = self.glasso.dual.lasso.next_pause = 0
+        if not self.has_predictors(group):
+            return 0 if self.hold_theta else self.finish_theta(group)
+        if group.n_steps == 0 and group.block.q > 1:
+            self.require(group, self.glasso.descend(&group.block, INFINITY, GLASSO_SWEEPS))
+            group.objective = self.objective_of(group)
+        n_steps += group.n_steps
+        while group.n_steps < n_steps:
+            if self.hold_theta:
+                self.step_coef(group, group.block.theta)
+            else:
+                self.alternate(group)
+            if group.met <= target:
+                if self.hold_theta:
+                    break
+                self.finish_theta(group)
+                if group.block.q == 1 or self.measure_rows(group) <= 1.5 * target:
+                    break
+        return 0
+
+    cdef int alternate(self, Group* group) except -1 nogil:
+        """An A-step, then a Θ-step. Momentum is taken back if the objective rises."""
+        self.step_coef(group, group.block.theta)
+        group.streak += 1
+        self.regressions.push(group.first, group.end,
+                              max(1 - <double> STEPS_BEFORE_MOMENTUM / group.streak, 0.0))
+        if group.streak > STEPS_BEFORE_MOMENTUM:
+            if self.step_theta(group, group.objective) == ACCEPTED:
+                return 0
+            self.regressions.take_back(group.first, group.end)
+            group.streak = 1
+        return self.require(group, self.step_theta(group, INFINITY))
+
+    cdef Outcome step_theta(self, Group* group, double ceiling) except? DEGENERATE nogil:
+        self.update_covariance(group)
+        cdef Outcome outcome = self.glasso.descend(
+            &group.block, ceiling - group.linear_cost, GLASSO_SWEEPS
+        )
+        if outcome == ACCEPTED:
+            group.objective = self.objective_of(group)
+        return outcome
+
+    cdef int finish_theta(self, Group* group) except -1 nogil:
+        if not group.block.violation <= MARGIN * self.tol:
+            self.require(group, self.glasso.solve(&group.block, MARGIN * self.tol, GLASSO_SWEEPS))
+            group.objective = self.objective_of(group)
+        return 0
+
+    cdef inline int require(self, Group* group, Outcome outcome) except -1 nogil:
+        return self.raise_degenerate(group) if outcome == DEGENERATE else 0
+
+    cdef int raise_degenerate(self, Group* group) except -1 with gil:
+        raise Degenerate(group.first)
+
+    cdef void consider(self, Group* group) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(group.first, group.end):
+            if self.screen.predictors.since[k] < self.screen.predictors.until[k]:
+                self.regressions.mix(k, self.theta + k, group.first)
+                self.screen.consider(k, self.regressions.mixed, self.level(k, self.theta + k))
+
+    cdef double measure_rows(self, Group* group) noexcept nogil:
+        """The largest violation on the working sets."""
+        cdef Py_ssize_t k
+        cdef double worst = 0
+        for k in range(group.first, group.end):
+            if self.regressions.rows[k].used > 0:
+                self.regressions.mix(k, self.theta + k, group.first)
+                worst = max(worst, sqrt(self.theta[k].diagonal)
+                            * self.regressions.measure(k, self.level(k, self.theta + k)))
+        return worst
+
+    cdef bint check(self, bint last) except -1 nogil:
+        """Renew the working sets, and measure every entry; return whether all groups are done."""
+        cdef Py_ssize_t g, k
+        cdef Group* group
+        cdef bint done = True
+
+        for g in range(self.n_groups):
+            if self.is_pending(g):
+                self.consider(self.groups + g)
+        self.screen.renew(INT_MAX)
+        for g in range(self.n_groups):
+            if not self.is_pending(g):
+                continue
+            group = self.groups + g
+            group.violation = self.measure_rows(group)
+            # The dear parts are measured only if they can decide.
+            if not self.hold_theta and (last or group.violation <= self.tol):
+                if group.block.violation == INFINITY:
+                    self.glasso.certify(&group.block)
+                group.violation = max(group.violation, group.block.violation)
+            for k in range(group.first, group.end):
+                if not self.screen.is_complete(k) and (last or group.violation <= self.tol):
+                    check_stop(&self.regressions.stop[0])
+                    self.regressions.mix(k, self.theta + k, group.first)
+                    group.violation = max(
+                        group.violation,
+                        sqrt(self.theta[k].diagonal) * self.screen.violation_outside(
+                            k, self.regressions.mixed, self.level(k, self.theta + k)
+                        ),
+                    )
+            done &= not self.is_pending(g)
+        return done

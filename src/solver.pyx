@@ -1,0 +1,15 @@
+"""The solver's kernels. They call each other without the interpreter, so they are one module."""
+
+include "memory.pxi"
+
+include "gram_lasso.pxi"
+include "inverse.pxi"
+include "dual.pxi"
+include "glasso.pxi"
+include "components.pxi"
+include "scio.pxi"
+
+include "regressions.pxi"
+include "screen.pxi"
+
+include "alternation.pxi"
