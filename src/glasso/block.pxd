@@ -25,12 +25,22 @@ ctypedef struct Block:
     bint has_dual
     double change  # the largest in W during the last sweep
     double narrowest  # the smallest share of a variance that the other columns leave
+    int n_stalls  # steps in a row that found no better Θ
+
+cdef enum:
+    MOST_STALLS = 3
+
+
+cdef inline bint is_majorised(const Block* block) noexcept nogil:
+    """Solving for the roots can cycle. Their tangents at the best Θ are slower, but descend."""
+    return block.n_stalls >= MOST_STALLS
 
 
 cdef inline void start_diagonal(Block* block, const double* variances) noexcept nogil:
     """NULL variances are all 1."""
     cdef Py_ssize_t k
     block.log_det, block.violation, block.has_dual = 0, INFINITY, False
+    block.n_stalls = 0
     block.dual.q, block.dual.first, block.dual.end = block.q, 0, 0
     for k in range(block.q):
         block.theta[k].size = 0

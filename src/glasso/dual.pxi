@@ -2,7 +2,9 @@
 # of Θ, which is not symmetric until the sweeps have converged.
 
 cimport cython
-from block cimport Block, conditional_variance, get_penalties, is_unpenalised, target_variance
+from block cimport (
+    Block, conditional_variance, get_penalties, is_majorised, is_unpenalised, target_variance,
+)
 from dense cimport cholesky, invert_factored
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
@@ -87,9 +89,10 @@ cdef class Dual:
         return share
 
     cdef void set_diagonal(self, Block* block) noexcept nogil:
+        cdef const SparseRow* theta = block.theta if is_majorised(block) else block.draft
         cdef Py_ssize_t k
         for k in range(block.q):
-            block.dual.data[k * (block.q + 1)] = target_variance(block, k, block.draft[k].diagonal)
+            block.dual.data[k * (block.q + 1)] = target_variance(block, k, theta[k].diagonal)
 
     cdef void follow(self, Block* block, const double* emp_cov) noexcept nogil:
         """Change S and the roots, and move W along: W - S changes far less than either."""
@@ -160,6 +163,8 @@ cdef class Dual:
         cdef double slack = min(CHANGE_SHARE * block.change, VARIANCE_SHARE * block.narrowest)
         cdef Py_ssize_t k
         block.change, block.narrowest = 0, 1
+        if is_majorised(block) and self.lift == 0:
+            self.set_diagonal(block)
         if is_unpenalised(block):
             return self.invert_whole(block)
         self.prepare(block)
@@ -175,8 +180,9 @@ cdef class Dual:
         cdef double* column = current_row(&block.dual, k)
         cdef double* fitted = self.lasso.fitted
         cdef double variance = 1 / block.draft[k].diagonal, unit = self.unit[k]
-        cdef double total = column[k] if self.lift > 0 else block.emp_cov[k * (block.q + 1)]
-        cdef double root = 0 if self.lift > 0 else block.root[k], explained, cross
+        cdef bint held = self.lift > 0 or is_majorised(block)
+        cdef double total = column[k] if held else block.emp_cov[k * (block.q + 1)]
+        cdef double root = 0 if held else block.root[k], explained, cross
 
         self.pose_column(block, k, -variance)
         self.lasso.solve(max(slack, SMALLEST_SLACK) / unit)

@@ -1,7 +1,10 @@
 # The Θ-step: sweeps of the dual, whose drafts are accepted only if they lower the objective.
 
 cimport cython
-from block cimport Block, get_penalties, objective_at, objective_rounding, target_variance
+from block cimport (
+    MOST_STALLS, Block, get_penalties, is_majorised, objective_at, objective_rounding,
+    target_variance,
+)
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from sparse_row cimport SparseRow, copy_rows, symmetrise
@@ -23,15 +26,6 @@ cdef inline double overshoot_after(int n_sweeps) noexcept nogil:
     return min(MOST_OVERSHOOT, n_sweeps / (n_sweeps + SWEEPS_TO_HALF_OVERSHOOT))
 
 
-cdef inline bint has_root(const Block* block) noexcept nogil:
-    """With a root term there is a minimum; without, a failed dual shows that there is none."""
-    cdef Py_ssize_t k
-    for k in range(block.q):
-        if block.root[k] > 0:
-            return True
-    return False
-
-
 @cython.final
 cdef class Glasso:
     """The work space for any number of blocks, one at a time."""
@@ -51,14 +45,17 @@ cdef class Glasso:
         return 0
 
     cdef bint sweep(self, Block* block, double overshoot) except -1 nogil:
-        """Improve the draft, from a new start if need be; return whether that worked."""
+        """Improve the draft, from a new start if need be; return whether there is a minimum."""
         if not block.has_dual:
             self.dual.start(block, True)
         self.n_sweeps += 1
         block.has_dual = self.dual.sweep(block, overshoot) or (
             self.dual.restart(block) and self.dual.sweep(block, 0)
         )
-        return block.has_dual
+        if block.has_dual or is_majorised(block):
+            return block.has_dual
+        block.n_stalls = MOST_STALLS
+        return self.sweep(block, 0)
 
     cdef double try_draft(self, Block* block, double* ceiling) except? -1 nogil:
         """Return the draft's objective. If that is below the ceiling, it becomes the best Θ."""
@@ -118,17 +115,17 @@ cdef class Glasso:
         ceiling = min(ceiling, kept)
         for sweep in range(max_sweeps):
             if not self.sweep(block, overshoot_after(sweep)):
-                if not has_root(block):
-                    return DEGENERATE
-                break
+                return DEGENERATE
             now = self.try_draft(block, &ceiling)
             if now == ceiling:
+                block.n_stalls *= is_majorised(block)
                 return ACCEPTED
             if now < INFINITY and now - ceiling > PATIENCE * fabs(last - now):
                 break
             if block.change < SETTLED:
                 break
             last = now
+        block.n_stalls += good_enough
         return ACCEPTED if good_enough else REJECTED
 
     cdef Outcome solve(self, Block* block, double tol, int max_sweeps) except? DEGENERATE nogil:
@@ -141,9 +138,7 @@ cdef class Glasso:
         for sweep in range(max_sweeps):
             before = block.change if block.has_dual else 1
             if not self.sweep(block, overshoot):
-                if not has_root(block):
-                    return DEGENERATE
-                break
+                return DEGENERATE
             rate = min(block.change / before, 1.0) if sweep > 0 else 1
             slow += sweep > 0 and rate > QUICK_RATE
             overshoot = overshoot_after(slow)
@@ -165,5 +160,6 @@ cdef class Glasso:
                     settled, last = tol, False
             if last:
                 break
+        block.n_stalls = MOST_STALLS
         self.certify(block)
         return ACCEPTED
