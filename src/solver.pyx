@@ -13,3 +13,4 @@ include "regressions.pxi"
 include "screen.pxi"
 
 include "alternation.pxi"
+include "held_out.pxi"

@@ -13,6 +13,7 @@ from .._parallel.threads import count_threads
 from .._search.choice import choose
 from .._search.criteria import information_criterion
 from .._search.redundancy import informative_columns
+from .._search.trials import Fold
 from .base import Estimator
 from .steps import Posed, build_model, pose_covariance, pose_table
 
@@ -89,7 +90,7 @@ class BlockCholeskyIC(Estimator):
             return float(np.log(n) / n)
 
         choice = choose(
-            problem, [(scored, criterion)], grids, negligible, self.n_jobs, self.verbose
+            problem, [Fold(scored, criterion)], grids, negligible, self.n_jobs, self.verbose
         )
         self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
         return self

@@ -1,16 +1,19 @@
 """SCIO (Liu and Luo): a lasso for each column of the precision matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
+from .._search.axes import GivenAxis, OpenAxis
 from .._search.criteria import SATURATION
-from .._search.grid import GivenAxis, OpenAxis, Point, explore
+from .._search.grid import Explorer, Point, Scoring
 
-_TOL = 1e-8
+_TOL, _SMALLEST_ALPHA = 1e-8, 1e-7
+_STEPS = (1, 0.5, 0.25, 0.125)
 
 
 def scio_columns(emp_cov: Floats, alpha: float, team: Team) -> Floats | None:
@@ -33,6 +36,7 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
     scores: dict[float, float] = {}
     price = np.log(n_samples) / n_samples
 
+    @cache
     def bic(alpha: float) -> float:
         columns = scio_columns(emp_cov, alpha, team)
         if columns is None or (columns != 0).sum(axis=1).max() - 1 >= SATURATION * (n_samples - 1):
@@ -46,9 +50,10 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
         scores[alpha] = float(np.sum(precision * emp_cov) - log_det + cost)
         return scores[alpha]
 
-    def evaluate(points: Sequence[Point]) -> Iterator[float]:
-        return (bic(alpha) for alpha, _ in points)
+    def evaluate(points: Sequence[Point], _depth: int) -> Floats:
+        return np.array([[bic(alpha)] for alpha, _ in points])
 
     # At 1 every column is zero, so the scale starts just below.
-    explore(OpenAxis(0.99, 1.5), GivenAxis([0]), evaluate, lambda _: price)
+    axes = OpenAxis(0.99, 1.5, _SMALLEST_ALPHA), GivenAxis([0])
+    Explorer(*axes, Scoring(evaluate, lambda _: price)).explore(_STEPS)
     return min(scores, key=scores.__getitem__, default=None)

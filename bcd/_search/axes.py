@@ -1,28 +1,98 @@
 """The two axes of a search: the user's values, or a scale that starts at the empty fit."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._solver.problem import Batch, Problem
-from .grid import Axis, GivenAxis, OpenAxis
 
 _RATIOS = (2.0, 3.0)
 _PANEL = 4096
 # Single precision finds the top of an axis; this lifts it clear of the rounding.
 _HEADROOM = 1.001
+_HIGHEST_POSITION = -3
+# In units of correlation. A smaller penalty only fits rounding, and cannot be certified.
+_SMALLEST_PENALTY = 1e-7
+
+
+@dataclass(frozen=True)
+class GivenAxis:
+    """Values from the largest down. All are tried, and no others."""
+
+    values: Sequence[float]
+    by_user: bool = True
+
+    def value(self, position: float) -> float:
+        return self.values[int(position)]
+
+    def opening(self) -> Sequence[float]:
+        return range(len(self.values))
+
+    def following(self, position: float) -> Sequence[float]:
+        return self.opening()
+
+    def below(self, position: float, distances: Iterable[float]) -> Sequence[float]:
+        return []
+
+    def beside(self, position: float, step: float) -> Sequence[float]:
+        return []
+
+
+@dataclass(frozen=True)
+class OpenAxis:
+    """A geometric scale, with a penalty that leaves the fit empty at position 0."""
+
+    top: float
+    ratio: float
+    bottom: float
+
+    def value(self, position: float) -> float:
+        return float(self.top / self.ratio**position)
+
+    def position(self, value: float) -> float:
+        return math.log(self.top / value, self.ratio)
+
+    def opening(self) -> Sequence[float]:
+        return [0]
+
+    def following(self, position: float) -> Sequence[float]:
+        return [position, *(near for near in self.beside(position, 1) if near >= 0)]
+
+    def below(self, position: float, distances: Iterable[float]) -> Sequence[float]:
+        lowest = self.position(self.bottom)
+        return [
+            position + distance
+            for distance in distances
+            if _HIGHEST_POSITION <= position + distance <= lowest
+        ]
+
+    def beside(self, position: float, step: float) -> Sequence[float]:
+        return self.below(position, (-step, step))
+
+
+Axis = GivenAxis | OpenAxis
 
 
 def make_axes(
     problem: Problem, lambda1s: Sequence[float] | None, lambda2s: Sequence[float] | None
 ) -> tuple[Axis, Axis]:
+    penalty, scale = problem.penalty, problem.design.scale
+    rooted, linear = penalty.on_coef(1, scale)
+    heaviest = (
+        (rooted + linear.max()) * penalty.predictor_weights(scale).max(),
+        penalty.theta_factors(scale, np.ones_like(scale)).max() ** 2,
+    )
+
     def axis(given: Sequence[float] | None, which: int) -> Axis:
         if given is not None:
             return GivenAxis(given)
         top_of = (_top_lambda1, _top_lambda2)[which]
         top = max(top_of(problem, batch) for batch in problem.batches)
-        # With no entry to penalise, one value stands for all.
-        return OpenAxis(_HEADROOM * top, _RATIOS[which]) if top > 0 else GivenAxis([1.0])
+        if top == 0:  # with no entry to penalise, one value stands for all
+            return GivenAxis([1.0], by_user=False)
+        return OpenAxis(_HEADROOM * top, _RATIOS[which], _SMALLEST_PENALTY / heaviest[which])
 
     return axis(lambda1s, 0), axis(lambda2s, 1)
 

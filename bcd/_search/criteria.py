@@ -1,29 +1,31 @@
 """Scores of a fit, in the data's own units. Lower is better."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._common.arrays import Floats
+from .._kernels import solver
 from .._model.factors import count_precision_entries
 from .._solver.design import Design
 from .._solver.solution import Solution
 
-# The score, and the number of non-zeros that goes with it.
-Criterion = Callable[[Solution], tuple[float, int]]
-
-# A row this close to the rank of the data interpolates, and no score of it can be trusted.
+# A row of A this close to the rank of the data interpolates, and so flatters any in-sample score.
 SATURATION = 0.9
 
 
-def is_saturated(fit: Solution, design: Design) -> bool:
-    regressors = np.diff(fit.coef.indptr) + np.diff(fit.theta.indptr) - 1
-    return bool(regressors.max() >= SATURATION * design.rank)
+@dataclass(frozen=True)
+class Criterion:
+    """`score` gives the score, NaN if the fit is saturated, and its number of non-zeros."""
+
+    score: Callable[[Solution], tuple[float, int]]
+    additive: bool  # it takes a batch on its own, and the whole is the sum
 
 
 def count_parameters(fit: Solution) -> int:
     """The non-zeros of A and of the lower triangle of Θ."""
-    return int(fit.coef.nnz + (fit.theta.nnz + fit.theta.shape[0]) // 2)
+    return len(fit.coef_rows.data) + (len(fit.theta_rows.data) + len(fit.noise_scale)) // 2
 
 
 def log_det_of_units(design: Design) -> float:
@@ -35,25 +37,25 @@ def information_criterion(design: Design, extended: bool, gamma: float) -> Crite
     n, p, units = design.n_samples, len(design.scale), log_det_of_units(design)
     cost = (np.log(n) + (4 * gamma * np.log(p) if extended else 0)) / n
 
-    def criterion(fit: Solution) -> tuple[float, int]:
+    def score(fit: Solution) -> tuple[float, int]:
         count = count_parameters(fit) if extended else count_precision_entries(fit.coef, fit.theta)
+        if np.diff(fit.coef_rows.indptr).max() >= SATURATION * design.rank:
+            return np.nan, count
         return float(fit.trace - fit.log_det + units + cost * count), count
 
-    return criterion
+    return Criterion(score, additive=False)
 
 
 def held_out_criterion(design: Design, held_out: Floats, forecast: bool) -> Criterion:
     """The mean negative log-likelihood, or the mean squared error given the earlier groups."""
-    rows = np.ascontiguousarray(((held_out - design.location) / design.scale).T)
-    constant = log_det_of_units(design) + len(rows) * np.log(2 * np.pi)
+    variables = np.ascontiguousarray(((held_out - design.location) / design.scale).T)
+    constants = np.append(0, np.cumsum(np.log(2 * np.pi * design.scale**2)))
 
-    def criterion(fit: Solution) -> tuple[float, int]:
-        noise = rows - fit.coef @ rows
+    def score(fit: Solution) -> tuple[float, int]:
+        noise, distance = solver.held_out_noise(fit.coef_rows, fit.theta_rows, fit.first, variables)
         if forecast:
-            score = np.mean(noise**2)
-        else:
-            distance = np.sum(noise * (fit.theta @ noise)) / len(held_out)
-            score = (distance - fit.log_det + constant) / 2
-        return float(score), count_parameters(fit)
+            return float(np.sum(noise**2)) / variables.size, count_parameters(fit)
+        constant = constants[fit.first + len(noise)] - constants[fit.first]
+        return (distance / len(held_out) - fit.log_det + constant) / 2, count_parameters(fit)
 
-    return criterion
+    return Criterion(score, additive=True)

@@ -11,8 +11,9 @@ from .._common.errors import warn
 from .._inputs.arguments import check_integer
 from .._solver.design import design_from_data
 from .._solver.problem import Problem
-from .criteria import Criterion, held_out_criterion
+from .criteria import held_out_criterion
 from .redundancy import informative_columns
+from .trials import Fold
 
 
 def split_rows(cv: Any, X: Floats, y: Any) -> list[tuple[Ints, Ints]]:
@@ -41,11 +42,12 @@ def split_rows(cv: Any, X: Floats, y: Any) -> list[tuple[Ints, Ints]]:
 
 def make_fold(
     whole: Problem, X: Floats, order: Ints, train: Ints, test: Ints, forecast: bool
-) -> tuple[Problem, Criterion]:
+) -> Fold:
     """Centring, scales and the pilot come from the training rows alone."""
     design = design_from_data(X[train], order, whole.design.centred, whole.bandwidth is not None)
     kept = informative_columns(design, whole.bounds)
     if len(kept) == 0:
         raise ValueError("cv gives a training fold in which every column is constant.")
     problem = whole.on_part(design, kept)
-    return problem, held_out_criterion(problem.design, X[np.ix_(test, order[kept])], forecast)
+    held_out = X[np.ix_(test, order[kept])]
+    return Fold(problem, held_out_criterion(problem.design, held_out, forecast))

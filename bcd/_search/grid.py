@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
+
+import numpy as np
+
+from .._common.arrays import Floats
+from .axes import Axis, GivenAxis
 
 Point = tuple[float, float]
 Place = tuple[float, float]  # a position on each axis
 
 _DESCENT = (*range(1, 5), *range(6, 49, 2))
-_REFINEMENTS = (1, 0.5, 0.25, 0.125)
-_POSITIONS = (-3, 100)
 _MAX_MOVES = 50
-_OPENING_POSITIONS = 4
 _SAME_SCORE = 1e-12
 # A slight setback may be a bump. One that loses this share of the gain so far is not.
 _MOST_SETBACKS, _STEEP_SHARE = 2, 0.1
@@ -21,128 +23,130 @@ _LOSS_PER_GAIN = 8
 
 
 @dataclass(frozen=True)
-class GivenAxis:
-    """The user's values, from the largest down. All are tried, and no others."""
+class Scoring:
+    """A score is the mean of `n_layers` parts, each of which estimates it on its own.
 
-    values: Sequence[float]
-
-    def value(self, position: float) -> float:
-        return self.values[int(position)]
-
-    def opening(self) -> Sequence[float]:
-        return range(len(self.values))
-
-    def following(self, position: float) -> Sequence[float]:
-        return self.opening()
-
-    def beside(self, position: float, step: float) -> Sequence[float]:
-        return []
-
-
-@dataclass(frozen=True)
-class OpenAxis:
-    """A geometric scale, with a penalty that leaves the fit empty at position 0."""
-
-    top: float
-    ratio: float
-
-    def value(self, position: float) -> float:
-        return float(self.top / self.ratio**position)
-
-    def opening(self) -> Sequence[float]:
-        return range(_OPENING_POSITIONS)
-
-    def following(self, position: float) -> Sequence[float]:
-        """The top is always tried too: it is cheap, and may lie in a basin of its own."""
-        return sorted({0, position, position + 1})
-
-    def beside(self, position: float, step: float) -> Sequence[float]:
-        nearby = (position - step, position + step)
-        return [near for near in nearby if _POSITIONS[0] <= near <= _POSITIONS[1]]
-
-
-Axis = GivenAxis | OpenAxis
-
-
-def explore(
-    first: Axis,
-    second: Axis,
-    evaluate: Callable[[Sequence[Point]], Iterable[float]],
-    negligible: Callable[[float], float],
-) -> None:
-    """Call `evaluate` on new points until the lowest score is surrounded by higher ones.
-
-    An unusable point scores NaN. A gain below `negligible(score)` is not worth pursuing.
+    `evaluate(points, depth)` gives the first `depth` parts for each point, or NaN for one that is
+    unusable. A gain below `negligible(score)` is not worth pursuing.
     """
-    explorer = _Explorer(first, second, evaluate, negligible)
-    if isinstance(first, GivenAxis):
-        best = explorer.visit(product(first.opening(), second.opening()))
-    else:
-        best = explorer.descend()
-    explorer.refine(best)
 
-
-@dataclass
-class _Explorer:
-    first: Axis
-    second: Axis
-    evaluate: Callable[[Sequence[Point]], Iterable[float]]
+    evaluate: Callable[[Sequence[Point], int], Floats]
     negligible: Callable[[float], float]
-    scores: dict[Place, float] = field(default_factory=dict)
+    n_layers: int = 1
 
-    def visit(self, chosen: Iterable[Place]) -> Place:
-        """Score these places; return the sparsest of them that none clearly beats."""
+
+class Explorer:
+    """Asks for scores until the lowest is surrounded by higher ones."""
+
+    def __init__(self, first: Axis, second: Axis, scoring: Scoring) -> None:
+        self._first, self._second, self._scoring = first, second, scoring
+        # Every value that the user gives is scored in full.
+        given = any(isinstance(axis, GivenAxis) and axis.by_user for axis in (first, second))
+        self._least_depth = scoring.n_layers if given else 1
+
+    def explore(self, steps: Sequence[float]) -> None:
+        """Find the basin, then refine the best point in these steps."""
+        best = self._best_of(product(self._first.opening(), self._second.opening()))
+        best = self._slide(best)
+        self.refine(best if isinstance(self._first, GivenAxis) else self._descend(best), steps)
+
+    def _parts(self, places: Sequence[Place], depth: int) -> Floats:
+        points = [(self._first.value(i), self._second.value(j)) for i, j in places]
+        depth = min(max(depth, self._least_depth), self._scoring.n_layers)
+        return np.nan_to_num(self._scoring.evaluate(points, depth), nan=np.inf, posinf=np.inf)
+
+    def _score(self, place: Place, depth: int = 1) -> float:
+        return float(self._parts([place], depth).mean())
+
+    def _best_of(self, chosen: Iterable[Place], depth: int = 1) -> Place:
+        """The sparsest of these places that none clearly beats."""
         places = sorted(set(chosen))
-        new = [place for place in places if place not in self.scores]
-        points = [(self.first.value(i), self.second.value(j)) for i, j in new]
-        for place, score in zip(new, self.evaluate(points), strict=True):
-            self.scores[place] = math.inf if math.isnan(score) else score
-        lowest = min(places, key=self.scores.__getitem__)
-        return next(place for place in places if not self.beats(lowest, place))
+        scores = self._parts(places, depth).mean(axis=1).tolist()
+        enough = min(scores) + self._scoring.negligible(min(scores))
+        return next(place for place, score in zip(places, scores, strict=True) if score <= enough)
 
-    def beats(self, place: Place, other: Place) -> bool:
-        score = self.scores[place]
-        return self.scores[other] - score > self.negligible(score)
+    def _beats(self, place: Place, other: Place) -> bool:
+        score = self._score(place)
+        return self._score(other) - score > self._scoring.negligible(score)
 
-    def last_empty_position(self) -> int:
-        """The top of an axis is a bound, and in uneven units the fit stays empty far below it."""
-        for position in range(_POSITIONS[1]):
-            self.visit([(position + 1, 0)])
-            score = self.scores[position + 1, 0]
-            if score == math.inf or not math.isclose(score, self.scores[0, 0], rel_tol=_SAME_SCORE):
-                break
-        return position
-
-    def descend(self) -> Place:
-        """Walk down the first axis from the empty fit, following the best of the second."""
-        best = found = self.visit(product([0], self.second.opening()))
-        opening_score, setbacks = self.scores[best], 0
-        start = self.last_empty_position()
-        for position in (start + step for step in _DESCENT):
-            found = self.visit(product([position], self.second.following(found[1])))
-            if self.beats(found, best):
-                best, setbacks = found, 0
-                continue
-            setbacks += 1
-            loss, gained = self.scores[found] - self.scores[best], opening_score - self.scores[best]
-            steep = self.scores[found] == math.inf or loss > _STEEP_SHARE * gained > 0
-            if steep or setbacks == _MOST_SETBACKS:
+    def _slide(self, start: Place) -> Place:
+        """Walk down the second axis for as long as that pays."""
+        best, setbacks = start, 0
+        for position in self._second.below(start[1], _DESCENT):
+            place = start[0], position
+            if self._beats(place, best):
+                best, setbacks = place, 0
+            elif (setbacks := setbacks + 1) == _MOST_SETBACKS or self._is_steep(place, best):
                 break
         return best
 
-    def refine(self, best: Place) -> None:
-        """A compass search, which also tries the most promising diagonal."""
-        for step in _REFINEMENTS:
+    def _descend(self, best: Place) -> Place:
+        """Walk down the first axis from the empty fit, following the best of the second."""
+        found, setbacks = best, 0
+        for position in self._first.below(self._last_empty_position(), _DESCENT):
+            found = self._best_of(product([position], self._second.following(found[1])))
+            if self._beats(found, best):
+                best, setbacks = found, 0
+            elif (setbacks := setbacks + 1) == _MOST_SETBACKS or self._is_steep(found, best):
+                break
+        return best
+
+    def _is_steep(self, place: Place, best: Place) -> bool:
+        loss, gained = (self._score(other) - self._score(best) for other in (place, (0, 0)))
+        return self._score(place) == math.inf or loss > _STEEP_SHARE * gained > 0
+
+    def _last_empty_position(self) -> float:
+        """The top of an axis is a bound, and in uneven units the fit stays empty far below it."""
+        last, empty = 0.0, self._score((0, 0))
+        for position in self._first.below(0, range(1, 2 * _MAX_MOVES)):
+            score = self._score((position, 0))
+            if score == math.inf or not math.isclose(score, empty, rel_tol=_SAME_SCORE):
+                break
+            last = position
+        return last
+
+    def refine(self, best: Place, steps: Sequence[float]) -> None:
+        """A compass search, which ends at the vertex of a parabola along each axis."""
+        for step in steps:
             for _ in range(_MAX_MOVES):
-                column = [(i, best[1]) for i in self.first.beside(best[0], step)] or [best]
-                row = [(best[0], j) for j in self.second.beside(best[1], step)] or [best]
-                found = self.visit([best, *column, *row])
-                if not self.beats(found, best):
-                    towards = [min(side, key=self.scores.__getitem__) for side in (column, row)]
-                    found = self.visit([best, (towards[0][0], towards[1][1])])
-                if not self.beats(found, best):
+                column = [(i, best[1]) for i in self._first.beside(best[0], step)]
+                row = [(best[0], j) for j in self._second.beside(best[1], step)]
+                found = self._race(best, column + row)
+                if found == best and column and row:
+                    corner = self._best_of(column, 2)[0], self._best_of(row, 2)[1]
+                    found = self._race(best, [corner])
+                if found == best:
                     break
                 best = found
-            loss = max(self.scores[place] for place in column + row) - self.scores[best]
-            if loss < _LOSS_PER_GAIN * self.negligible(self.scores[best]):
+            scores = self._parts([best, *column, *row], 2).mean(axis=1).tolist()
+            if max(scores) - scores[0] < _LOSS_PER_GAIN * self._scoring.negligible(scores[0]):
                 return
+        vertex = self._vertex(best, column, 0), self._vertex(best, row, 1)
+        self._race(best, [vertex])
+
+    def _race(self, best: Place, rivals: list[Place]) -> Place:
+        """Two layers decide where they agree; only a close call is scored on all."""
+        own, *others = self._parts([best, *rivals], 2)
+        if not np.isfinite(own).all():
+            return self._best_of([best, *rivals], 2)
+        margin = self._scoring.negligible(float(own.mean()))
+        gains = {rival: own - parts for rival, parts in zip(rivals, others, strict=True)}
+        if winners := [rival for rival in rivals if gains[rival].min() > margin]:
+            return self._best_of(winners, 2)
+        close = [rival for rival in rivals if gains[rival].max() > margin]
+        if not close:
+            return best
+        found = self._best_of([best, *close], self._scoring.n_layers)
+        scores = self._parts([best, found], self._scoring.n_layers).mean(axis=1)
+        return found if scores[0] - scores[1] > margin else best
+
+    def _vertex(self, best: Place, sides: list[Place], axis: int) -> float:
+        if len(sides) < 2:
+            return best[axis]
+        before, middle, after = self._parts([sides[0], best, sides[1]], 2).mean(axis=1).tolist()
+        curvature = before + after - 2 * middle
+        if not 0 < curvature < math.inf:
+            return best[axis]
+        shift = min(max((before - after) / (2 * curvature), -0.5), 0.5)
+        worthwhile = curvature * shift**2 / 2 > self._scoring.negligible(middle) / 2
+        return best[axis] + worthwhile * shift * (sides[1][axis] - best[axis])

@@ -40,7 +40,6 @@ def _repeats(rows: Floats) -> Mask:
 
 
 def _independent(rows: Floats) -> Mask:
-    unexplained = np.zeros(len(rows))
-    diagonal = np.diagonal(np.linalg.qr(rows.T, mode="r"))
-    unexplained[: len(diagonal)] = np.abs(diagonal)
-    return unexplained > _EXACT
+    # A dependent row uses up a direction. A tiny one of its own keeps it from taking a real one.
+    padded = np.vstack([rows.T, _EXACT**2 * np.eye(len(rows))])
+    return np.abs(np.diagonal(np.linalg.qr(padded, mode="r"))) > _EXACT

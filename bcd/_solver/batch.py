@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._common import memory
 from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
 from .problem import Batch, Problem, Stopping
-from .solution import Fit, NoSolution, Solution
+from .solution import Fit, NoSolution, Rows, Solution
 
 # The start is part of the objective's definition, so the user's max_iter does not cut it short.
 _START_ITERATIONS = 100
@@ -34,7 +33,7 @@ def solve_batch(
     variances = start.variances()
     noise_scale = np.sqrt(variances)
     if penalty.has_pilot and len(batch.bounds) - 1 == batch.size:
-        return [_collect(problem, start, noise_scale, 0, 1)] * len(lambda2s)
+        return [_collect(batch, start, noise_scale, 0, 1)] * len(lambda2s)
     *_, violation = start.totals()
     shortfall = violation if violation > stopping.tol else 0
     factors, weights = penalty.theta_factors(scale, noise_scale), problem.theta_weights(batch)
@@ -54,7 +53,7 @@ def solve_batch(
             n_iter = descent.run(stopping.tol, stopping.max_iter)
         except solver.Degenerate as lost:
             return NoSolution(batch.first + lost.args[0])
-        return _collect(problem, descent, noise_scale, shortfall, n_iter)
+        return _collect(batch, descent, noise_scale, shortfall, n_iter)
 
     return [fit(lambda2) for lambda2 in lambda2s]
 
@@ -98,17 +97,17 @@ def _find_start(
 
 
 def _collect(
-    problem: Problem,
+    batch: Batch,
     descent: solver.Alternation,
     noise_scale: Floats,
     start_shortfall: float,
     n_iter: int,
 ) -> Solution:
-    shape = len(noise_scale), len(problem.until)
     log_det, trace, objective, violation = descent.totals()
     return Solution(
-        coef=csr_array(descent.coef(), shape=shape),
-        theta=csr_array(descent.precision(), shape=shape),
+        first=batch.first,
+        coef_rows=Rows(*descent.coef()),
+        theta_rows=Rows(*descent.precision()),
         noise_scale=noise_scale,
         log_det=log_det,
         trace=trace,

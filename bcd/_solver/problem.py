@@ -13,7 +13,7 @@ from .penalties import Penalty
 
 # Wide batches make the check's matrix product efficient; a small problem needs several.
 _BATCH_WIDTHS = (128, 256)
-_BATCHES_WANTED = 16
+_FEWEST_BATCHES, _BATCHES_WANTED = 5, 16
 
 
 def group_bytes(size: int) -> int:
@@ -31,6 +31,7 @@ def require_room_for_group(size: int) -> None:
 class Batch:
     """Consecutive groups that are solved together: rows `first` to `end` of the design."""
 
+    number: int
     first: int
     end: int
     bounds: NDArray[np.intc]  # of the groups, counted from `first`
@@ -66,6 +67,7 @@ class Problem:
         bandwidth: int | None,
         weights: Floats | None,
         stopping: Stopping,
+        cuts: list[int] | None = None,
     ) -> None:
         self.design, self.penalty = design, penalty
         self.weights, self.stopping = weights, stopping
@@ -77,7 +79,8 @@ class Problem:
         self.since = np.repeat(starts[earliest], sizes).astype(np.intc)
         self.until = np.repeat(starts, sizes).astype(np.intc)
         self.bounds = np.append(starts[sizes > 0], len(design.rows)).astype(np.intc)
-        self.batches = _cut_into_batches(self.bounds)
+        self.cuts = cuts or _choose_cuts(sizes)
+        self.batches = _make_batches(sizes, self.cuts)
         require_room_for_group(int(sizes.max()))
 
     def on_part(self, design: Design, kept: Ints) -> "Problem":
@@ -96,6 +99,7 @@ class Problem:
             bandwidth=self.bandwidth,
             weights=weights,
             stopping=self.stopping,
+            cuts=self.cuts,
         )
 
     def coef_weights(self, batch: Batch) -> Floats:
@@ -115,14 +119,25 @@ class Problem:
         return np.ascontiguousarray(self.weights[batch.rows, batch.rows])
 
 
-def _cut_into_batches(bounds: NDArray[np.intc]) -> list[Batch]:
-    """The cuts depend on the group sizes alone, so results never depend on the threads."""
-    width = min(max(int(bounds[-1]) // _BATCHES_WANTED, _BATCH_WIDTHS[0]), _BATCH_WIDTHS[1])
-    cuts = [0]
-    while cuts[-1] < len(bounds) - 1:
-        fitting = np.searchsorted(bounds, bounds[cuts[-1]] + np.intc(width), side="right") - 1
+def _choose_cuts(sizes: Ints) -> list[int]:
+    """The groups at which batches start. They never depend on the threads, so nor do results."""
+    bounds = np.append(0, np.cumsum(sizes))
+    p = int(bounds[-1])
+    if p <= _FEWEST_BATCHES * _BATCH_WIDTHS[0]:
+        even = np.linspace(0, p, _FEWEST_BATCHES + 1)
+        return sorted(set(np.abs(bounds - even[:, None]).argmin(axis=1).tolist()))
+    width, cuts = min(max(p // _BATCHES_WANTED, _BATCH_WIDTHS[0]), _BATCH_WIDTHS[1]), [0]
+    while cuts[-1] < len(sizes):
+        fitting = np.searchsorted(bounds, bounds[cuts[-1]] + width, side="right") - 1
         cuts.append(max(int(fitting), cuts[-1] + 1))
+    return cuts
+
+
+def _make_batches(sizes: Ints, cuts: list[int]) -> list[Batch]:
+    bounds = np.append(0, np.cumsum(sizes)).astype(np.intc)
+    spans = (np.unique(bounds[start : end + 1]) for start, end in pairwise(cuts))
     return [
-        Batch(int(bounds[start]), int(bounds[end]), bounds[start : end + 1] - bounds[start])
-        for start, end in pairwise(cuts)
+        Batch(number, int(span[0]), int(span[-1]), span - span[0])
+        for number, span in enumerate(spans)
+        if len(span) > 1
     ]

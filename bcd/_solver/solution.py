@@ -1,25 +1,49 @@
 """What the solver returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Indices
+
+
+class Rows(NamedTuple):
+    """The parts of a CSR matrix. Most fits of a search never need it built."""
+
+    data: Floats
+    indices: Indices
+    indptr: Indices
+
+    def square(self) -> csr_array:
+        return csr_array(tuple(self), shape=(len(self.indptr) - 1,) * 2)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Consecutive rows of a fit, or all of them, for the standardised variables."""
+    """The rows of a fit from `first` on, for the standardised variables."""
 
-    coef: csr_array
-    theta: csr_array
+    first: int
+    coef_rows: Rows
+    theta_rows: Rows
     noise_scale: Floats
     log_det: float
     trace: float  # of Θ S_e
     objective: float
     violation: float
     n_iter: int
+
+    @cached_property
+    def coef(self) -> csr_array:
+        """A, of a whole fit."""
+        return self.coef_rows.square()
+
+    @cached_property
+    def theta(self) -> csr_array:
+        """Θ, of a whole fit."""
+        return self.theta_rows.square()
 
 
 @dataclass(frozen=True)
@@ -33,19 +57,30 @@ Fit = Solution | NoSolution
 
 
 def join(fits: list[Fit]) -> Fit:
-    """The fit of a problem, from those of its batches in order."""
+    """One fit from those of consecutive batches."""
     parts = [fit for fit in fits if isinstance(fit, Solution)]
     if len(parts) < len(fits):
         return next(fit for fit in fits if isinstance(fit, NoSolution))
     if len(parts) == 1:
         return parts[0]
     return Solution(
-        coef=vstack([part.coef for part in parts], format="csr"),
-        theta=vstack([part.theta for part in parts], format="csr"),
+        first=parts[0].first,
+        coef_rows=_stacked([part.coef_rows for part in parts]),
+        theta_rows=_stacked([part.theta_rows for part in parts]),
         noise_scale=np.concatenate([part.noise_scale for part in parts]),
         log_det=sum(part.log_det for part in parts),
         trace=sum(part.trace for part in parts),
         objective=sum(part.objective for part in parts),
         violation=max(part.violation for part in parts),
         n_iter=max(part.n_iter for part in parts),
+    )
+
+
+def _stacked(parts: list[Rows]) -> Rows:
+    data, indices, starts = zip(*parts, strict=True)
+    offsets = np.cumsum([0, *map(len, data)])
+    kind = np.intc if offsets[-1] < 2**31 else np.int64
+    ends = [own[1:].astype(kind) + int(at) for own, at in zip(starts, offsets, strict=False)]
+    return Rows(
+        np.concatenate(data), np.concatenate(indices), np.concatenate([starts[0][:1], *ends])
     )

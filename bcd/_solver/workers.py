@@ -1,9 +1,9 @@
 """Cuts fits into batches, hands them to an executor, and joins what comes back."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from typing import NamedTuple
 
 from tqdm import tqdm
 
@@ -11,80 +11,84 @@ from .._common.memory import memory_limit
 from .._parallel.executors import Executor, Pending, start_executor
 from .._parallel.threads import count_threads
 from .batch import solve_batch
-from .problem import Problem, group_bytes
+from .problem import Batch, Problem, Stopping, group_bytes
 from .solution import Fit, NoSolution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
+_TASKS_AHEAD = 16
 
-GridRow = tuple[float, Sequence[float]]  # one λ1 with its λ2s
+
+class Request(NamedTuple):
+    """Consecutive batches of one of the problems, at one λ1 and several λ2."""
+
+    problem: int
+    batches: Sequence[Batch]
+    lambda1: float
+    lambda2s: Sequence[float]
+    stopping: Stopping
 
 
-class _Progress(tqdm):
+class Progress(tqdm):
+    """Without a total it shows the work done and the time spent, and no estimate."""
+
     monitor_interval = 0  # the monitor is a thread that would outlive the fit
 
 
 class Workers:
-    def __init__(self, problems: Sequence[Problem], executor: Executor, progress: tqdm) -> None:
-        self._problems, self._executor, self._progress = problems, executor, progress
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
 
-    def solve(self, rows: Sequence[GridRow]) -> Iterator[tuple[float, float, list[Fit]]]:
-        """Yield λ1, λ2 and the fit of each problem, for every point of the rows."""
-        n_tasks = sum(len(problem.batches) for problem in self._problems)
-        self._progress.total += n_tasks * len(rows)
-        # Enough rows ahead to keep every worker busy, but not so many that results pile up.
-        started = (self._start(*row) for row in rows)
-        ahead = deque(islice(started, 1 + 2 * self._executor.n_workers // n_tasks))
-        for lambda1, lambda2s in rows:
-            ahead.extend(islice(started, 1))
-            parts = [[self._finish(task) for task in tasks] for tasks in ahead.popleft()]
-            for i, lambda2 in enumerate(lambda2s):
-                yield lambda1, lambda2, [join([fits[i] for fits in own][::-1]) for own in parts]
+    def solve(self, requests: Iterable[Request]) -> Iterator[list[Fit]]:
+        """Yield the fit at each λ2, for one request after another."""
+        ahead: deque[list[Pending]] = deque()
+        for request in requests:
+            ahead.append(self.start(request))
+            # Enough tasks ahead to keep every worker busy, but not so many that results pile up.
+            while sum(map(len, ahead)) - len(ahead[0]) >= _TASKS_AHEAD * self._executor.n_workers:
+                yield self._join(ahead.popleft())
+        yield from map(self._join, ahead)
 
-    def solve_one(self, lambda1: float, lambda2: float) -> Fit:
-        """Fit the only problem, and give up as soon as one batch has no solution."""
-        (tasks,) = self._start(lambda1, [lambda2])
-        self._progress.total += len(tasks)
-        fits: list[Fit] = []
-        for task in tasks:
-            fits += self._finish(task)
-            if isinstance(fits[-1], NoSolution):
-                break
-        return join(fits[::-1])
-
-    def _start(self, lambda1: float, lambda2s: Sequence[float]) -> list[list[Pending]]:
+    def start(self, request: Request) -> list[Pending]:
         # Late batches have the most predictors; taking them first evens out the finish.
+        problem, batches, *settings = request
         return [
-            [
-                self._executor.submit(solve_batch, i, batch, lambda1, lambda2s, problem.stopping)
-                for batch in reversed(problem.batches)
-            ]
-            for i, problem in enumerate(self._problems)
+            self._executor.submit(solve_batch, problem, batch, *settings)
+            for batch in reversed(batches)
         ]
+
+    def _join(self, tasks: list[Pending]) -> list[Fit]:
+        parts = [self._finish(task) for task in tasks]
+        return [join(list(fits)) for fits in zip(*reversed(parts), strict=True)]
 
     def _finish(self, task: Pending) -> list[Fit]:
         fits: list[Fit] = task()
-        self._progress.update()
         return fits
 
 
 def solve(
     problem: Problem, lambda1: float, lambda2: float, n_jobs: int | None, verbose: bool = False
 ) -> Fit:
-    with start_workers([problem], n_jobs, verbose) as workers:
-        return workers.solve_one(lambda1, lambda2)
+    """One fit, which is given up as soon as a batch has no solution."""
+    request = Request(0, problem.batches, lambda1, [lambda2], problem.stopping)
+    fits: list[Fit] = []
+    with (
+        Progress(total=len(problem.batches), unit="batch", disable=not verbose) as progress,
+        start_workers([problem], n_jobs) as workers,
+    ):
+        for task in workers.start(request):
+            fits += task()
+            progress.update()
+            if isinstance(fits[-1], NoSolution):
+                break
+    return join(fits[::-1])
 
 
 @contextmanager
-def start_workers(
-    problems: Sequence[Problem], n_jobs: int | None, verbose: bool
-) -> Iterator[Workers]:
+def start_workers(problems: Sequence[Problem], n_jobs: int | None) -> Iterator[Workers]:
     n_threads = count_threads(n_jobs)
     n_workers = _count_workers(problems, n_threads)
-    with (
-        _Progress(total=0, unit="batch", disable=not verbose) as progress,
-        start_executor(problems, n_workers, n_threads // n_workers) as executor,
-    ):
-        yield Workers(problems, executor, progress)
+    with start_executor(problems, n_workers, n_threads // n_workers) as executor:
+        yield Workers(executor)
 
 
 def _count_workers(problems: Sequence[Problem], n_threads: int) -> int:

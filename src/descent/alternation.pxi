@@ -3,11 +3,12 @@
 import numpy as np
 
 cimport cython
-from block cimport Block, objective_at, start_diagonal, trace_with
+from block cimport Block, conditional_variance, objective_at, start_diagonal, trace_with
 from dense cimport gram
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, log, sqrt
 from sparse_row cimport SparseRow, free_rows, new_rows
+from vector cimport dot
 
 cdef enum:
     # Iteration t takes up to t times the first of these steps, and never more than the second.
@@ -17,6 +18,8 @@ cdef enum:
     HELD_ROW_SWEEPS = 20
     GLASSO_SWEEPS = 200
     STEPS_BEFORE_MOMENTUM = 2
+    MOST_LEAPS = 24
+    LONGEST_LEAP = 100
     NEARBY = 384
 
 # A step need not be exact, as the other block is about to move; it cuts its violation this much.
@@ -35,6 +38,7 @@ ctypedef struct Group:
     double violation
     double met  # the violation that the last A-step met
     int n_steps
+    int n_leaps
     int streak  # steps since momentum was last reset
 
 
@@ -252,6 +256,9 @@ cdef class Alternation:
         if group.n_steps == 0 and group.block.q > 1:
             self.require(group, self.glasso.descend(&group.block, INFINITY, GLASSO_SWEEPS))
             group.objective = self.objective_of(group)
+        if group.block.q == 1 and self.rooted > 0 and group.n_leaps < MOST_LEAPS:
+            if self.leap(group):
+                return 0
         n_steps += group.n_steps
         while group.n_steps < n_steps:
             if self.hold_theta:
@@ -265,6 +272,30 @@ cdef class Alternation:
                 if group.block.q == 1 or self.measure_rows(group) <= 1.5 * target:
                     break
         return 0
+
+    cdef bint leap(self, Group* group) except -1 nogil:
+        """Solve a row on its own, whose best Θ has a closed form for as long as the support stays.
+
+        That need not descend, so it is tried only so often. Returns whether it worked.
+        """
+        cdef Py_ssize_t k = group.first, n = self.regressions.n
+        cdef const double* residual = self.regressions.residuals + k * n
+        cdef SparseRow* theta = group.block.theta
+        cdef double level, pull, variance
+        while group.n_leaps < MOST_LEAPS:
+            group.n_leaps += 1
+            level = self.level(k, theta)
+            group.met = self.sweep_rows(group, theta, True, 1)
+            if group.met <= MARGIN * self.tol and group.n_steps > 0:
+                break
+            group.n_steps += 1
+            pull = level * self.regressions.sensitivity(k)
+            variance = conditional_variance(max(dot(n, residual, residual) - level * pull, 0.0),
+                                            self.rooted * (self.regressions.norm(k) + pull))
+            theta.diagonal = min(max(1 / variance, 1.0), LONGEST_LEAP * theta.diagonal)
+        group.block.log_det, group.streak = log(theta.diagonal), 0
+        self.require(group, self.step_theta(group, INFINITY))
+        return group.met <= MARGIN * self.tol
 
     cdef int alternate(self, Group* group) except -1 nogil:
         """An A-step, then a Θ-step. Momentum is taken back if the objective rises."""

@@ -12,7 +12,9 @@ from libc.math cimport copysign, fabs
 from libc.string cimport memcpy, memset
 from runtime cimport check_stop
 from sparse_row cimport SparseRow
-from support cimport Support, append_member, descend_on_support, factor_row, remove_member
+from support cimport (
+    Support, append_member, descend_on_support, factor_row, forward_solve, remove_member,
+)
 from vector cimport add_rows, axpy, dot, kkt_excess, soft_threshold
 from working_set cimport WorkingSet, copy_working_set, free_working_set, reserve_members
 
@@ -181,6 +183,16 @@ cdef class Regressions:
         for slot in range(row.used):
             total += row.weight[slot] * fabs(row.coef[slot])
         return total
+
+    cdef double sensitivity(self, Py_ssize_t k) noexcept nogil:
+        """How fast the norm of row k falls as its level rises, while the support stays."""
+        cdef const WorkingSet* row = self.rows + k
+        cdef Py_ssize_t i
+        for i in range(row.support.size):
+            self.slope[i] = copysign(row.weight[row.support.members[i]],
+                                     row.coef[row.support.members[i]])
+        forward_solve(&row.support, self.slope)
+        return dot(row.support.size, self.slope, self.slope)
 
     cdef void push(self, Py_ssize_t first, Py_ssize_t end, double momentum) noexcept nogil:
         """Carry these rows further along their last move, but not across zero."""
