@@ -25,7 +25,7 @@ ctypedef struct Block:
     bint has_dual
     double change  # the largest in W during the last sweep
     double narrowest  # the smallest share of a variance that the other columns leave
-    int n_stalls  # steps in a row that found no better Θ
+    int n_stalls  # failed sweeps and steps since the last that found a better Θ
 
 cdef enum:
     MOST_STALLS = 3

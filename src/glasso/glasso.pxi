@@ -49,9 +49,10 @@ cdef class Glasso:
         if not block.has_dual:
             self.dual.start(block, True)
         self.n_sweeps += 1
-        block.has_dual = self.dual.sweep(block, overshoot) or (
-            self.dual.restart(block) and self.dual.sweep(block, 0)
-        )
+        if self.dual.sweep(block, overshoot):
+            return True
+        block.n_stalls += 1
+        block.has_dual = self.dual.restart(block) and self.dual.sweep(block, 0)
         if block.has_dual or is_majorised(block):
             return block.has_dual
         block.n_stalls = MOST_STALLS
