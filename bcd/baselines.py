@@ -16,6 +16,7 @@ from ._common.errors import DegenerateFitError
 from ._estimators.fixed import BlockCholesky
 from ._estimators.ic import BlockCholeskyIC
 from ._estimators.scio import choose_alpha, scio_columns, symmetrise
+from ._estimators.steps import pose_table
 from ._inputs.arguments import check_n_jobs, check_number
 from ._inputs.groups import resolve_groups
 from ._inputs.tables import check_scales, check_table
@@ -70,11 +71,12 @@ class _SpecialCase(_Baseline):
 
     def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
         settings: dict[str, Any] = {"penalty": self._penalty, "n_jobs": self.n_jobs}
-        model = (
-            BlockCholeskyIC(self._groups, **settings)
-            if alpha is None
-            else BlockCholesky(self._groups, lambda1=alpha, lambda2=alpha, **settings)
-        ).fit(X)
+        model: BlockCholesky | BlockCholeskyIC
+        if alpha is None:
+            model = BlockCholeskyIC(self._groups, **settings)
+            model._fit(pose_table(X, model.get_params())[0], advise=False)
+        else:
+            model = BlockCholesky(self._groups, lambda1=alpha, lambda2=alpha, **settings).fit(X)
         return model._model, model.lambda2_ if self._groups is None else model.lambda1_
 
 

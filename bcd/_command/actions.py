@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.model_selection import KFold
 
 from .._estimators.base import Estimator
 from .._estimators.cv import BlockCholeskyCV
@@ -63,6 +64,8 @@ def _estimator(arguments: Namespace, groups: Any) -> tuple[Estimator, str]:
         "verbose": sys.stderr.isatty(),
     }
     given = {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
+    if arguments.no_shuffle and arguments.select in (None, "bic", "ebic"):
+        raise ValueError("--no-shuffle is for a --select that cross-validates.")
     if None not in given.values():
         if arguments.select:
             raise ValueError("With both --lambda1 and --lambda2, --select has nothing to choose.")
@@ -71,6 +74,7 @@ def _estimator(arguments: Namespace, groups: Any) -> tuple[Estimator, str]:
     select = arguments.select or "bic"
     if select in ("bic", "ebic"):
         return BlockCholeskyIC(groups, criterion=select, **settings), f"by {select.upper()}"
+    settings["cv"] = KFold(5) if arguments.no_shuffle else 5
     return BlockCholeskyCV(groups, scoring=select, **settings), f"by cross-validated {select}"
 
 

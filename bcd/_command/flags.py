@@ -64,6 +64,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         choices=["bic", "ebic", "likelihood", "forecast"],
         help="how to choose the penalties; the last two cross-validate (default: bic)",
     )
+    parser.add_argument(
+        "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
+    )
     parser.add_argument("--lambda1", type=float, help="fix the penalty across groups")
     parser.add_argument("--lambda2", type=float, help="fix the penalty within groups")
     parser.add_argument("--penalty", choices=["scaled", "plain"], default="scaled")

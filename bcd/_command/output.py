@@ -35,11 +35,17 @@ def describe(model: Estimator, edges: pd.DataFrame, method: str) -> str:
     sizes = model._model.grouping.sizes
     shown = ", ".join(map(str, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
     within = int((edges["link"] == "within").sum())
+    p = model.n_features_in_
+    full = (
+        "\n  Every pair is linked. For a graph, try --select ebic, or read the top of edges.csv."
+        if len(edges) == p * (p - 1) // 2 > 3
+        else ""
+    )
     return (
         f"groups: {len(sizes):,}, of size {sizes[0] if sizes.min() == sizes.max() else shown}\n"
         f"penalties: lambda1 = {model.lambda1_:.4g}, lambda2 = {model.lambda2_:.4g} "
         f"({model.penalty}, {method})\n"
-        f"edges: {len(edges):,} ({within:,} within groups, {len(edges) - within:,} across)\n"
+        f"edges: {len(edges):,} ({within:,} within groups, {len(edges) - within:,} across){full}\n"
         f"converged: {'yes' if model.converged_ else 'NO'} (violation "
         f"{model.kkt_violation_:.1e}, tolerance {model.tol:.0e})"
     )

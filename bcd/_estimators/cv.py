@@ -11,6 +11,7 @@ from .._inputs.arguments import check_choice, check_grid
 from .._inputs.groups import GroupsArgument
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
+from .._search.advice import warn_if_empty
 from .._search.choice import choose
 from .._search.folds import make_fold, split_rows
 from .base import Estimator
@@ -87,13 +88,14 @@ class BlockCholeskyCV(Estimator):
             return share * (score if forecast else len(order) / 2)
 
         choice = choose(problem, folds, grids, negligible, self.n_jobs, self.verbose)
+        warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
         self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
         self._splits = splits
         return self
 
     @property
     def search_results_(self) -> pd.DataFrame:
-        """Every point tried: lambda1, lambda2, score (lower is better), n_nonzero, status."""
+        """Every point tried: lambda1, lambda2, score, n_nonzero, status, n_folds and tol."""
         return self._model.search_results
 
     def _saved_params(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from .._inputs.arguments import check_choice, check_grid, check_number
 from .._inputs.groups import GroupsArgument
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
+from .._search.advice import warn_if_empty
 from .._search.choice import choose
 from .._search.criteria import information_criterion
 from .._search.redundancy import informative_columns
@@ -75,7 +76,7 @@ class BlockCholeskyIC(Estimator):
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
         return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
 
-    def _fit(self, posed: Posed) -> Self:
+    def _fit(self, posed: Posed, advise: bool = True) -> Self:
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
         gamma = check_number(self.gamma, "gamma")
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
@@ -83,7 +84,7 @@ class BlockCholeskyIC(Estimator):
         with limit_blas(count_threads(self.n_jobs)):
             kept = informative_columns(problem.design, problem.bounds)
         scored = problem.on_part(problem.design, kept)
-        criterion = information_criterion(scored.design, self.criterion == "ebic", gamma)
+        criterion = information_criterion(scored, self.criterion == "ebic", gamma)
 
         def negligible(_: float) -> float:
             """A gain below BIC's price for one parameter is not worth looking further for."""
@@ -92,7 +93,10 @@ class BlockCholeskyIC(Estimator):
         choice = choose(
             problem, [Fold(scored, criterion)], grids, negligible, self.n_jobs, self.verbose
         )
-        self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
+        if advise:
+            warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
+        results = choice.results.drop(columns=["n_folds", "tol"])  # each point is a direct fit
+        self._fitted = build_model(choice.fit, posed, choice.penalties, results)
         return self
 
     @property

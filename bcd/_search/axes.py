@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.arrays import Floats, Mask
 from .._solver.problem import Batch, Problem
 
 _RATIOS = (2.0, 3.0)
@@ -97,31 +98,34 @@ def make_axes(
     return axis(lambda1s, 0), axis(lambda2s, 1)
 
 
-def _largest_ratio(sizes: np.ndarray, weights: np.ndarray, allowed: np.ndarray) -> float:
+def _largest_ratios(sizes: Floats, weights: Floats, allowed: Mask) -> Floats:
     ratios = np.divide(sizes, weights, out=np.zeros(sizes.shape), where=allowed & (weights > 0))
-    return float(ratios.max(initial=0))
+    return ratios.max(axis=1, initial=0)
 
 
-def _top_lambda1(problem: Problem, batch: Batch) -> float:
-    own = slice(batch.first, batch.end)
-    since, until = problem.since[own, None], problem.until[own, None]
-    pull = problem.penalty.emptying_lambda1(problem.design.scale[own, None])
-    weights, rows = problem.coef_weights(batch), problem.single_rows
-    top = 0.0
+def strongest_predictors(problem: Problem, batch: Batch, weights: Floats) -> Floats:
+    """For each row, the largest correlation with a predictor, over that one's weight."""
+    since, until = problem.since[batch.rows, None], problem.until[batch.rows, None]
+    rows, strongest = problem.single_rows, np.zeros(batch.size)
     for start in range(0, weights.shape[1], _PANEL):
         panel = weights[:, start : start + _PANEL]
         first = int(since[0, 0]) + start
         columns = np.arange(first, first + panel.shape[1])
-        sizes = pull * np.abs(rows[own] @ rows[first : first + len(columns)].T)
-        top = max(top, _largest_ratio(sizes, panel, (since <= columns) & (columns < until)))
-    return top
+        sizes = np.abs(rows[batch.rows] @ rows[first : first + len(columns)].T)
+        ratios = _largest_ratios(sizes, panel, (since <= columns) & (columns < until))
+        strongest = np.maximum(strongest, ratios)
+    return strongest
+
+
+def _top_lambda1(problem: Problem, batch: Batch) -> float:
+    pull = problem.penalty.emptying_lambda1(problem.design.scale[batch.rows])
+    return float(np.max(pull * strongest_predictors(problem, batch, problem.coef_weights(batch))))
 
 
 def _top_lambda2(problem: Problem, batch: Batch) -> float:
-    own = slice(batch.first, batch.end)
-    rows, group = problem.single_rows[own], problem.until[own]
-    factors = problem.penalty.theta_factors(problem.design.scale[own], np.ones(batch.size))
+    rows, group = problem.single_rows[batch.rows], problem.until[batch.rows]
+    factors = problem.penalty.theta_factors(problem.design.scale[batch.rows], np.ones(batch.size))
     pairs = np.triu(group[:, None] == group, 1)
     weights = problem.theta_weights(batch)
     penalty = np.outer(factors, factors) * (1 if weights is None else weights)
-    return _largest_ratio(np.abs(rows @ rows.T), penalty, pairs)
+    return float(_largest_ratios(np.abs(rows @ rows.T), penalty, pairs).max())

@@ -53,6 +53,7 @@ def choose(
         explorer = Explorer(*axes, Scoring(trials.evaluate, negligible, trials.n_layers))
         explorer.explore(_SMOOTH_STEPS if smooth else _JAGGED_STEPS)
         best = trials.best()
+        bar.total = bar.n
 
     while best is not None:
         fit = solve(whole, *best.point, n_jobs)

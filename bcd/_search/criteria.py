@@ -9,10 +9,11 @@ from .._common.arrays import Floats
 from .._kernels import solver
 from .._model.factors import count_precision_entries
 from .._solver.design import Design
+from .._solver.problem import Problem
 from .._solver.solution import Solution
 
-# A row of A this close to the rank of the data interpolates, and so flatters any in-sample score.
 SATURATION = 0.9
+_FREE_SHARE, _NEAR = 0.6, 3.5
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,37 @@ def count_parameters(fit: Solution) -> int:
     return len(fit.coef_rows.data) + (len(fit.theta_rows.data) + len(fit.noise_scale)) // 2
 
 
+def is_saturated(fit: Solution, problem: Problem) -> bool:
+    """Whether the fit all but interpolates, so that an in-sample score falls without bound.
+
+    One row of A can. Θ can only in a group wider than the rank of its residuals, with an entry for
+    most of their free parameters. A common factor gives as many entries at a high penalty, so
+    tr(S Θ) must also be near that rank, where it ends as the penalty falls.
+    """
+    if np.diff(fit.coef_rows.indptr).max() >= SATURATION * problem.design.rank:
+        return True
+    sizes = np.diff(problem.bounds)
+    rank = problem.design.rank - np.diff(fit.coef_rows.indptr[problem.bounds]) / sizes
+    entries = (np.diff(fit.theta_rows.indptr[problem.bounds]) + sizes) / 2
+    dense = (sizes > rank) & (entries >= _FREE_SHARE * rank * (sizes - rank / 2))
+    return bool(np.any(dense & (fit.traces >= SATURATION * rank) & (fit.traces <= _NEAR * rank)))
+
+
 def log_det_of_units(design: Design) -> float:
     """What standardising adds to log det Ω."""
     return float(2 * np.log(design.scale).sum())
 
 
-def information_criterion(design: Design, extended: bool, gamma: float) -> Criterion:
+def information_criterion(problem: Problem, extended: bool, gamma: float) -> Criterion:
+    design = problem.design
     n, p, units = design.n_samples, len(design.scale), log_det_of_units(design)
     cost = (np.log(n) + (4 * gamma * np.log(p) if extended else 0)) / n
 
     def score(fit: Solution) -> tuple[float, int]:
         count = count_parameters(fit) if extended else count_precision_entries(fit.coef, fit.theta)
-        if np.diff(fit.coef_rows.indptr).max() >= SATURATION * design.rank:
+        if is_saturated(fit, problem):
             return np.nan, count
-        return float(fit.trace - fit.log_det + units + cost * count), count
+        return float(fit.traces.sum() - fit.log_det + units + cost * count), count
 
     return Criterion(score, additive=False)
 

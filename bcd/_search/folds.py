@@ -11,6 +11,7 @@ from .._common.errors import warn
 from .._inputs.arguments import check_integer
 from .._solver.design import design_from_data
 from .._solver.problem import Problem
+from .advice import warn_if_autocorrelated
 from .criteria import held_out_criterion
 from .redundancy import informative_columns
 from .trials import Fold
@@ -21,6 +22,7 @@ def split_rows(cv: Any, X: Floats, y: Any) -> list[tuple[Ints, Ints]]:
     if isinstance(cv, Integral):
         if check_integer(cv, "cv", 2) > len(X):
             raise ValueError(f"cv={cv} needs at least that many rows; X has {len(X)}.")
+        warn_if_autocorrelated(X)
         cv = KFold(cv, shuffle=True, random_state=0)
     rows = np.arange(len(X))
     try:
