@@ -5,22 +5,21 @@ import multiprocessing
 import os
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
-from sklearn.covariance import GraphicalLassoCV
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC, graphical_lasso
+from bcd import BlockCholesky, BlockCholeskyIC, graphical_lasso
 
 from peer_solvers import PEERS, Missing, timed
 from suites import workloads
 from suites.oracles.checker import certify_factors, glasso_objective
-from suites.oracles.real_tables import load_table
 from suites.oracles.textbook import textbook_fit
 
 
@@ -63,19 +62,20 @@ def paper() -> None:
     row("P", "bcd", ours, note=accuracy(model.objective_, [objective]))
 
 
-def glasso(case: str, emp_cov: np.ndarray, alpha: float) -> None:
+def glasso(case: str, peers: Iterable[str]) -> None:
+    emp_cov, alpha = workloads.GRAPHS[case]()
     ours, (_, precision) = strictly(lambda: graphical_lasso(emp_cov, alpha, n_jobs=1))
     objectives = []
-    for name, peer in PEERS.items():
+    for name in peers:
         try:
-            theirs, estimate = peer(emp_cov, alpha)
+            theirs, estimate = PEERS[name](emp_cov, alpha)
         except Missing as reason:
             row(case, name, None, note=f"missing: {reason}")
         except FloatingPointError:
             row(case, name, None, note="raises FloatingPointError")
         else:
             objectives.append(glasso_objective(emp_cov, estimate, alpha))
-            row(case, name, theirs, f"{theirs / ours:,.0f}x bcd", f"objective {objectives[-1]:.9g}")
+            row(case, name, theirs, f"{theirs / ours:.3g}x bcd", f"objective {objectives[-1]:.9g}")
     row(case, "bcd", ours, note=accuracy(glasso_objective(emp_cov, precision, alpha), objectives))
 
 
@@ -100,7 +100,7 @@ def search() -> None:
     one, _ = fit_seconds(X, groups=grid["groups"], lambda1=model.lambda1_, lambda2=model.lambda2_)
     chosen = f"λ1 = {model.lambda1_:.2f}, λ2 = {model.lambda2_:.2f}"
     row("L(5000, 500)", "one fit at the selected point", one, note=chosen)
-    certified = f"{(statuses == 'ok').sum()} of {len(statuses)} points certified"
+    certified = f"{(statuses == 'ok').sum()} of {len(statuses)} points converged"
     row("L(5000, 500)", "BIC search, 10 x 5", whole, f"{whole / one:.1f}x one fit", certified)
 
 
@@ -130,6 +130,12 @@ def memory() -> None:
     row("L(50000, 200)", "bcd", seconds, note=f"peak {peak:.2f} GB")
 
 
+def group_memory() -> None:
+    (seconds, peak), (_, base) = (fit_in_new_process(q, 200, groups=None) for q in (4000, 100))
+    note = f"{1e9 * (peak - base) / 4000**2:.0f} q² bytes above a small fit"
+    row("L(4000, 200) as one group", "bcd", seconds, note=note)
+
+
 def banded() -> None:
     short, low = fit_in_new_process(20_000, 100, bandwidth=3)
     long, high = fit_in_new_process(200_000, 100, bandwidth=3)
@@ -146,28 +152,16 @@ def tall() -> None:
         row(f"L(500, {n})", "bcd", fit, f"{fit / gram:.2f}x Gram", f"Gram matrix {gram:.3g} s")
 
 
-def real_table(name: str) -> None:
-    table = load_table(name)
-    X, groups = table.train, table.groups
-    theirs, _ = timed(lambda: GraphicalLassoCV().fit((X - X.mean(axis=0)) / X.std(axis=0)))
-    row(name, "`GraphicalLassoCV`", theirs)
-    for kind in (BlockCholeskyIC, BlockCholeskyCV):
-        ours, _ = strictly(lambda kind=kind: kind(groups, n_jobs=1).fit(X))
-        row(name, f"`{kind.__name__}`", ours, f"{theirs / ours:.1f}x as fast")
-
-
 CASES: dict[str, Callable[[], None]] = {
     "P": paper,
-    "G1": lambda: glasso("G1", *workloads.random_graph()),
-    "G2": lambda: glasso("G2", *workloads.air_quality()),
+    **{case: partial(glasso, case, ["R glassoFast"]) for case in workloads.GRAPHS},
+    "slow-peers": lambda: glasso("G1", ["R glasso", "scikit-learn", "GGLasso"]),
     "large": large,
     "search": search,
     "memory": memory,
     "banded": banded,
     "tall": tall,
-    "covid": lambda: real_table("covid"),
-    "bank": lambda: real_table("bank"),
-    "tablets": lambda: real_table("tablets"),
+    "group": group_memory,
 }
 
 

@@ -26,7 +26,8 @@ class Missing(Exception):
 def timed(function: Callable[[], T]) -> tuple[float, T]:
     """The median time of as many calls as start within three seconds, and the result."""
     times: list[float] = []
-    while sum(times) < 3:
+    deadline = time.perf_counter() + 3
+    while time.perf_counter() < deadline:
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
@@ -49,14 +50,20 @@ def gglasso(emp_cov: np.ndarray, alpha: float) -> Timed:
 
 _R_CALLS = {
     "glasso": "glasso::glasso(S, alpha, penalize.diagonal = FALSE)",
-    "glassoFast": "glassoFast::glassoFast(S, alpha * (1 - diag(p)))",
+    "glassoFast": "glassoFast::glassoFast(S, rho)",
 }
 _R_SCRIPT = """
 if (!requireNamespace("{package}", quietly = TRUE)) quit(status = 3)
 p <- {p}; alpha <- {alpha}
 S <- matrix(readBin("input", "double", p * p), p)
-seconds <- system.time(fit <- {call})[["elapsed"]]
-writeBin(c(seconds, fit$wi), "output")
+rho <- alpha * (1 - diag(p))
+times <- c()
+while (sum(times) < 3) {{
+  start <- Sys.time()
+  fit <- {call}
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}}
+writeBin(c(median(times), fit$wi), "output")
 """
 
 

@@ -10,6 +10,7 @@ include "components.pxi"
 include "scio.pxi"
 
 include "regressions.pxi"
+include "gram_products.pxi"
 include "screen.pxi"
 
 include "alternation.pxi"

@@ -1,6 +1,7 @@
 """What the suites share. Each sets `self.job`, whose time and peak memory are measured."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from bcd import BlockCholesky
@@ -11,6 +12,14 @@ from .workloads import SMALL
 
 def sizes(*full: int, small: int) -> list[int]:
     return [small] if SMALL else list(full)
+
+
+@contextmanager
+def skipping_missing_tables() -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as reason:
+        raise NotImplementedError(reason) from None  # asv's way to skip
 
 
 class _Suite:

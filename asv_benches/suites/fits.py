@@ -7,7 +7,8 @@ import numpy as np
 from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
 
 from . import workloads
-from .base import _Suite, sizes
+from .base import _Suite, sizes, skipping_missing_tables
+from .oracles.real_tables import NINE, load_table
 from .workloads import SMALL
 
 
@@ -25,6 +26,26 @@ class Search(_Suite):
         kind = BlockCholeskyIC if criterion == "IC" else BlockCholeskyCV
         groups = [15] * 2 if SMALL else [40] * 5
         self.job = partial(kind(groups, n_jobs=1).fit, workloads.paper()[:, : sum(groups)])
+
+
+class RealSearch(_Suite):
+    params = (["yields"] if SMALL else [*NINE, "tecator"], ["IC", "CV"])
+    param_names = ("table", "criterion")
+    timeout = 300
+
+    def setup(self, name: str, criterion: str) -> None:
+        with skipping_missing_tables():
+            table = load_table(name).fold(0)
+        kind = BlockCholeskyIC if criterion == "IC" else BlockCholeskyCV
+        self.job = partial(kind(table.groups, n_jobs=1).fit, table.train)
+
+
+class GridSearch(_Suite):
+    timeout = 300
+
+    def setup(self) -> None:
+        X, settings = workloads.staged(200 if SMALL else 2000, 500)
+        self.job = partial(BlockCholeskyIC(n_jobs=1, **workloads.search_grid(settings)).fit, X)
 
 
 class GrowthInP(_Suite):

@@ -9,7 +9,7 @@ from bcd._kernels import pattern
 from bcd.baselines import SCIO
 
 from . import workloads
-from .base import _Suite, sizes
+from .base import _Suite, sizes, skipping_missing_tables
 from .workloads import SMALL
 
 
@@ -30,6 +30,15 @@ class GlassoKernel(_Suite):
 
     def setup(self, p: int, threads: int) -> None:
         self.job = partial(graphical_lasso, *workloads.random_graph(p), n_jobs=threads)
+
+
+class GlassoWorkloads(_Suite):
+    params = (["G5"] if SMALL else list(workloads.GRAPHS),)
+    param_names = ("workload",)
+
+    def setup(self, workload: str) -> None:
+        with skipping_missing_tables():
+            self.job = partial(graphical_lasso, *workloads.GRAPHS[workload](), n_jobs=1)
 
 
 class ScioKernel(_Suite):

@@ -4,10 +4,11 @@ import os
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cholesky_banded, solve_banded
 
 from bcd.datasets import make_scenario, make_staged
 
-from .oracles.real_tables import load_table
+from .oracles.real_tables import load_table, packaged_table
 
 # CI sets this to run every benchmark once without waiting for it.
 SMALL = os.environ.get("BCD_BENCH_SMALL") == "1"
@@ -41,6 +42,27 @@ def random_graph(p: int = 1000) -> tuple[np.ndarray, float]:
 def air_quality() -> tuple[np.ndarray, float]:
     """Workload G2: a correlation matrix and its penalty."""
     return np.corrcoef(load_table("beijing").whole[:, :432].T), 0.3
+
+
+def genes() -> tuple[np.ndarray, float]:
+    """Workload G3: a correlation matrix and its penalty."""
+    levels = packaged_table("ISLR", "NCI60").filter(like="data").to_numpy(dtype=float)
+    return np.corrcoef(levels[:, :3000].T), 0.55
+
+
+def chain(p: int = 4000) -> tuple[np.ndarray, float]:
+    """Workload G4: a correlation matrix and its penalty."""
+    factor = cholesky_banded([np.full(p, -0.5), np.full(p, 1.25)])
+    draws = solve_banded((0, 1), factor, np.random.default_rng(0).standard_normal((p, 200)))
+    return np.corrcoef(draws), 0.3
+
+
+def raw_materials() -> tuple[np.ndarray, float]:
+    """Workload G5: a correlation matrix and its penalty."""
+    return np.corrcoef(load_table("tablets").whole[:, :20].T), 0.1
+
+
+GRAPHS = {"G1": random_graph, "G2": air_quality, "G3": genes, "G4": chain, "G5": raw_materials}
 
 
 def staged(p: int, n: int) -> tuple[np.ndarray, dict[str, Any]]:

@@ -95,11 +95,10 @@ class BlockCholeskyIC(Estimator):
         )
         if advise:
             warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
-        results = choice.results.drop(columns=["n_folds", "tol"])  # each point is a direct fit
-        self._fitted = build_model(choice.fit, posed, choice.penalties, results)
+        self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
         return self
 
     @property
     def search_results_(self) -> pd.DataFrame:
-        """Every point tried: lambda1, lambda2, score (lower is better), n_nonzero, status."""
+        """Every point tried: lambda1, lambda2, score, n_nonzero, status, n_folds and tol."""
         return self._model.search_results

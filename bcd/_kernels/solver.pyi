@@ -16,6 +16,7 @@ class Predictors:
     def __init__(
         self,
         design: NDArray[np.float32],
+        gram: NDArray[np.float32] | None,
         since: Indices,
         until: Indices,
         weights: Floats,

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.errors import DegenerateFitError, warn
+from .._common.memory import memory_limit
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._solver.problem import Problem, Stopping
@@ -22,6 +23,8 @@ Grids = tuple[list[float] | None, list[float] | None]
 # A held-out score is smooth, and settles long before the optimality conditions do.
 _SMOOTH_STEPS, _JAGGED_STEPS = (0.5,), (1, 0.5, 0.25, 0.125)
 _LOOSEST_TOL, _TOL_PER_LAMBDA1 = 0.02, 0.1
+_LARGE_CELLS = 500_000
+_GRAM_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,11 @@ def choose(
     """Score fits to the folds, then fit the whole problem at the best point."""
     with limit_blas(count_threads(n_jobs)):
         axes = make_axes(whole, *grids)
+        for fold in folds:
+            fold.problem.keep_gram(min(_GRAM_BYTES, memory_limit() / 4) / len(folds))
     smooth = folds[0].criterion.additive
-    stopping_at = partial(_stopping_at, whole, smooth and grids == (None, None))
+    large = whole.design.rows.size > _LARGE_CELLS
+    stopping_at = partial(_stopping_at, whole, large or (smooth and grids == (None, None)))
     first, second = (len(axis.values) if isinstance(axis, GivenAxis) else 0 for axis in axes)
     with (
         Progress(total=first * second * len(folds) or None, unit="fit", disable=not verbose) as bar,

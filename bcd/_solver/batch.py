@@ -61,6 +61,7 @@ def solve_batch(
 def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
     predictors = solver.Predictors(
         problem.single_rows,
+        problem.gram,
         problem.since[batch.rows],
         problem.until[batch.rows],
         problem.coef_weights(batch),

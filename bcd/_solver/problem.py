@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from .penalties import Penalty
 # Wide batches make the check's matrix product efficient; a small problem needs several.
 _BATCH_WIDTHS = (128, 256)
 _FEWEST_BATCHES, _BATCHES_WANTED = 5, 16
+_GRAM_ROWS = 200  # with fewer, a check costs little anyway
 
 
 def group_bytes(size: int) -> int:
@@ -73,6 +75,7 @@ class Problem:
         self.weights, self.stopping = weights, stopping
         self.sizes, self.bandwidth = sizes, bandwidth
         self.single_rows = design.rows.astype(np.float32)
+        self.gram: NDArray[np.float32] | None = None
         starts = np.cumsum(sizes) - sizes
         lag = len(sizes) if bandwidth is None else min(bandwidth, len(sizes))
         earliest = np.maximum(np.arange(len(sizes)) - lag, 0)
@@ -101,6 +104,15 @@ class Problem:
             stopping=self.stopping,
             cuts=self.cuts,
         )
+
+    def keep_gram(self, budget: float) -> None:
+        """Make the checks of many fits cheaper, if that is worth the memory."""
+        p, n = self.single_rows.shape
+        if n >= _GRAM_ROWS and 2 * np.sum(self.until - self.since) > p * n and 4 * p**2 <= budget:
+            self.gram = self.single_rows @ self.single_rows.T
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"gram": None}  # it is not worth sending
 
     def coef_weights(self, batch: Batch) -> Floats:
         """The weight of each standardised coefficient, from the batch's first predictor on.

@@ -85,6 +85,22 @@ static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *fact
         bcd_axpy(n, factors[j], matrix + stride * rows[j], y);
 }
 
+/* y = x + factors @ matrix[rows, :n], in single precision. */
+static inline void bcd_add_float_rows(ptrdiff_t n, const float *x, ptrdiff_t count,
+                                      const float *factors, const int *rows, const float *matrix,
+                                      ptrdiff_t stride, float *__restrict y)
+{
+    ptrdiff_t j = 0;
+    memcpy(y, x, n * sizeof(float));
+    for (; j + 2 <= count; j += 2) {
+        const float *u = matrix + stride * rows[j], *v = matrix + stride * rows[j + 1];
+        for (ptrdiff_t i = 0; i < n; i++)
+            y[i] += factors[j] * u[i] + factors[j + 1] * v[i];
+    }
+    for (ptrdiff_t i = 0; j < count && i < n; i++)
+        y[i] += factors[j] * matrix[stride * rows[j] + i];
+}
+
 /* n is a multiple of 4. Each piece of y stays in registers while the rows go by. */
 static inline void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const double *factors,
                                         const double *matrix, ptrdiff_t stride, double *y)

@@ -13,6 +13,11 @@ cdef extern from "vector.h" nogil:
         Py_ssize_t n, Py_ssize_t count, const double* factors, const int* rows,
         const double* matrix, Py_ssize_t stride, double* y,
     ) noexcept
+    # y = x + factors @ matrix[rows, :n]
+    void add_float_rows "bcd_add_float_rows"(
+        Py_ssize_t n, const float* x, Py_ssize_t count, const float* factors, const int* rows,
+        const float* matrix, Py_ssize_t stride, float* y,
+    ) noexcept
     # y -= factors @ matrix[:count, :n], for n a multiple of 4
     void subtract_product "bcd_subtract_product"(
         Py_ssize_t n, Py_ssize_t count, const double* factors, const double* matrix,

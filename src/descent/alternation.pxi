@@ -251,7 +251,7 @@ cdef class Alternation:
 
     cdef int advance(self, Group* group, Py_ssize_t n_steps) except -1 nogil:
         """Take about this many steps, or fewer if they solve the working sets."""
-        cdef double target = MARGIN * self.tol
+        cdef double target = MARGIN * self.tol, limit = (target + self.tol) / 2
         self.glasso.dual.lasso.pause = self.glasso.dual.lasso.next_pause = 0
         if not self.has_predictors(group):
             return 0 if self.hold_theta else self.finish_theta(group)
@@ -271,7 +271,7 @@ cdef class Alternation:
                 if self.hold_theta:
                     break
                 self.finish_theta(group)
-                if group.block.q == 1 or self.measure_rows(group) <= 1.5 * target:
+                if group.block.q == 1 or self.measure_rows(group, False, limit) <= limit:
                     break
         return 0
 
@@ -336,19 +336,18 @@ cdef class Alternation:
     cdef void consider(self, Group* group) noexcept nogil:
         cdef Py_ssize_t k
         for k in range(group.first, group.end):
-            if self.screen.predictors.since[k] < self.screen.predictors.until[k]:
-                self.regressions.mix(k, self.theta + k, group.first)
-                self.screen.consider(k, self.regressions.mixed, self.level(k, self.theta + k))
+            self.screen.consider(k, Mixture(self.theta + k, group.first),
+                                 self.level(k, self.theta + k))
 
-    cdef double measure_rows(self, Group* group) noexcept nogil:
-        """The largest violation on the working sets."""
+    cdef double measure_rows(self, Group* group, bint idle, double enough) noexcept nogil:
+        """The largest violation on the supports or the working sets, or the first past `enough`."""
         cdef Py_ssize_t k
         cdef double worst = 0
         for k in range(group.first, group.end):
-            if self.regressions.rows[k].used > 0:
+            if self.regressions.rows[k].used > 0 and worst <= enough:
                 self.regressions.mix(k, self.theta + k, group.first)
                 worst = max(worst, sqrt(self.theta[k].diagonal)
-                            * self.regressions.measure(k, self.level(k, self.theta + k)))
+                            * self.regressions.measure(k, self.level(k, self.theta + k), idle))
         return worst
 
     cdef bint check(self, bint last) except -1 nogil:
@@ -365,7 +364,7 @@ cdef class Alternation:
             if not self.is_pending(g):
                 continue
             group = self.groups + g
-            group.violation = self.measure_rows(group)
+            group.violation = self.measure_rows(group, True, INFINITY if last else self.tol)
             # The dear parts are measured only if they can decide.
             if not self.hold_theta and (last or group.violation <= self.tol):
                 if group.block.violation == INFINITY:

@@ -38,14 +38,16 @@ cdef class Regressions:
     cdef unsigned char* is_member
 
     def __cinit__(
-        self, const double[:, ::1] design, Py_ssize_t first, Py_ssize_t size, const int[::1] stop
+        self, const double[:, ::1] design, Py_ssize_t first, Py_ssize_t size, const int[::1] stop,
+        Regressions original=None,
     ):
         cdef Py_ssize_t most = first + size, n = design.shape[1]
         self.arena, self.design, self.stop, self.first, self.n = Arena(), design, stop, first, n
         self.rows = <WorkingSet*> self.arena.cleared(size * sizeof(WorkingSet))
         self.size = size
         self.residuals, self.mixed = self.arena.doubles(size * n), self.arena.doubles(n)
-        memcpy(self.residuals, &design[first, 0], size * n * sizeof(double))
+        memcpy(self.residuals, &design[first, 0] if original is None else original.residuals,
+               size * n * sizeof(double))
         self.factors, self.penalty = self.arena.doubles(most), self.arena.doubles(most)
         self.slope, self.work = self.arena.doubles(most), self.arena.doubles(2 * most)
         self.picked, self.is_member = self.arena.ints(most), <unsigned char*> self.arena.take(most)
@@ -56,10 +58,9 @@ cdef class Regressions:
             free_working_set(self.rows + k)
 
     cdef Regressions copy(self):
-        cdef Regressions twin = Regressions(self.design, self.first, self.size, self.stop)
+        cdef Regressions twin = Regressions(self.design, self.first, self.size, self.stop, self)
         cdef Py_ssize_t k
         with nogil:
-            memcpy(twin.residuals, self.residuals, self.size * self.n * sizeof(double))
             for k in range(self.size):
                 copy_working_set(twin.rows + k, self.rows + k)
         return twin
@@ -164,13 +165,13 @@ cdef class Regressions:
         memcpy(residual, &self.design[self.first + k, 0], self.n * sizeof(double))
         add_rows(self.n, count, self.factors, self.picked, &self.design[0, 0], self.n, residual)
 
-    cdef double measure(self, Py_ssize_t k, double level) noexcept nogil:
-        """The largest violation against `mixed` on the working set of row k."""
+    cdef double measure(self, Py_ssize_t k, double level, bint idle) noexcept nogil:
+        """The largest violation against `mixed` on the support of row k, or `idle` members too."""
         cdef const WorkingSet* row = self.rows + k
         cdef Py_ssize_t slot
         cdef double worst = 0
         for slot in range(row.used):
-            if row.columns[slot] >= 0:
+            if row.coef[slot] != 0 or idle and row.columns[slot] >= 0:
                 worst = max(worst, kkt_excess(dot(self.n, self.predictor(row, slot), self.mixed),
                                               row.coef[slot], level * row.weight[slot]))
         return worst

@@ -24,9 +24,11 @@ cdef enum:
     PANEL_COLUMNS = 1024
     PANEL_ROWS = 256
     SMALLEST_QUOTA = 16
+    TERM_COST = 10  # of a term from the Gram matrix, in those of a matrix product
 
 # Scores above this share of the level are kept in the working set, as likely to cross it.
-cdef double NEAR = 0.8
+cdef double NEAR = 0.8, NEAR_WITH_GRAM = 0.93
+cdef double GRAM_ROUNDING = 0.05  # of the level
 
 
 @cython.final
@@ -34,10 +36,11 @@ cdef class Predictors:
     """What the rows of a batch may regress on: row k on design[since[k]:until[k]].
 
     Column j of `weights` is for predictor since[0] + j. It may be a single row that all share.
+    `gram` is design @ design.T, or None.
     `require_room(bytes, most predictors)` is called before working sets pass `budget` bytes.
     """
 
-    cdef const float[:, ::1] design
+    cdef const float[:, ::1] design, gram
     cdef const int[::1] since, until
     cdef const double[:, ::1] weights
     cdef const float[:, ::1] leniency
@@ -45,9 +48,9 @@ cdef class Predictors:
     cdef double budget
     cdef object require_room
 
-    def __cinit__(self, design, since, until, weights, budget, require_room):
+    def __cinit__(self, design, gram, since, until, weights, budget, require_room):
         self.design, self.since, self.until, self.weights = design, since, until, weights
-        self.budget, self.require_room = budget, require_room
+        self.gram, self.budget, self.require_room = gram, budget, require_room
         with np.errstate(divide="ignore", over="ignore"):
             leniency = ((1 + 4 * FLT_EPSILON) / weights).astype(np.float32)
         self.leniency = leniency
@@ -70,7 +73,12 @@ cdef class Screen:
     cdef Arena arena
     cdef Predictors predictors
     cdef Regressions regressions
+    cdef GramProducts gram_products
     cdef Py_ssize_t n, n_stale
+    cdef double near
+    cdef Mixture* mixtures
+    cdef double* length
+    cdef float* rounding  # twice the worst error of a row's products
     cdef float* direction
     cdef double* outside
     cdef double* cutoff
@@ -90,6 +98,10 @@ cdef class Screen:
         )
         self.outside, self.cutoff = self.arena.doubles(size), self.arena.doubles(size)
         self.stale, self.rest = self.arena.ints(size), self.arena.doubles(n)
+        self.mixtures = <Mixture*> self.arena.take(size * sizeof(Mixture))
+        self.length, self.rounding = self.arena.doubles(size), <float*> self.arena.ints(size)
+        if predictors.gram is not None:
+            self.gram_products = GramProducts(predictors.gram, regressions, PANEL_COLUMNS)
         self.forget()
 
     def __dealloc__(self):
@@ -112,15 +124,20 @@ cdef class Screen:
         """Whether the last check left no possible violator outside the working set."""
         return self.outside[k] <= self.cutoff[k]
 
-    cdef void consider(self, Py_ssize_t k, const double* mixed, double level) noexcept nogil:
+    cdef void consider(self, Py_ssize_t k, Mixture mixture, double level) noexcept nogil:
         """Mark row k for `renew`, unless its bound clears it. Rows must come in order."""
         cdef float* direction = self.direction + k * self.n
         cdef double* rest = self.rest
-        cdef double length = sqrt(dot(self.n, mixed, mixed)), along, across
+        cdef const double* mixed = self.regressions.mixed
+        cdef double length, along, across
         cdef Py_ssize_t t
 
         self.cutoff[k] = INFINITY
-        if length == 0 or self.predictors.since[k] == self.predictors.until[k]:
+        if self.predictors.since[k] == self.predictors.until[k]:
+            return
+        self.regressions.mix(k, mixture.theta, mixture.first)
+        length = sqrt(dot(self.n, mixed, mixed))
+        if length == 0:
             return
         for t in range(self.n):
             rest[t] = direction[t]
@@ -134,7 +151,7 @@ cdef class Screen:
             return
         for t in range(self.n):
             direction[t] = <float> (mixed[t] * (1 / length))
-        self.cutoff[k] = level / length
+        self.cutoff[k], self.length[k], self.mixtures[k] = level / length, length, mixture
         self.stale[self.n_stale] = <int> k
         self.n_stale += 1
 
@@ -176,25 +193,34 @@ cdef class Screen:
         cdef const int* until = &self.predictors.until[0]
         cdef Py_ssize_t most = self.make_room(), chunk = 0, count, r, k, start, end, width
         cdef Shortlist shortlists[PANEL_ROWS]
+        cdef float* products
+        cdef bint from_gram
 
         while chunk < self.n_stale:
             count = min(PANEL_ROWS, self.n_stale - chunk)
             for r in range(count):
                 k = self.stale[chunk + r]
-                memcpy(self.stacked + r * self.n, self.direction + k * self.n,
-                       self.n * sizeof(float))
                 self.outside[k] = 0
                 shortlists[r] = Shortlist(self.heaps + r * most, 0, self.quota(k))
+            from_gram = self.prepare(self.stale + chunk, count)
             k, end = self.stale[chunk], until[self.stale[chunk + count - 1]]
             start = max(<Py_ssize_t> since[k], until[k] - nearest)
             while start < end:
                 check_stop(&self.regressions.stop[0])
                 width = min(PANEL_COLUMNS, end - start)
-                self.multiply(<int> count, start, <int> width)
+                if from_gram:
+                    self.gram_products.forget()
+                else:
+                    self.multiply(<int> count, start, <int> width)
                 for r in range(count):
-                    k = self.stale[chunk + r]
-                    self.review_members(k, self.products + r * width, start, width)
-                    self.rank(k, self.products + r * width, start,
+                    k, products = self.stale[chunk + r], self.products + (not from_gram) * r * width
+                    if from_gram:
+                        self.gram_products.multiply(
+                            k, self.mixtures[k], <float> (1 / self.length[k]), start, width,
+                            products,
+                        )
+                    self.review_members(k, products, start, width)
+                    self.rank(k, products, start,
                               max(start, <Py_ssize_t> since[k], until[k] - nearest),
                               min(start + width, <Py_ssize_t> until[k]), shortlists + r)
                 start += width
@@ -204,16 +230,33 @@ cdef class Screen:
         self.n_stale = 0
         return 0
 
+    cdef bint prepare(self, const int* rows, Py_ssize_t count) noexcept nogil:
+        """Return whether the Gram matrix is the cheaper way to these rows, and accurate enough."""
+        cdef bint from_gram = self.gram_products is not None
+        cdef Py_ssize_t terms = 0, r, k
+        cdef double growth
+        for r in range(count if from_gram else 0):
+            k = rows[r]
+            terms += 3 + self.regressions.rows[k].support.size + self.mixtures[k].theta.size
+            growth = 2 * self.gram_products.growth(k, self.mixtures[k]) / self.length[k]
+            self.rounding[k] = <float> ((self.n + 4) * FLT_EPSILON * growth)
+            from_gram &= self.rounding[k] < GRAM_ROUNDING * self.cutoff[k]
+        if from_gram and terms * TERM_COST < count * self.n:
+            self.near = NEAR_WITH_GRAM
+            return True
+        self.near = NEAR
+        for r in range(count):
+            self.rounding[rows[r]] = (self.n + 4) * FLT_EPSILON
+            memcpy(self.stacked + r * self.n, self.direction + rows[r] * self.n,
+                   self.n * sizeof(float))
+        return False
+
     cdef void multiply(self, int count, Py_ssize_t start, int width) noexcept nogil:
         """products = stacked[:count] @ design[start : start + width].T"""
         cdef float one = 1, zero = 0
         cdef int n = <int> self.n
         sgemm("T", "N", &width, &count, &n, &one, <float*> &self.predictors.design[start, 0], &n,
               self.stacked, &n, &zero, self.products, &width)
-
-    cdef inline float rounding(self) noexcept nogil:
-        """Twice the worst error of a single-precision product of two unit vectors."""
-        return (self.n + 4) * FLT_EPSILON
 
     cdef void review_members(
         self, Py_ssize_t k, float* products, Py_ssize_t start, Py_ssize_t width
@@ -225,9 +268,9 @@ cdef class Screen:
         for slot in range(row.used):
             column = row.columns[slot]
             if start <= column < start + width:
-                score = ((fabsf(products[column - start]) + self.rounding())
+                score = ((fabsf(products[column - start]) + self.rounding[k])
                          * self.predictors.leniency_from(k, column)[0])
-                if row.coef[slot] == 0 and score < NEAR * self.cutoff[k]:
+                if row.coef[slot] == 0 and score < self.near * self.cutoff[k]:
                     fill_slot(row, <int> slot, -1, 0, 0)
                 else:
                     products[column - start] = NAN
@@ -236,8 +279,8 @@ cdef class Screen:
         self, Py_ssize_t k, const float* products, Py_ssize_t start, Py_ssize_t since,
         Py_ssize_t until, Shortlist* shortlist,
     ) noexcept nogil:
-        cdef double outside = self.outside[k], near = NEAR * self.cutoff[k], score
-        cdef float rounding = self.rounding()
+        cdef double outside = self.outside[k], near = self.near * self.cutoff[k], score
+        cdef float rounding = self.rounding[k]
         cdef const float* leniency
         cdef Py_ssize_t count, j
         while since < until:

@@ -24,11 +24,12 @@ def unit_rows(rng, count, n):
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def descent(design, q, level, weight=None, grouped=False, single=None, since=0):
+def descent(design, q, level, weight=None, grouped=False, single=None, since=0, gram=False):
     """The last q rows on those before, at 2 * level * weight * |A|: one group, or each at Θ = 1."""
     m, ones = len(design) - q, np.ones(q)
     predictors = solver.Predictors(
         design.astype(np.float32) if single is None else single,
+        (design @ design.T).astype(np.float32) if gram else None,
         ints(*[since] * q),
         ints(*[m] * q),
         np.ones((1, m - since)) if weight is None else weight,
@@ -72,12 +73,23 @@ def test_the_violation_covers_predictors_outside_the_working_sets(rng, max_iter)
     assert excess.max() > 0.01 if max_iter == 1 else excess.max() <= 1e-9 or max_iter < 100
 
 
-def test_a_violator_too_close_for_single_precision_is_not_lost(rng):
+@pytest.mark.parametrize("gram", [False, True])
+def test_a_violator_too_close_for_single_precision_is_not_lost(rng, gram):
     design = unit_rows(rng, 200 + 50, 500)
     scores = np.abs(design[200:] @ design[:200].T)
-    fit = descent(design, 50, scores.max(axis=1) - 1e-11)
+    fit = descent(design, 50, scores.max(axis=1) - 1e-11, gram=gram)
     fit.run(1e-13, 10)
     assert_allclose(np.abs(dense(fit.coef(), 200)).sum(axis=1), 1e-11, rtol=1e-3)
+
+
+def test_the_check_gives_the_same_fit_from_a_gram_matrix(rng):
+    design = unit_rows(rng, 1500 + 30, 400)
+    design[1500:] += 0.4 * design[rng.integers(1500, size=30)] + 0.4 * design[1499:-1]
+    design /= np.linalg.norm(design, axis=1, keepdims=True)
+    direct, cached = (descent(design, 30, 0.16, grouped=True, gram=gram) for gram in (False, True))
+    assert direct.run(1e-10, 50) < 50 > cached.run(1e-10, 50)
+    assert len(direct.coef()[0]) > 30 < len(direct.precision()[0])
+    assert_allclose(dense(cached.coef(), 1500), dense(direct.coef(), 1500), atol=1e-8)
 
 
 @pytest.mark.parametrize("q", [1, 15, 16, 33, 129, 300, 530])
