@@ -1,74 +1,92 @@
-"""Fit random hard problems at the defaults, and check every certificate independently."""
+"""Solve random hard problems at the defaults, and check every certificate independently."""
 
 import argparse
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import sklearn.covariance
 from joblib import Parallel, delayed
-from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from bcd import BlockCholesky
+import bcd
 
 from suites.oracles.checker import certify, glasso_violation
 from suites.oracles.random_problems import random_problem
 
-
-def our_outcome(X: np.ndarray, sizes: list[int], lambda1: float, lambda2: float) -> str:
-    model = BlockCholesky(sizes, lambda1=lambda1, lambda2=lambda2, n_jobs=1)
-    try:
-        model.fit(X)
-    except ValueError as error:
-        return f"raised {type(error).__name__}"
-    if not model.converged_:
-        return "warned"
-    return "converged" if certify(model, X)[1] <= 1.01 * model.tol else "false certificate"
+FEWEST_ROWS_TO_SEARCH = 5
 
 
-def sklearn_outcome(X: np.ndarray, alpha: float) -> str:
-    """At its defaults, on the correlation matrix: the same problem as ours."""
+def fit(seed: int, **settings: Any) -> Callable[[], float]:
+    X, sizes, lambda1, lambda2 = random_problem(seed, lowest=-6)
+    model = bcd.BlockCholesky(sizes, lambda1=lambda1, lambda2=lambda2, n_jobs=1, **settings)
+    return lambda: certify(model.fit(X), X)[1]
+
+
+def search(kind: Any, seed: int) -> Callable[[], float] | None:
+    X, sizes, *_ = random_problem(seed)
+    if len(X) < FEWEST_ROWS_TO_SEARCH:
+        return None
+    return lambda: certify(kind(sizes, n_jobs=1).fit(X), X)[1]
+
+
+def glasso(solver: Any, seed: int) -> Callable[[], float] | None:
+    X, _, _, alpha = random_problem(seed, lowest=-6)
+    if X.shape[1] == 1:
+        return None
     correlation = np.corrcoef(X.T)
+    return lambda: glasso_violation(correlation, solver(correlation, alpha)[1], alpha)
+
+
+# The share of the problems that each gets, how to pose one, and the violation that it may hide.
+SOLVERS = {
+    "`BlockCholesky`": (1, fit, 1.01e-4),
+    "`BlockCholeskyIC`": (0.1, partial(search, bcd.BlockCholeskyIC), 1.01e-4),
+    "`BlockCholeskyCV`": (0.1, partial(search, bcd.BlockCholeskyCV), 1.01e-4),
+    "`graphical_lasso`": (0.5, partial(glasso, partial(bcd.graphical_lasso, n_jobs=1)), 1.01e-4),
+    "scikit-learn": (0.05, partial(glasso, sklearn.covariance.graphical_lasso), 1e-2),
+}
+OUTCOMES = ["converged", "warned", "raised", "wrong in silence"]
+
+
+def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
+    _, pose, allowed = SOLVERS[solver]
+    if (solve := pose(seed)) is None:
+        return solver, seed, None, 0
+    start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            _, precision = graphical_lasso(correlation, alpha)
+            outcome = "converged" if solve() <= allowed else "wrong in silence"
         except (FloatingPointError, ValueError):
-            return "raised"
-    if any(issubclass(warning.category, ConvergenceWarning) for warning in caught):
-        return "warned"
-    wrong = not glasso_violation(correlation, precision, alpha) <= 1e-2
-    return "silent, violation above 0.01" if wrong else "converged"
-
-
-def trial(seed: int) -> dict[str, object]:
-    X, sizes, lambda1, lambda2 = random_problem(seed)
-    warnings.simplefilter("ignore")
-    start = time.perf_counter()
-    ours = our_outcome(X, sizes, lambda1, lambda2)
-    seconds = time.perf_counter() - start
-    peer = sklearn_outcome(X, lambda2) if len(sizes) == 1 < X.shape[1] else None
-    return {"bcd": ours, "seconds": seconds, "scikit-learn": peer}
+            outcome = "raised"
+    if outcome != "raised" and any(w.category is ConvergenceWarning for w in caught):
+        outcome = "warned"
+    return solver, seed, outcome, time.perf_counter() - start
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=5000)
     count = parser.parse_args().problems
-    trials = Parallel(-1, return_as="generator")(delayed(trial)(seed) for seed in range(count))
-    results = pd.DataFrame(tqdm(trials, total=count, disable=None))
+    jobs = [(name, i) for name, (share, *_) in SOLVERS.items() for i in range(int(share * count))]
+    trials = Parallel(-1, return_as="generator")(delayed(trial)(*job) for job in jobs)
+    columns = ["solver", "seed", "outcome", "seconds"]
+    results = pd.DataFrame(tqdm(trials, total=len(jobs), disable=None), columns=columns).dropna()
 
-    print(results["bcd"].value_counts().to_string())
-    print(f"slowest: {results['seconds'].max():.1f} s, at seed {results['seconds'].idxmax()}")
-    print("seeds that did not converge:", results.index[results["bcd"] != "converged"].tolist())
-    one_group = results.dropna()
-    print(f"\nOn the {len(one_group)} problems with one group")
-    for solver in ("bcd", "scikit-learn"):
-        print(one_group[solver].value_counts().to_string())
-    return int(not results["bcd"].isin(["converged", "warned"]).all())
+    print("| solver |", " | ".join(OUTCOMES), "| slowest, seconds |\n" + "| --- " * 6 + "|")
+    for solver, own in results.groupby("solver", sort=False):
+        counts = (f"{(own['outcome'] == outcome).sum():,}" for outcome in OUTCOMES)
+        print(f"| {solver} |", " | ".join(counts), f"| {own['seconds'].max():.1f} |")
+    ours = results.query("solver != 'scikit-learn' and outcome != 'converged'")
+    print("" if ours.empty else ours.to_string(index=False))
+    return int((ours["outcome"] != "warned").any())
 
 
 if __name__ == "__main__":

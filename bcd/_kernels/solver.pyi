@@ -67,6 +67,7 @@ def solve_components(
     max_sweeps: int,
     covariance: Floats,
     precision: Floats,
+    borrow: bool,
     stop: Indices,
 ) -> tuple[float, int]: ...
 def solve_scio_columns(

@@ -31,7 +31,7 @@ class GivenAxis:
     def opening(self) -> Sequence[float]:
         return range(len(self.values))
 
-    def following(self, position: float) -> Sequence[float]:
+    def following(self, position: float, offsets: Iterable[float]) -> Sequence[float]:
         return self.opening()
 
     def below(self, position: float, distances: Iterable[float]) -> Sequence[float]:
@@ -58,8 +58,8 @@ class OpenAxis:
     def opening(self) -> Sequence[float]:
         return [0]
 
-    def following(self, position: float) -> Sequence[float]:
-        return [position, *(near for near in self.beside(position, 1) if near >= 0)]
+    def following(self, position: float, offsets: Iterable[float]) -> Sequence[float]:
+        return [position, *(near for near in self.below(position, offsets) if near >= 0)]
 
     def below(self, position: float, distances: Iterable[float]) -> Sequence[float]:
         lowest = self.position(self.bottom)

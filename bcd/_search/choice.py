@@ -56,7 +56,10 @@ def choose(
         start_workers([fold.problem for fold in folds], n_jobs) as workers,
     ):
         trials = Trials(folds, stopping_at, workers, bar)
-        explorer = Explorer(*axes, Scoring(trials.evaluate, negligible, trials.n_layers))
+        # In a large table, one layer holds out enough cells to decide.
+        plenty = large and grids == (None, None) and len(whole.batches) >= len(folds)
+        scoring = Scoring(trials.evaluate, negligible, 1 if plenty else trials.n_layers)
+        explorer = Explorer(*axes, scoring)
         explorer.explore(_SMOOTH_STEPS if smooth else _JAGGED_STEPS)
         best = trials.best()
         bar.total = bar.n

@@ -13,11 +13,14 @@ from .axes import Axis, GivenAxis
 Point = tuple[float, float]
 Place = tuple[float, float]  # a position on each axis
 
-_DESCENT = (*range(1, 5), *range(6, 49, 2))
 _MAX_MOVES = 50
 _SAME_SCORE = 1e-12
+_CAUTIOUS_STEPS, _HOLDING_UP = 4, 0.7
 # A slight setback may be a bump. One that loses this share of the gain so far is not.
 _MOST_SETBACKS, _STEEP_SHARE = 2, 0.1
+# After this many negligible gains a walk is in a basin, and then at the bottom of its parabola
+# when a step gains only this share of the last.
+_DEEP, _SPENT = 50, 1 / 3
 # On a parabola, finer steps gain at most an eighth of what the current one can lose.
 _LOSS_PER_GAIN = 8
 
@@ -71,29 +74,51 @@ class Explorer:
 
     def _slide(self, start: Place) -> Place:
         """Walk down the second axis for as long as that pays."""
-        best, setbacks = start, 0
-        for position in self._second.below(start[1], _DESCENT):
-            place = start[0], position
-            if self._beats(place, best):
-                best, setbacks = place, 0
-            elif (setbacks := setbacks + 1) == _MOST_SETBACKS or self._is_steep(place, best):
-                break
-        return best
+        return self._walk(start, 1, start[1], lambda position, _: (start[0], position))
 
-    def _descend(self, best: Place) -> Place:
+    def _descend(self, start: Place) -> Place:
         """Walk down the first axis from the empty fit, following the best of the second."""
-        found, setbacks = best, 0
-        for position in self._first.below(self._last_empty_position(), _DESCENT):
-            found = self._best_of(product([position], self._second.following(found[1])))
-            if self._beats(found, best):
-                best, setbacks = found, 0
-            elif (setbacks := setbacks + 1) == _MOST_SETBACKS or self._is_steep(found, best):
+
+        def visit(position: float, path: list[Place]) -> Place:
+            last = path[-1][1]
+            if not self._is_deep(path[-1], start):
+                # A dense Θ can keep A empty, and so hide a basin where it is sparser.
+                offsets = [0, -1, -(last // 2)]
+            else:
+                offsets = [0] if last == path[-2][1] else [-1, 0, 1]
+            seconds = self._second.following(last, offsets)
+            return self._best_of(product([position], seconds))
+
+        return self._walk(start, 0, self._last_empty_position(), visit)
+
+    def _walk(
+        self,
+        start: Place,
+        axis: int,
+        position: float,
+        visit: Callable[[float, list[Place]], Place],
+    ) -> Place:
+        """Fits get dearer on the way down, so it strides only while the gains hold up."""
+        best, path, setbacks = start, [start], 0
+        gains: list[float] = []
+        while ahead := (self._first, self._second)[axis].below(position, [_stride(gains)]):
+            path.append(found := visit(ahead[0], path))
+            gains.append((self._score(best) - self._score(found)) / (ahead[0] - position))
+            position = ahead[0]
+            best, setbacks = (found, 0) if self._beats(found, best) else (best, setbacks + 1)
+            if setbacks == _MOST_SETBACKS or self._is_steep(found, best):
+                break
+            if len(gains) > 1 and self._is_deep(best, start) and gains[-1] < _SPENT * gains[-2]:
                 break
         return best
 
     def _is_steep(self, place: Place, best: Place) -> bool:
         loss, gained = (self._score(other) - self._score(best) for other in (place, (0, 0)))
         return self._score(place) == math.inf or loss > _STEEP_SHARE * gained > 0
+
+    def _is_deep(self, place: Place, start: Place) -> bool:
+        score = self._score(place)
+        return self._score(start) - score > _DEEP * self._scoring.negligible(score)
 
     def _last_empty_position(self) -> float:
         """The top of an axis is a bound, and in uneven units the fit stays empty far below it."""
@@ -111,10 +136,7 @@ class Explorer:
             for _ in range(_MAX_MOVES):
                 column = [(i, best[1]) for i in self._first.beside(best[0], step)]
                 row = [(best[0], j) for j in self._second.beside(best[1], step)]
-                found = self._race(best, column + row)
-                if found == best and column and row:
-                    corner = self._best_of(column, 2)[0], self._best_of(row, 2)[1]
-                    found = self._race(best, [corner])
+                found = self._poll(best, column, row)
                 if found == best:
                     break
                 best = found
@@ -123,6 +145,14 @@ class Explorer:
                 return
         vertex = self._vertex(best, column, 0), self._vertex(best, row, 1)
         self._race(best, [vertex])
+
+    def _poll(self, best: Place, column: list[Place], row: list[Place]) -> Place:
+        """The first neighbour to win, cheapest first, with the most promising diagonal last."""
+        for rivals in (column[:1], row, column[1:]):
+            if (found := self._race(best, rivals)) != best:
+                return found
+        corner = self._best_of(column or [best], 2)[0], self._best_of(row or [best], 2)[1]
+        return self._race(best, [corner])
 
     def _race(self, best: Place, rivals: list[Place]) -> Place:
         """Two layers decide where they agree; only a close call is scored on all."""
@@ -150,3 +180,7 @@ class Explorer:
         shift = min(max((before - after) / (2 * curvature), -0.5), 0.5)
         worthwhile = curvature * shift**2 / 2 > self._scoring.negligible(middle) / 2
         return best[axis] + worthwhile * shift * (sides[1][axis] - best[axis])
+
+
+def _stride(gains: list[float]) -> int:
+    return 2 if len(gains) >= _CAUTIOUS_STEPS and gains[-1] > _HOLDING_UP * gains[-2] > 0 else 1

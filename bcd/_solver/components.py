@@ -35,7 +35,8 @@ def solve_graphical_lasso(
 
     def solve(team: Team, share: Indices) -> tuple[float, int]:
         problem = emp_cov, unit, alpha, weights, members, share
-        return solver.solve_components(*problem, tol, max_sweeps, covariance, precision, team.stop)
+        results = covariance, precision, len(share) == len(spans)
+        return solver.solve_components(*problem, tol, max_sweeps, *results, team.stop)
 
     def solve_all(team: Team) -> tuple[float, int]:
         violations, sweeps = zip(
@@ -49,8 +50,8 @@ def solve_graphical_lasso(
 
 def _share_out(spans: Indices, n_threads: int) -> list[Indices]:
     sizes = np.diff(spans).ravel().astype(float)
+    spans = spans[np.argsort(-sizes, kind="stable")]
     # A component that outweighs all the others is better served by threaded BLAS.
     if sizes.sum() < SHARED_SIZE or 2 * sizes.max() ** 3 > np.sum(sizes**3):
         return [spans]
-    spans = spans[np.argsort(-sizes, kind="stable")]
     return [spans[i::n_threads] for i in range(min(n_threads, len(spans)))]

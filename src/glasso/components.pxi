@@ -5,6 +5,7 @@ import numpy as np
 from block cimport Block, start_diagonal
 from dense cimport cholesky
 from libc.math cimport INFINITY, NAN, fabs
+from libc.string cimport memset
 from sparse_row cimport SparseRow, free_rows, new_rows
 
 
@@ -78,14 +79,17 @@ def find_components(const double[:, ::1] emp_cov, double alpha, const double[:, 
 def solve_components(
     const double[:, ::1] emp_cov, const double[::1] unit, double alpha,
     const double[:, ::1] weights, const int[::1] members, const int[:, :] spans, double tol,
-    int max_sweeps, double[:, ::1] covariance, double[:, ::1] precision, const int[::1] stop,
+    int max_sweeps, double[:, ::1] covariance, double[:, ::1] precision, bint borrow,
+    const int[::1] stop,
 ):
     """Write the listed components of the solution into two matrices of zeros.
 
     The penalty is `weights`, or else `alpha`, and `unit` is 1 / sqrt(diag(emp_cov)). Returns the
     largest violation, which is NaN where there is no finite solution, and the most sweeps.
+
+    Fresh memory is dear, so the first component may `borrow` the two results as its work space.
     """
-    cdef Py_ssize_t largest = 1, c, q, k, j
+    cdef Py_ssize_t p = emp_cov.shape[0], largest = 1, c, q, k, j
     cdef const int* own
     cdef const double* source
     cdef double* target
@@ -101,8 +105,7 @@ def solve_components(
     cdef double* scales = arena.doubles(largest)
     cdef double* own_weights = NULL if weights is None else arena.doubles(largest * largest)
     glasso.allocate(largest, &stop[0])
-    block.emp_cov = arena.doubles(largest * largest)
-    block.dual.data = arena.doubles(largest * largest)
+    cdef double* matrices = arena.doubles(2 * largest * largest)
     block.root = <double*> arena.cleared(largest * sizeof(double))
     block.alpha, block.factors, block.weights = alpha if weights is None else 1, units, own_weights
     block.theta = new_rows(2 * largest)
@@ -111,6 +114,8 @@ def solve_components(
         with nogil:
             for c in range(spans.shape[0]):
                 own, q = &members[spans[c, 0]], spans[c, 1] - spans[c, 0]
+                block.emp_cov = &precision[0, 0] if borrow else matrices
+                block.dual.data = &covariance[0, 0] if borrow else matrices + q * q
                 for k in range(q):
                     units[k], scales[k] = unit[own[k]], 1 / unit[own[k]]
                 for k in range(q):
@@ -127,6 +132,10 @@ def solve_components(
                     worst = NAN
                     break
                 worst, most_sweeps = max(worst, block.violation), max(most_sweeps, glasso.n_sweeps)
+                if borrow:
+                    memset(&precision[0, 0], 0, q * q * sizeof(double))
+                    memset(&covariance[0, 0], 0, (q < p) * q * q * sizeof(double))
+                    borrow = False
                 for k in range(q):
                     glasso.inverse.get_row(k, q, glasso.row)
                     target = &covariance[own[k], 0]

@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
 from bcd import DegenerateFitError, graphical_lasso
@@ -63,3 +65,52 @@ def test_one_sweep_warns_and_is_still_positive_definite(rng):
 def test_a_bad_alpha_is_named(alpha):
     with pytest.raises(ValueError, match="alpha"):
         graphical_lasso(np.eye(3), alpha)
+
+
+def test_an_entry_barely_above_its_penalty_is_found():
+    _, precision = graphical_lasso([[1, 0.501, 0.29], [0.501, 1, 0.6], [0.29, 0.6, 1]], 0.5)
+    assert_allclose(precision[0, 1], -0.001000001, rtol=1e-6)
+
+
+@pytest.mark.parametrize("alpha", np.linspace(0.3, 0.6, 16))
+def test_easy_chains_converge(alpha):
+    normal = np.random.default_rng(int(1000 * alpha)).standard_normal((200, 100))
+    emp_cov = np.corrcoef(lfilter([1], [1, -0.5], normal, axis=0))
+    assert glasso_violation(emp_cov, graphical_lasso(emp_cov, alpha)[1], alpha) <= 1e-4
+
+
+@pytest.mark.parametrize("alpha", [1e-2, 3e-4, 1e-6, 1e-9, 0])
+def test_a_dense_and_ill_conditioned_answer(real_table, alpha):
+    emp_cov = np.corrcoef(real_table("tablets").whole.T)
+    assert glasso_violation(emp_cov, graphical_lasso(emp_cov, alpha)[1], alpha) <= 1e-4
+
+
+@pytest.mark.parametrize("rounding", [12, 6, "single"])
+def test_a_rounded_singular_matrix_is_accepted(rng, rounding):
+    X = rng.standard_normal((50, 200)) + rng.standard_normal((50, 1))
+    exact = np.corrcoef(X.T)
+    single = np.corrcoef(X.T.astype(np.float32), dtype=np.float32).astype(float)
+    rounded = single if rounding == "single" else exact.round(rounding)
+    assert_allclose(graphical_lasso(rounded, 0.3)[1], graphical_lasso(exact, 0.3)[1], atol=1e-4)
+    fits = (BlockCholesky([50] * 4, tol=1e-6).fit_covariance(S, 50) for S in (rounded, exact))
+    assert_allclose(*(fit.precision_ for fit in fits), atol=1e-4)
+
+
+def test_pairwise_correlations_are_solved_where_there_is_an_optimum(rng):
+    X = rng.standard_normal((100, 30)) + 2 * rng.standard_normal((100, 1))
+    emp_cov = pd.DataFrame(np.where(rng.random(X.shape) < 0.2, np.nan, X)).corr().to_numpy()
+    assert np.linalg.eigvalsh(emp_cov)[0] < -0.01
+    assert glasso_violation(emp_cov, graphical_lasso(emp_cov, 0.1)[1], 0.1) <= 1e-4
+    with pytest.raises(ValueError, match=r"indefinite.*pairwise"):
+        graphical_lasso(emp_cov, 1e-4)
+
+
+def test_components_that_are_scattered_among_the_columns(rng):
+    blocks = [
+        np.corrcoef(rng.standard_normal((q, 40)) + rng.standard_normal(40)) for q in (3, 30, 9)
+    ]
+    order = np.ix_(*[rng.permutation(42)] * 2)
+    covariance, precision = graphical_lasso(block_diag(*blocks)[order], 0.1, tol=1e-9)
+    expected = block_diag(*(graphical_lasso(block, 0.1, tol=1e-9)[1] for block in blocks))
+    assert_allclose(precision, expected[order], atol=1e-7)
+    assert_inverses(covariance, precision)

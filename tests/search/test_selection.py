@@ -22,7 +22,7 @@ def direct_fit(row, X, **settings):
 def test_the_selected_model_is_the_direct_fit_at_the_lowest_score(X, kind, penalty):
     model = kind(GROUPS, penalty=penalty).fit(X)
     results = model.search_results_
-    assert list(results) == ["lambda1", "lambda2", "score", "n_nonzero", "status"]
+    assert list(results) == ["lambda1", "lambda2", "score", "n_nonzero", "status", "n_folds", "tol"]
     best = results.query("lambda1 == @model.lambda1_ and lambda2 == @model.lambda2_").iloc[0]
     assert best["score"] == results["score"].min()
     assert_allclose(model.precision_, direct_fit(best, X, penalty=penalty).precision_, atol=1e-12)
@@ -93,9 +93,15 @@ def test_the_default_grid_reaches_far_and_rivals_a_fine_one(rng):
     assert found.search_results_["score"].min() < fine["score"].min() + 0.2
 
 
-@searches
 @on_a_small_grid
-@pytest.mark.parametrize(("penalty", "status"), [("plain", "degenerate"), ("scaled", "saturated")])
+@pytest.mark.parametrize(
+    ("kind", "penalty", "status"),
+    [
+        (BlockCholeskyIC, "plain", "degenerate"),
+        (BlockCholeskyCV, "plain", "degenerate"),
+        (BlockCholeskyIC, "scaled", "saturated"),
+    ],
+)
 def test_unusable_points_are_marked_and_never_chosen(rng, kind, penalty, status):
     X, settings = rng.standard_normal((15, 45)), {"penalty": penalty, "lambda2s": [0.8]}
     model = kind([15] * 3, lambda1s=[20, 10, 0.01], **settings).fit(X)

@@ -29,12 +29,15 @@ def random_sizes(rng, p):
     return np.diff([0, *cuts, p]).tolist()
 
 
-def random_problem(seed):
-    """Return X, the group sizes, λ1 and λ2. One table in four mixes all the kinds."""
+def random_problem(seed, lowest=-2):
+    """Return X, the group sizes, λ1 and λ2. One table in four mixes all the kinds.
+
+    `lowest` is the logarithm of the smallest penalty. Below -2, they also reach the empty fit.
+    """
     rng = np.random.default_rng(seed)
     n, p = int(rng.integers(2, 201)), int(rng.integers(1, 121))
     kinds = rng.choice(len(KINDS), size=p if rng.random() < 0.25 else 1)
     tables = np.array([random_columns(rng, kind, n, p) for kind in KINDS])
     X = tables[kinds, :, np.arange(p)].T
-    lambda1, lambda2 = 10 ** rng.uniform(-2, 0, 2)
+    lambda1, lambda2 = 10 ** rng.uniform(lowest, 0.3 if lowest < -2 else 0, 2)
     return X * 10 ** rng.uniform(-3, 3, p), random_sizes(rng, p), lambda1, lambda2
