@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from bcd import BlockCholeskyCV, BlockCholeskyIC, baselines, metrics
@@ -50,7 +51,9 @@ def replicate(table: int, scenario: int, number: int) -> list[dict[str, object]]
             estimate = method.set_params(n_jobs=1).fit(X).precision_
         losses = {loss: measure(truth, estimate) for loss, measure in LOSSES.items()}
         cell = {"table": table, "scenario": scenario, "method": name}
-        rows.append({**cell, **losses, "warned": bool(caught)})
+        rows.append(
+            {**cell, **losses, "warned": ConvergenceWarning in (w.category for w in caught)}
+        )
     return rows
 
 
@@ -108,7 +111,7 @@ def main() -> None:
 
     if pinned := [cell for cell in cells if cell in PINNED]:
         print_ratios(pinned, ours, paper)
-    print(f"{results['warned'].sum()} of {len(results):,} searches gave a warning.")
+    print(f"{results['warned'].sum()} of {len(results):,} searches did not converge.")
     for cell in cells:
         print_cell(*cell, ours, paper)
 

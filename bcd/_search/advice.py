@@ -10,8 +10,9 @@ from .._solver.solution import Solution
 from .axes import strongest_predictors
 
 # Predictors are neglected if this share of columns has a clear one, but few of those use any.
-_MANY, _FEW, _CHANCE = 0.5, 0.25, 0.01
-_AUTOCORRELATED = 0.7
+_MANY, _FEW, _CHANCE = 0.5, 0.25, 1e-4
+# In a table that is merely sorted, rows two apart differ no more than neighbours do.
+_AUTOCORRELATED, _GROWTH = 0.5, 1.5
 
 
 def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool]) -> None:
@@ -49,11 +50,14 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 def warn_if_autocorrelated(X: Floats) -> None:
     """Shuffled folds then hold out rows whose neighbours are in training."""
     sample = X[:10_000, :: 1 + X.shape[1] // 500]
-    centred = sample - sample.mean(axis=0)
-    squares = np.sum(centred**2, axis=0)
-    lagged = np.sum(centred[1:] * centred[:-1], axis=0) / np.where(squares > 0, squares, 1)
-    typical = float(np.median(lagged))
-    if typical > max(_AUTOCORRELATED, 3 / np.sqrt(len(X))):
+    variance = sample.var(axis=0)
+    one, two = (np.sum((sample[lag:] - sample[:-lag]) ** 2, axis=0) for lag in (1, 2))
+    varying = one > 0
+    if not varying.any():
+        return
+    typical = float(np.median(1 - one[varying] / (2 * len(sample) * variance[varying])))
+    smooth = np.median(two[varying] / one[varying]) > _GROWTH
+    if smooth and typical > max(_AUTOCORRELATED, 3 / np.sqrt(len(X))):
         warn(
             f"The rows are autocorrelated (about {typical:.2f} from one to the next), so shuffled "
             "folds leak and favour too many edges. Hold out runs of rows with cv=KFold(5), or in "

@@ -13,7 +13,7 @@ from .._solver.problem import Problem
 from .._solver.solution import Solution
 
 SATURATION = 0.9
-_FREE_SHARE, _NEAR = 0.6, 3.5
+_FREE_SHARE, _STRONG = 0.6, 0.15
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,21 @@ def is_saturated(fit: Solution, problem: Problem) -> bool:
     """Whether the fit all but interpolates, so that an in-sample score falls without bound.
 
     One row of A can. Θ can only in a group wider than the rank of its residuals, with an entry for
-    most of their free parameters. A common factor gives as many entries at a high penalty, so
-    tr(S Θ) must also be near that rank, where it ends as the penalty falls.
+    most of their free parameters. A common factor gives as many entries at a high penalty, but weak
+    ones, so each row's squared partial correlations must add up to something too.
     """
     if np.diff(fit.coef_rows.indptr).max() >= SATURATION * problem.design.rank:
         return True
     sizes = np.diff(problem.bounds)
     rank = problem.design.rank - np.diff(fit.coef_rows.indptr[problem.bounds]) / sizes
-    entries = (np.diff(fit.theta_rows.indptr[problem.bounds]) + sizes) / 2
-    dense = (sizes > rank) & (entries >= _FREE_SHARE * rank * (sizes - rank / 2))
-    return bool(np.any(dense & (fit.traces >= SATURATION * rank) & (fit.traces <= _NEAR * rank)))
+    pairs = (np.diff(fit.theta_rows.indptr[problem.bounds]) - sizes) / 2
+    dense = (sizes > rank) & (pairs >= _FREE_SHARE * rank * (sizes - rank / 2))
+    if not dense.any():
+        return False
+    variances = 1 / fit.theta.diagonal()
+    squares = variances * (fit.theta.power(2) @ variances) - 1
+    strength = np.add.reduceat(squares, problem.bounds[:-1]) / sizes
+    return bool(np.any(dense & (strength >= np.minimum(_STRONG, 2 * rank / sizes))))
 
 
 def log_det_of_units(design: Design) -> float:
@@ -59,7 +64,7 @@ def information_criterion(problem: Problem, extended: bool, gamma: float) -> Cri
         count = count_parameters(fit) if extended else count_precision_entries(fit.coef, fit.theta)
         if is_saturated(fit, problem):
             return np.nan, count
-        return float(fit.traces.sum() - fit.log_det + units + cost * count), count
+        return float(fit.trace - fit.log_det + units + cost * count), count
 
     return Criterion(score, additive=False)
 

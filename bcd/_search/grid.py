@@ -105,7 +105,8 @@ class Explorer:
             path.append(found := visit(ahead[0], path))
             gains.append((self._score(best) - self._score(found)) / (ahead[0] - position))
             position = ahead[0]
-            best, setbacks = (found, 0) if self._beats(found, best) else (best, setbacks + 1)
+            best = found if self._beats(found, best) else best
+            setbacks = 0 if self._beats(found, path[-2]) else setbacks + 1
             if setbacks == _MOST_SETBACKS or self._is_steep(found, best):
                 break
             if len(gains) > 1 and self._is_deep(best, start) and gains[-1] < _SPENT * gains[-2]:

@@ -104,14 +104,14 @@ def _collect(
     start_shortfall: float,
     n_iter: int,
 ) -> Solution:
-    log_det, traces, objective, violation = descent.totals()
+    log_det, trace, objective, violation = descent.totals()
     return Solution(
         first=batch.first,
         coef_rows=Rows(*descent.coef()),
         theta_rows=Rows(*descent.precision()),
         noise_scale=noise_scale,
         log_det=log_det,
-        traces=traces,
+        trace=trace,
         objective=objective,
         violation=max(violation, start_shortfall),
         n_iter=n_iter,

@@ -30,7 +30,7 @@ class Solution:
     theta_rows: Rows
     noise_scale: Floats
     log_det: float
-    traces: Floats  # of each group's Θ S
+    trace: float  # of Θ S
     objective: float
     violation: float
     n_iter: int
@@ -69,7 +69,7 @@ def join(fits: list[Fit]) -> Fit:
         theta_rows=_stacked([part.theta_rows for part in parts]),
         noise_scale=np.concatenate([part.noise_scale for part in parts]),
         log_det=sum(part.log_det for part in parts),
-        traces=np.concatenate([part.traces for part in parts]),
+        trace=sum(part.trace for part in parts),
         objective=sum(part.objective for part in parts),
         violation=max(part.violation for part in parts),
         n_iter=max(part.n_iter for part in parts),

@@ -171,19 +171,17 @@ cdef class Alternation:
         return result
 
     def totals(self):
-        """log det Θ, each group's tr(S Θ), the objective and the violation."""
-        cdef double log_det = 0, objective = 0, violation = 0
+        """log det Θ, tr(S Θ), the objective and the violation."""
+        cdef double log_det = 0, trace = 0, objective = 0, violation = 0
         cdef Group* group
         cdef Py_ssize_t g
-        traces = np.empty(self.n_groups)
-        cdef double[::1] view = traces
         for g in range(self.n_groups):
             group = self.groups + g
             log_det += group.block.log_det
-            view[g] = trace_with(&group.block, group.block.theta)
+            trace += trace_with(&group.block, group.block.theta)
             objective += group.objective
             violation = max(violation, group.violation)
-        return log_det, traces, objective, violation
+        return log_det, trace, objective, violation
 
     cdef inline bint is_pending(self, Py_ssize_t g) noexcept nogil:
         return not self.groups[g].violation <= self.tol

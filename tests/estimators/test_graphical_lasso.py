@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
-from bcd import DegenerateFitError, graphical_lasso
+from bcd import BlockCholesky, DegenerateFitError, graphical_lasso
 
 from oracles.checker import assert_inverses, glasso_violation
 

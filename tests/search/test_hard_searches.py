@@ -1,6 +1,7 @@
 """Tables on which a search can be slow, or wrong in silence."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,11 +18,9 @@ from bcd.datasets import make_staged
 from oracles.checker import assert_solves
 
 searches = pytest.mark.parametrize("kind", [BlockCholeskyIC, BlockCholeskyCV])
-without_advice = pytest.mark.filterwarnings("ignore:The chosen (model|graph)")
 
 
 @searches
-@without_advice
 def test_spectra_that_are_singular_but_for_rounding(real_table, kind):
     table = real_table("tecator").fold(0)
     model = kind(table.groups).fit(table.train)
@@ -64,6 +63,7 @@ def test_few_rows_of_sparse_counts_end_soon_with_a_warning(rng):
     assert model.search_results_["lambda2"].min() > 0.1
 
 
+@pytest.mark.filterwarnings("error")
 def test_an_empty_a_is_a_warning_only_if_earlier_groups_predict(rng):
     X = make_staged([50] * 6, 300, random_state=0)[0]
     with pytest.warns(UserWarning, match="leaves A (nearly )?empty"):
@@ -79,7 +79,6 @@ def test_likelihood_that_prefers_an_empty_a_says_so(real_table, name):
         BlockCholeskyCV(table.groups).fit(table.train)
 
 
-@without_advice
 def test_autocorrelated_rows_point_to_unshuffled_folds():
     X = filtfilt(*butter(2, [0.04, 0.3], "band"), make_staged([30], 200, random_state=0)[0], axis=0)
     with pytest.warns(UserWarning, match=r"autocorrelated.*KFold"):
@@ -123,9 +122,7 @@ def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, w
 
 
 def test_progress_has_an_estimate_only_where_the_total_is_known(X, capsys, monkeypatch):
-    monkeypatch.setattr(
-        choice.Progress, "update", lambda bar, n: (setattr(bar, "n", bar.n + n), bar.refresh())
-    )
+    monkeypatch.setattr(choice, "Progress", partial(choice.Progress, mininterval=0, miniters=1))
     BlockCholeskyCV([5, 4, 6], verbose=True).fit(X)
     *lines, last = capsys.readouterr().err.strip().split("\r")
     counts = [int(re.match(r"(\d+)fit", line)[1]) for line in lines]
