@@ -23,7 +23,7 @@ py.extension_module('cpu', 'common/cpu.pyx', subdir: 'bcd/_kernels', install: tr
 
 # Two modules cannot share a name, so each build gets a stub that includes the kernel.
 search_path = ['-I', meson.current_source_dir()]
-foreach folder : ['common', 'glasso', 'lasso', 'descent']
+foreach folder : ['common', 'glasso', 'lasso', 'descent', 'convex']
   search_path += ['-I', meson.current_source_dir() / folder]
 endforeach
 foreach kernel : ['solver', 'pattern']

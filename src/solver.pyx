@@ -1,6 +1,7 @@
 """The solver's kernels. They call each other without the interpreter, so they are one module."""
 
 include "memory.pxi"
+include "export.pxi"
 
 include "gram_lasso.pxi"
 include "inverse.pxi"
@@ -15,3 +16,7 @@ include "screen.pxi"
 
 include "alternation.pxi"
 include "held_out.pxi"
+
+include "joint.pxi"
+include "primal.pxi"
+include "convex.pxi"

@@ -69,7 +69,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--lambda1", type=float, help="fix the penalty across groups")
     parser.add_argument("--lambda2", type=float, help="fix the penalty within groups")
-    parser.add_argument("--penalty", choices=["scaled", "plain"], default="scaled")
+    parser.add_argument("--penalty", choices=["scaled", "plain", "convex"], default="scaled")
     parser.add_argument("--bandwidth", type=_count, metavar="N", help="look back N groups at most")
     parser.add_argument("--max-iter", type=_count, default=100, metavar="N")
     parser.add_argument("--jobs", type=int, default=-1, metavar="N", help="threads (default: all)")

@@ -25,8 +25,8 @@ class Criterion:
 
 
 def count_parameters(fit: Solution) -> int:
-    """The non-zeros of A and of the lower triangle of Θ."""
-    return len(fit.coef_rows.data) + (len(fit.theta_rows.data) + len(fit.noise_scale)) // 2
+    """The non-zeros of A, or of Θ A if that is the sparse one, and of the lower triangle of Θ."""
+    return int(fit.link_counts.sum()) + (len(fit.theta_rows.data) + len(fit.noise_scale)) // 2
 
 
 def is_saturated(fit: Solution, problem: Problem) -> bool:
@@ -36,10 +36,10 @@ def is_saturated(fit: Solution, problem: Problem) -> bool:
     most of their free parameters. A common factor gives as many entries at a high penalty, but weak
     ones, so each row's squared partial correlations must add up to something too.
     """
-    if np.diff(fit.coef_rows.indptr).max() >= SATURATION * problem.design.rank:
+    if fit.link_counts.max() >= SATURATION * problem.design.rank:
         return True
     sizes = np.diff(problem.bounds)
-    rank = problem.design.rank - np.diff(fit.coef_rows.indptr[problem.bounds]) / sizes
+    rank = problem.design.rank - np.add.reduceat(fit.link_counts, problem.bounds[:-1]) / sizes
     pairs = (np.diff(fit.theta_rows.indptr[problem.bounds]) - sizes) / 2
     dense = (sizes > rank) & (pairs >= _FREE_SHARE * rank * (sizes - rank / 2))
     if not dense.any():

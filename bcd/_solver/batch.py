@@ -8,6 +8,7 @@ from .._common import memory
 from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
+from .penalties import Descent, Start
 from .problem import Batch, Problem, Stopping
 from .solution import Fit, NoSolution, Rows, Solution
 
@@ -32,23 +33,16 @@ def solve_batch(
         return [NoSolution(batch.first + lost.args[0])] * len(lambda2s)
     variances = start.variances()
     noise_scale = np.sqrt(variances)
-    if penalty.has_pilot and len(batch.bounds) - 1 == batch.size:
+    if penalty.ends_at_pilot and len(batch.bounds) - 1 == batch.size:
         return [_collect(batch, start, noise_scale, 0, 1)] * len(lambda2s)
     *_, violation = start.totals()
     shortfall = violation if violation > stopping.tol else 0
-    factors, weights = penalty.theta_factors(scale, noise_scale), problem.theta_weights(batch)
+    has_predictors = bool(np.any(problem.since[batch.rows] < problem.until[batch.rows]))
+    weights = problem.theta_weights(batch)
+    outset = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:
-        descent = solver.Alternation(
-            screen.copy() if len(lambda2s) > 1 else screen,
-            batch.bounds,
-            *penalty.on_coef(lambda1, scale),
-            variances,
-            lambda2,
-            factors,
-            weights,
-            hold_theta=False,
-        )
+        descent = penalty.descend(screen.copy() if len(lambda2s) > 1 else screen, outset, lambda2)
         try:
             n_iter = descent.run(stopping.tol, stopping.max_iter)
         except solver.Degenerate as lost:
@@ -99,7 +93,7 @@ def _find_start(
 
 def _collect(
     batch: Batch,
-    descent: solver.Alternation,
+    descent: Descent,
     noise_scale: Floats,
     start_shortfall: float,
     n_iter: int,
@@ -109,6 +103,7 @@ def _collect(
         first=batch.first,
         coef_rows=Rows(*descent.coef()),
         theta_rows=Rows(*descent.precision()),
+        link_counts=descent.link_counts(),
         noise_scale=noise_scale,
         log_det=log_det,
         trace=trace,

@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Indices
+from .._kernels import solver
+
+Descent = solver.Alternation | solver.Convex
 
 
 class CoefPenalty(NamedTuple):
@@ -15,10 +18,22 @@ class CoefPenalty(NamedTuple):
     linear: Floats
 
 
+class Start(NamedTuple):
+    """A batch at the solution of its convex start, from which each λ2 sets out."""
+
+    bounds: Indices
+    lambda1: float
+    scale: Floats
+    variances: Floats
+    theta_weights: Floats | None
+    has_predictors: bool
+
+
 class Penalty(ABC):
     """All that differs between objectives. `scale` is always the columns' standard deviations."""
 
     has_pilot: bool  # the start fits Θ's diagonal too, and its σ is part of the objective
+    ends_at_pilot = False  # where each group is one column
     remedy: str  # for a degenerate fit, beyond those that suit every penalty
 
     @abstractmethod
@@ -41,9 +56,22 @@ class Penalty(ABC):
     def emptying_lambda1(self, scale: Floats) -> Floats:
         """For each row, the λ1 that holds at zero a predictor of correlation and weight 1."""
 
+    def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
+        """The solver, which takes the screen over."""
+        return solver.Alternation(
+            screen,
+            start.bounds,
+            *self.on_coef(start.lambda1, start.scale),
+            start.variances,
+            lambda2,
+            self.theta_factors(start.scale, np.sqrt(start.variances)),
+            start.theta_weights,
+            hold_theta=False,
+        )
+
 
 class Scaled(Penalty):
-    has_pilot, remedy = True, ""
+    has_pilot, ends_at_pilot, remedy = True, True, ""
 
     def predictor_weights(self, scale: Floats) -> Floats:
         return np.ones_like(scale)
@@ -59,6 +87,20 @@ class Scaled(Penalty):
 
     def emptying_lambda1(self, scale: Floats) -> Floats:
         return np.full_like(scale, 2)
+
+
+class Convex(Scaled):
+    """Penalises B = Θ A, with the scaled penalty's pilot. Without predictors the two agree."""
+
+    ends_at_pilot = False
+
+    def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
+        if not start.has_predictors:
+            return super().descend(screen, start, lambda2)
+        sigma = np.sqrt(start.variances)
+        return solver.Convex(
+            screen, start.bounds, start.lambda1, sigma, lambda2, start.theta_weights
+        )
 
 
 class Plain(Penalty):
@@ -82,4 +124,4 @@ class Plain(Penalty):
         return 2 * np.maximum(scale, 1 / scale)
 
 
-PENALTIES: dict[str, Penalty] = {"scaled": Scaled(), "plain": Plain()}
+PENALTIES: dict[str, Penalty] = {"scaled": Scaled(), "plain": Plain(), "convex": Convex()}

@@ -28,6 +28,7 @@ class Solution:
     first: int
     coef_rows: Rows
     theta_rows: Rows
+    link_counts: Indices  # the non-zeros in each row of what λ1 penalises: A, or Θ A
     noise_scale: Floats
     log_det: float
     trace: float  # of Θ S
@@ -67,6 +68,7 @@ def join(fits: list[Fit]) -> Fit:
         first=parts[0].first,
         coef_rows=_stacked([part.coef_rows for part in parts]),
         theta_rows=_stacked([part.theta_rows for part in parts]),
+        link_counts=np.concatenate([part.link_counts for part in parts]),
         noise_scale=np.concatenate([part.noise_scale for part in parts]),
         log_det=sum(part.log_det for part in parts),
         trace=sum(part.trace for part in parts),

@@ -141,25 +141,18 @@ cdef class Alternation:
 
     def precision(self):
         """The same for Θ, with the design's column numbers."""
-        cdef Py_ssize_t count = self.size, g, k, i
-        cdef int offset
+        return export_rows(self.theta, self.size, &self.screen.predictors.until[0],
+                           self.regressions.first)
+
+    def link_counts(self):
+        """The non-zeros in each row of A."""
+        counts = np.zeros(self.size, np.intc)
+        cdef int[::1] view = counts
+        cdef Py_ssize_t k, slot
         for k in range(self.size):
-            count += self.theta[k].size
-        parts = np.empty(count), np.empty(count, np.intc), np.zeros(self.size + 1, np.intc)
-        cdef double[::1] data = parts[0]
-        cdef int[::1] indices = parts[1], starts = parts[2]
-        count = 0
-        for g in range(self.n_groups):
-            offset = <int> (self.regressions.first + self.groups[g].first)
-            for k in range(self.groups[g].first, self.groups[g].end):
-                data[count] = self.theta[k].diagonal
-                indices[count] = <int> (self.regressions.first + k)
-                for i in range(self.theta[k].size):
-                    data[count + 1 + i] = self.theta[k].value[i]
-                    indices[count + 1 + i] = offset + self.theta[k].index[i]
-                count += 1 + self.theta[k].size
-                starts[k + 1] = <int> count
-        return parts
+            for slot in range(self.regressions.rows[k].used):
+                view[k] += self.regressions.rows[k].coef[slot] != 0
+        return counts
 
     def variances(self):
         """1 / Θ_kk"""

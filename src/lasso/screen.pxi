@@ -56,6 +56,9 @@ cdef class Predictors:
         self.leniency = leniency
         self.most_lenient = np.max(leniency, axis=1, where=np.isfinite(leniency), initial=0)
 
+    cdef inline bint exist_for(self, Py_ssize_t k) noexcept nogil:
+        return self.since[k] < self.until[k]
+
     cdef inline Py_ssize_t row_of(self, Py_ssize_t k) noexcept nogil:
         return k if self.weights.shape[0] > 1 else 0
 
@@ -133,7 +136,7 @@ cdef class Screen:
         cdef Py_ssize_t t
 
         self.cutoff[k] = INFINITY
-        if self.predictors.since[k] == self.predictors.until[k]:
+        if not self.predictors.exist_for(k):
             return
         self.regressions.mix(k, mixture.theta, mixture.first)
         length = sqrt(dot(self.n, mixed, mixed))

@@ -48,7 +48,7 @@ def results():
 def test_fit_writes_what_the_library_computes(run, frame, flags, model):
     out, err = run(f"{FIT} {flags}")
     edges = model.fit(frame).edges()
-    assert err == ""
+    assert ("graph is empty" in err) if edges.empty else err == ""
     for line in ("row labels: 'row'", f"edges: {len(edges)} ", "converged: yes"):
         assert line in out
     assert_allclose(bcd.load("out/model.npz").precision_, model.precision_, atol=1e-12)

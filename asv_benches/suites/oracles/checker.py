@@ -51,11 +51,22 @@ def certify(model, X):
         bandwidth=model.bandwidth,
         weights=model.weights,
         centre=not model.assume_centered,
+        convex=(model.penalty if hasattr(model, "penalty") else model.penalty_) == "convex",
     )
 
 
 def certify_factors(
-    X, groups, A, Theta, lambda1, lambda2, sigma=None, bandwidth=None, weights=None, centre=True
+    X,
+    groups,
+    A,
+    Theta,
+    lambda1,
+    lambda2,
+    sigma=None,
+    bandwidth=None,
+    weights=None,
+    centre=True,
+    convex=False,
 ):
     """`sigma` is None for the plain penalty."""
     X = np.asarray(X, dtype=float)
@@ -78,6 +89,14 @@ def certify_factors(
         on_coef = _times(lambda1 * (1 if sigma is None else units), weights[np.ix_(own, earlier)])
         pairs = 1 if sigma is None else np.outer(sigma[own], sigma[own])
         on_theta = _times(lambda2 * pairs, weights[np.ix_(own, own)])
+        if convex:
+            on_coef = _times(
+                lambda1 * np.outer(sigma[own], s[earlier]), weights[np.ix_(own, earlier)]
+            )
+            data = X[:, own], X[:, earlier], sigma[own]
+            own_objective, own_violation = _certify_convex(*data, coef, theta, on_coef, on_theta)
+            objective, violation = objective + own_objective, max(violation, own_violation)
+            continue
         row_costs = _cost(on_coef, coef).sum(axis=1)
         shift = 0 if sigma is None else row_costs / (2 * np.diag(theta))
 
@@ -90,6 +109,20 @@ def certify_factors(
         objective += glasso_objective(emp_cov, theta, on_theta) + row_costs.sum()
     assert entries == np.count_nonzero(A) + np.count_nonzero(Theta), "an entry is out of place"
     return objective, violation
+
+
+def _certify_convex(Y, Z, sigma, coef, theta, on_coef, on_theta):
+    n, fitted, s = len(Y), Z @ coef.T, np.sqrt(np.mean(Z**2, axis=0))
+    R, B = Y - fitted, theta @ coef
+    # B's zeros come back from Θ and A as rounding.
+    root = np.sqrt(np.diag(theta))
+    B[np.abs(B) <= 1e-11 * np.outer(root, root @ np.abs(coef))] = 0
+    gap = _inverse(theta) + fitted.T @ fitted / n - Y.T @ Y / n
+    within = _excess(gap, theta, on_theta)
+    np.fill_diagonal(within, np.abs(np.diag(gap)))
+    across = _excess(2 / n * R.T @ Z, B, on_coef) / (2 * np.outer(sigma, s))
+    objective = glasso_objective(R.T @ R / n, theta, on_theta) + _cost(on_coef, B).sum()
+    return objective, max((within / np.outer(sigma, sigma)).max(), across.max(initial=0))
 
 
 def assert_solves(model, X):

@@ -1,0 +1,226 @@
+# The convex penalty over a batch of groups, each of which stops on its own.
+
+import numpy as np
+
+cimport cython
+from block cimport Block, start_diagonal
+from libc.limits cimport INT_MAX
+from libc.math cimport INFINITY, fabs
+from sparse_row cimport SparseRow, append_entry, free_rows, new_rows
+from stage cimport Stage
+from vector cimport dot
+from working_set cimport WorkingSet
+
+cdef enum:
+    JOINT_SWEEPS = 200
+
+# While predictors are still coming in, a group is solved to this share of their violation.
+cdef double FIRST_OUTSIDE = 0.1, OUTSIDE_SHARE = 0.1
+# A predictor is chosen from this share of its level on.
+cdef double LIKELY = 0.95
+
+
+@cython.final
+cdef class Convex:
+    """Solves from the pilot in a screen's regressions, which it takes over.
+
+    An iteration sweeps each group with its chosen predictors, then checks every entry and chooses
+    more. The regressions hold only the residuals and the predictors that are near their level.
+    """
+
+    cdef Arena arena
+    cdef Screen screen
+    cdef Regressions regressions
+    cdef Joint joint
+    cdef Primal primal
+    cdef Stage* stages
+    cdef Py_ssize_t n_stages, size
+    cdef SparseRow* rows  # Θ, the drafts, B, and the chosen predictors
+    cdef SparseRow identity
+    cdef int* place  # among the chosen predictors of a stage; old ones are never cleared
+    cdef const double[::1] levels, sigma
+    cdef const double[:, :] weights
+
+    def __cinit__(
+        self, Screen screen, const int[::1] bounds, double lambda1, const double[::1] sigma,
+        double lambda2, const double[:, ::1] weights,
+    ):
+        cdef Py_ssize_t size = screen.regressions.size, largest = 1, cells = 0, g, q
+        cdef Stage* stage
+        self.arena, self.screen, self.regressions = Arena(), screen, screen.regressions
+        self.levels, self.sigma, self.weights = lambda1 / 2 * np.asarray(sigma), sigma, weights
+        self.rows, self.size, self.n_stages = new_rows(4 * size), size, bounds.shape[0] - 1
+        self.stages = <Stage*> self.arena.cleared(self.n_stages * sizeof(Stage))
+        self.place = <int*> self.arena.cleared((self.regressions.first + size) * sizeof(int))
+        self.identity.diagonal, screen.gram_products = 1, None
+        for g in range(self.n_stages):
+            q = bounds[g + 1] - bounds[g]
+            largest, cells = max(largest, q), cells + q * q
+        self.joint = Joint(screen, self.levels, largest)
+        self.primal = Primal(screen, self.levels, largest)
+
+        cdef double* matrices = self.arena.doubles(cells)
+        cdef double* explained = self.arena.doubles(size * screen.n)
+        for g in range(self.n_stages):
+            stage, q = self.stages + g, bounds[g + 1] - bounds[g]
+            stage.first, stage.violation, stage.outside = bounds[g], INFINITY, FIRST_OUTSIDE
+            stage.explained = explained + stage.first * screen.n
+            stage.block.q, stage.block.dual.data = q, matrices
+            matrices += q * q
+            stage.block.alpha, stage.block.factors = lambda2, &sigma[stage.first]
+            if weights is not None:
+                stage.block.weights = &weights[stage.first, stage.first]
+                stage.block.weights_stride = size
+            stage.block.theta = self.rows + stage.first
+            stage.block.draft = self.rows + size + stage.first
+            stage.links, stage.chosen = self.rows + 2 * size + stage.first, self.rows + 3 * size + g
+            self.take_over(stage)
+
+    def __dealloc__(self):
+        free_rows(self.rows, 4 * self.size)
+
+    cdef int take_over(self, Stage* stage) except -1 nogil:
+        cdef Py_ssize_t k, slot
+        cdef WorkingSet* row
+        cdef double precision
+        start_diagonal(&stage.block, NULL)
+        for k in range(stage.block.q):
+            row = self.regressions.rows + stage.first + k
+            precision = 1 / (stage.block.factors[k] * stage.block.factors[k])
+            stage.block.theta[k].diagonal = stage.block.draft[k].diagonal = precision
+            for slot in range(row.used):
+                if row.coef[slot] != 0:
+                    self.choose(stage, row.columns[slot])
+                    append_entry(stage.links + k, row.columns[slot], precision * row.coef[slot])
+                    row.coef[slot] = 0
+            row.support.size = 0
+        return 0
+
+    cdef bint choose(self, Stage* stage, int column) except -1 nogil:
+        """Return whether the predictor is new. `place` must be that of this stage."""
+        cdef int at = self.place[column]
+        if at < stage.chosen.size and stage.chosen.index[at] == column:
+            return False
+        self.place[column] = stage.chosen.size
+        append_entry(stage.chosen, column, 0)
+        return True
+
+    def run(self, double tol, Py_ssize_t max_iter):
+        """Return the number of iterations. Raises Degenerate."""
+        cdef Py_ssize_t n_iter = 0, g
+        cdef bint done = False
+        with nogil:
+            while not done and n_iter < max_iter:
+                n_iter += 1
+                for g in range(self.n_stages):
+                    if not self.stages[g].violation <= tol:
+                        self.advance(self.stages + g, tol)
+                self.screen.renew(INT_MAX)
+                done = True
+                for g in range(self.n_stages):
+                    if not self.stages[g].violation <= tol:
+                        self.check(self.stages + g, tol, n_iter == max_iter)
+                    done &= self.stages[g].violation <= tol
+        return n_iter
+
+    cdef int advance(self, Stage* stage, double tol) except -1 nogil:
+        cdef Block* block = &stage.block
+        cdef Py_ssize_t first = stage.first, sweep, k
+        cdef bint closed = not self.screen.predictors.exist_for(first)
+        cdef double target = max(0.8 * tol, 0 if closed else OUTSIDE_SHARE * stage.outside)
+        cdef double settled = min(target, 0.5 * block.change * target / block.violation), before
+        cdef bint measured = False
+
+        if block.violation == INFINITY or block.violation <= target:
+            settled = target
+        self.joint.load(stage)
+        for sweep in range(JOINT_SWEEPS):
+            before, measured = block.change, False
+            if not self.joint.sweep(stage, overshoot_after(stage.n_slow)):
+                self.raise_degenerate(stage)
+            stage.n_slow += sweep > 0 and block.change > QUICK_RATE * before
+            if block.change > settled:
+                continue
+            settled = block.change / 4
+            if self.primal.adopt(stage):
+                self.primal.measure(stage)
+                measured = True
+                if block.violation <= target or block.change < SETTLED:
+                    break
+                settled = block.change * min(0.5, 0.7 * target / block.violation)
+        self.joint.store(stage)
+        if not measured:
+            if not self.primal.adopt(stage):
+                self.primal.inverse.factor(block.theta, block.q)
+            self.primal.measure(stage)
+        for k in range(first, first + block.q):
+            self.screen.consider(k, Mixture(&self.identity, first), self.levels[k])
+        return 0
+
+    cdef int raise_degenerate(self, Stage* stage) except -1 with gil:
+        raise Degenerate(stage.first)
+
+    cdef int check(self, Stage* stage, double tol, bint last) except -1 nogil:
+        """Measure B's zeros, and choose the predictors that are likely to leave zero."""
+        cdef Py_ssize_t n = self.regressions.n, k, slot
+        cdef const WorkingSet* row
+        cdef double size, penalty, excess
+
+        for slot in range(stage.chosen.size):
+            self.place[stage.chosen.index[slot]] = <int> slot
+        stage.violation, stage.outside = stage.block.violation, 0
+        for k in range(stage.first, stage.first + stage.block.q):
+            row = self.regressions.rows + k
+            for slot in range(row.used):
+                if row.columns[slot] < 0:
+                    continue
+                size = fabs(dot(n, self.regressions.predictor(row, slot),
+                                self.regressions.residuals + k * n))
+                penalty = self.levels[k] * row.weight[slot]
+                excess = (size - penalty) / self.sigma[k]
+                stage.violation = max(stage.violation, excess)
+                if size > LIKELY * penalty and self.choose(stage, row.columns[slot]):
+                    stage.outside = max(stage.outside, excess)
+        for k in range(stage.first, stage.first + stage.block.q):
+            if not self.screen.is_complete(k) and (last or stage.violation <= tol):
+                excess = self.screen.violation_outside(
+                    k, self.regressions.residuals + k * n, self.levels[k]
+                )
+                stage.violation = max(stage.violation, excess / self.sigma[k])
+        return 0
+
+    def coef(self):
+        """The data, indices and index pointers of the rows of A."""
+        cdef Py_ssize_t g
+        cdef Arena arena = Arena()
+        cdef double* dense = <double*> arena.cleared(
+            (self.regressions.first + self.size) * sizeof(double)
+        )
+        cdef SparseRow* rows = new_rows(self.size)
+        try:
+            with nogil:
+                for g in range(self.n_stages):
+                    self.primal.get_coef(self.stages + g, rows + self.stages[g].first, dense)
+            return export_rows(rows, self.size, NULL, 0)
+        finally:
+            free_rows(rows, self.size)
+
+    def precision(self):
+        """The same for Θ, with the design's column numbers."""
+        return export_rows(self.rows, self.size, &self.screen.predictors.until[0],
+                           self.regressions.first)
+
+    def link_counts(self):
+        """The non-zeros in each row of B."""
+        return np.array([self.rows[2 * self.size + k].size for k in range(self.size)], np.intc)
+
+    def totals(self):
+        """log det Θ, tr(S Θ), the objective and the violation."""
+        cdef double log_det = 0, trace = 0, objective = 0, violation = 0
+        cdef Py_ssize_t g
+        for g in range(self.n_stages):
+            log_det += self.stages[g].block.log_det
+            trace += self.stages[g].trace
+            objective += self.stages[g].objective
+            violation = max(violation, self.stages[g].violation)
+        return log_det, trace, objective, violation

@@ -1,0 +1,190 @@
+# The graphical lasso of a group and its chosen predictors, whose own block of W is held at Z Z'.
+# Only the group's columns are swept, so that block may be singular.
+
+cimport cython
+from block cimport Block, get_penalties
+from dense cimport gram
+from libc.math cimport INFINITY
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm
+from stage cimport Stage
+from symmetric cimport Symmetric, commit_row, current_row, write_columns
+from vector cimport add_rows, largest_excess, move_past
+
+# New predictors can leave W infeasible. A conditional variance then falls by no more than this
+# factor in a sweep, its diagonal entry being lifted until the other columns have made room.
+cdef double STEEPEST_FALL = 0.5
+cdef double VANISHED = 1e-15
+
+
+@cython.final
+cdef class Joint:
+    """The work space for any number of stages, one at a time."""
+
+    cdef Arena arena
+    cdef Predictors predictors
+    cdef Regressions regressions
+    cdef GramLasso lasso
+    cdef const double[::1] levels
+    cdef Py_ssize_t largest, room, size, n
+    cdef Symmetric dual
+    cdef double* stacked  # F, then the chosen predictors
+    cdef double* emp_cov  # this and the next have a row for each of the group's variables
+    cdef double* penalty
+    cdef double* unit
+    cdef double* fitted
+    cdef double* zeros
+
+    def __cinit__(self, Screen screen, const double[::1] levels, Py_ssize_t largest):
+        self.predictors, self.regressions = screen.predictors, screen.regressions
+        self.levels, self.largest, self.n = levels, largest, screen.n
+
+    cdef int grow(self, Py_ssize_t size) except -1 with gil:
+        if 20.0 * size * size > self.predictors.budget:
+            self.predictors.require_room(20.0 * size * size, size)
+        self.room = size = size + size // 2
+        self.arena, self.lasso = Arena(), GramLasso()
+        self.lasso.allocate(size, size, self.arena.doubles((size + 3) * (size + 3)),
+                            &self.regressions.stop[0])
+        self.dual.data = self.arena.doubles(size * size)
+        self.stacked, self.fitted = self.arena.doubles(size * self.n), self.arena.doubles(self.n)
+        self.emp_cov = self.arena.doubles(self.largest * size)
+        self.penalty = self.arena.doubles(self.largest * size)
+        self.lasso.unit = self.unit = self.arena.doubles(size)
+        self.zeros = <double*> self.arena.cleared(size * sizeof(double))
+        self.lasso.gram = &self.dual
+        return 0
+
+    cdef int load(self, Stage* stage) except -1 nogil:
+        cdef Py_ssize_t q = stage.block.q, size = q + stage.chosen.size, n = self.n, k, j
+        if size > self.room:
+            self.grow(size)
+        self.size = self.lasso.q = self.dual.q = size
+        self.lasso.pause = self.lasso.next_pause = 0
+        for j in range(size):
+            k = self.regressions.first + stage.first + j if j < q else stage.chosen.index[j - q]
+            memcpy(self.stacked + j * n, &self.regressions.design[k, 0], n * sizeof(double))
+        gram(self.stacked, <int> size, <int> n, self.dual.data, &self.regressions.stop[0])
+        memcpy(self.emp_cov, self.dual.data, q * size * sizeof(double))
+        self.set_penalties(stage)
+        if not stage.block.has_dual:
+            self.start(stage)
+        memcpy(self.stacked, stage.explained, q * n * sizeof(double))
+        self.multiply(<int> q)
+        for k in range(q):
+            memcpy(self.dual.data + k * size, stage.block.dual.data + k * q, q * sizeof(double))
+        for j in range(q, size):
+            for k in range(q):
+                self.dual.data[j * size + k] = self.dual.data[k * size + j]
+        return 0
+
+    cdef void multiply(self, int q) noexcept nogil:
+        """W[:q, q:] = F @ Z.T"""
+        cdef double one = 1, zero = 0
+        cdef int n = <int> self.n, size = <int> self.size, m = size - q
+        if m > 0:
+            dgemm("T", "N", &m, &q, &n, &one, self.stacked + q * self.n, &n, self.stacked, &n,
+                  &zero, self.dual.data + q, &size)
+
+    cdef void set_penalties(self, const Stage* stage) noexcept nogil:
+        cdef Py_ssize_t q = stage.block.q, k, j
+        cdef double* row
+        cdef double weight, finest = 1
+        for k in range(q):
+            row = self.penalty + k * self.size
+            get_penalties(&stage.block, k, q, row)
+            row[k] = INFINITY
+            for j in range(q, self.size):
+                weight = self.predictors.weight(stage.first + k, stage.chosen.index[j - q])
+                row[j] = weight if weight == INFINITY else self.levels[stage.first + k] * weight
+            self.unit[k] = 1 / stage.block.factors[k]
+            finest = max(finest, self.unit[k])
+        for j in range(q, self.size):
+            self.unit[j] = finest
+
+    cdef double allowed_share(self, Py_ssize_t q, Py_ssize_t start, Py_ssize_t end) noexcept nogil:
+        """By how much these columns of S can shrink. Unpenalised pairs count only on their own."""
+        cdef Py_ssize_t k, j
+        cdef double share = INFINITY, penalty
+        cdef bint any_free = False
+        for k in range(q):
+            for j in range(start, end):
+                penalty = self.penalty[k * self.size + j]
+                any_free |= penalty == 0
+                share = min(share, penalty) if penalty > 0 else share
+        return 0 if any_free and share == INFINITY else min(share, 1.0)
+
+    cdef void start(self, Stage* stage) noexcept nogil:
+        """Shrink S, but V no further than keeps V - F F' positive definite."""
+        cdef Py_ssize_t q = stage.block.q, k, j
+        cdef double across = 1 - self.allowed_share(q, q, self.size)
+        cdef double within = max(1 - self.allowed_share(q, 0, q), across * across)
+        for j in range(q * self.n):
+            stage.explained[j] = across * self.stacked[j]
+        for k in range(q):
+            for j in range(q):
+                stage.block.dual.data[k * q + j] = within * self.emp_cov[k * self.size + j]
+            stage.block.dual.data[k * (q + 1)] = 1
+        stage.block.has_dual, stage.block.change, stage.block.narrowest = True, 1, 1
+
+    cdef void store(self, Stage* stage) noexcept nogil:
+        cdef Py_ssize_t q = stage.block.q, k
+        memcpy(stage.explained, self.stacked, q * self.n * sizeof(double))
+        for k in range(q):
+            memcpy(stage.block.dual.data + k * q, self.dual.data + k * self.size,
+                   q * sizeof(double))
+
+    cdef bint sweep(self, Stage* stage, double overshoot) except -1 nogil:
+        """Update each of the group's columns; return whether there is a minimum."""
+        cdef Block* block = &stage.block
+        cdef double slack = min(CHANGE_SHARE * block.change, VARIANCE_SHARE * block.narrowest)
+        cdef Py_ssize_t k
+        block.change, block.narrowest = 0, 1
+        for k in range(block.q):
+            self.update_column(block, k, max(slack / self.unit[k], 1e-15 * self.unit[k]), overshoot)
+            if not block.draft[k].diagonal * VANISHED < 1:
+                return False
+        write_columns(&self.dual, self.size)
+        return True
+
+    cdef int update_column(
+        self, Block* block, Py_ssize_t k, double slack, double overshoot
+    ) except -1 nogil:
+        cdef Py_ssize_t q = block.q, n = self.n, j
+        cdef double* column = current_row(&self.dual, k)
+        cdef double* fitted = self.lasso.fitted
+        cdef double* own = self.stacked + k * n
+        cdef double before = 1 / block.draft[k].diagonal, variance, explained, cross, change
+
+        self.lasso.target = self.emp_cov + k * self.size
+        self.lasso.penalty = self.penalty + k * self.size
+        self.lasso.set_start(block.draft + k, -before)
+        self.lasso.solve(slack)
+        explained = self.lasso.times(fitted)
+        variance, fitted[k] = 1 - explained, 1
+        cross = 2 * (explained - self.lasso.times(column))
+        if variance <= VANISHED or column[k] > 1 and variance < STEEPEST_FALL * before:
+            variance, overshoot = STEEPEST_FALL * before, 0
+            fitted[k] = explained + variance
+        elif (overshoot * cross + overshoot * overshoot * (1 - explained + cross)
+                > SCHUR_MARGIN * variance):
+            overshoot = 0
+        block.narrowest = min(block.narrowest, variance * self.unit[k] * self.unit[k])
+
+        change = move_past(q, fitted, overshoot, self.lasso.target, self.lasso.penalty, self.unit,
+                           column)
+        column[k] = fitted[k]
+        change = max(change, largest_excess(self.size - q, fitted + q, column + q, self.zeros,
+                                            self.unit + q))
+        # The rest of the column must stay F Z', so its overshoot is not clipped.
+        for j in range(q, self.size):
+            column[j] = fitted[j] + overshoot * (fitted[j] - column[j])
+        memset(self.fitted, 0, n * sizeof(double))
+        add_rows(n, self.lasso.support.size, self.lasso.coef, self.lasso.support.members,
+                 self.stacked, n, self.fitted)
+        for j in range(n):
+            own[j] = self.fitted[j] + overshoot * (self.fitted[j] - own[j])
+        commit_row(&self.dual, k, self.size)
+        block.change = max(block.change, self.unit[k] * change, (column[k] - 1) / variance)
+        block.draft[k].diagonal = 1 / variance
+        return self.lasso.get_solution(block.draft + k, -1 / variance)
