@@ -4,7 +4,7 @@
 cimport cython
 from block cimport Block, get_penalties
 from dense cimport gram
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 from stage cimport Stage
@@ -15,6 +15,7 @@ from vector cimport add_rows, largest_excess, move_past
 # factor in a sweep, its diagonal entry being lifted until the other columns have made room.
 cdef double STEEPEST_FALL = 0.5
 cdef double VANISHED = 1e-15
+cdef double OVERSTEP = 5  # in slacks of the lasso, whose own error would otherwise stop an overshoot
 
 
 @cython.final
@@ -147,6 +148,21 @@ cdef class Joint:
         write_columns(&self.dual, self.size)
         return True
 
+    cdef double feasible_overshoot(
+        self, Py_ssize_t q, const double* column, double overshoot, double slack
+    ) noexcept nogil:
+        """Leaving the box would oscillate, and entries that must stay F Z' cannot be clipped."""
+        cdef const double* fitted = self.lasso.fitted
+        cdef Py_ssize_t j
+        cdef double gap, room
+        for j in range(q, self.size if overshoot > 0 else q):
+            gap, room = fitted[j] - column[j], fitted[j] - self.lasso.target[j]
+            room = max(self.lasso.penalty[j] - (room if gap > 0 else -room), 0.0)
+            room += OVERSTEP * slack / self.unit[j]
+            if overshoot * fabs(gap) > room:
+                overshoot = room / fabs(gap)
+        return overshoot
+
     cdef int update_column(
         self, Block* block, Py_ssize_t k, double slack, double overshoot
     ) except -1 nogil:
@@ -169,6 +185,7 @@ cdef class Joint:
         elif (overshoot * cross + overshoot * overshoot * (1 - explained + cross)
                 > SCHUR_MARGIN * variance):
             overshoot = 0
+        overshoot = self.feasible_overshoot(q, column, overshoot, slack)
         block.narrowest = min(block.narrowest, variance * self.unit[k] * self.unit[k])
 
         change = move_past(q, fitted, overshoot, self.lasso.target, self.lasso.penalty, self.unit,
@@ -176,7 +193,6 @@ cdef class Joint:
         column[k] = fitted[k]
         change = max(change, largest_excess(self.size - q, fitted + q, column + q, self.zeros,
                                             self.unit + q))
-        # The rest of the column must stay F Z', so its overshoot is not clipped.
         for j in range(q, self.size):
             column[j] = fitted[j] + overshoot * (fitted[j] - column[j])
         memset(self.fitted, 0, n * sizeof(double))
