@@ -19,4 +19,5 @@ include "held_out.pxi"
 
 include "joint.pxi"
 include "primal.pxi"
+include "newton.pxi"
 include "convex.pxi"

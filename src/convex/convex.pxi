@@ -12,12 +12,22 @@ from vector cimport dot
 from working_set cimport WorkingSet
 
 cdef enum:
-    JOINT_SWEEPS = 200
+    FEWEST_SWEEPS = 20
+    SWEEPS_PER_COLUMN = 3
+    MOST_SWEEPS = 200
+    NEWTON_STEPS = 6
+    MOST_IDLE = 5
 
 # While predictors are still coming in, a group is solved to this share of their violation.
 cdef double FIRST_OUTSIDE = 0.1, OUTSIDE_SHARE = 0.1
 # A predictor is chosen from this share of its level on.
 cdef double LIKELY = 0.95
+cdef double NEWTON_SLACK = 0.1
+
+
+cdef inline bint is_pending(const Stage* stage, double tol) noexcept nogil:
+    """Where a σ is tiny, rounding keeps the violation from falling any further."""
+    return not stage.violation <= tol and stage.n_idle < MOST_IDLE
 
 
 @cython.final
@@ -33,6 +43,7 @@ cdef class Convex:
     cdef Regressions regressions
     cdef Joint joint
     cdef Primal primal
+    cdef Newton newton
     cdef Stage* stages
     cdef Py_ssize_t n_stages, size
     cdef SparseRow* rows  # Θ, the drafts, B, and the chosen predictors
@@ -58,12 +69,14 @@ cdef class Convex:
             largest, cells = max(largest, q), cells + q * q
         self.joint = Joint(screen, self.levels, largest)
         self.primal = Primal(screen, self.levels, largest)
+        self.newton = Newton(self.joint, self.primal)
 
         cdef double* matrices = self.arena.doubles(cells)
         cdef double* explained = self.arena.doubles(size * screen.n)
         for g in range(self.n_stages):
             stage, q = self.stages + g, bounds[g + 1] - bounds[g]
             stage.first, stage.violation, stage.outside = bounds[g], INFINITY, FIRST_OUTSIDE
+            stage.lowest = INFINITY
             stage.explained = explained + stage.first * screen.n
             stage.block.q, stage.block.dual.data = q, matrices
             matrices += q * q
@@ -113,29 +126,44 @@ cdef class Convex:
             while not done and n_iter < max_iter:
                 n_iter += 1
                 for g in range(self.n_stages):
-                    if not self.stages[g].violation <= tol:
+                    if is_pending(self.stages + g, tol):
                         self.advance(self.stages + g, tol)
                 self.screen.renew(INT_MAX)
                 done = True
                 for g in range(self.n_stages):
-                    if not self.stages[g].violation <= tol:
+                    if is_pending(self.stages + g, tol):
                         self.check(self.stages + g, tol, n_iter == max_iter)
-                    done &= self.stages[g].violation <= tol
+                    done &= not is_pending(self.stages + g, tol)
         return n_iter
 
     cdef int advance(self, Stage* stage, double tol) except -1 nogil:
-        cdef Block* block = &stage.block
-        cdef Py_ssize_t first = stage.first, sweep, k
-        cdef bint closed = not self.screen.predictors.exist_for(first)
+        cdef bint closed = not self.screen.predictors.exist_for(stage.first)
         cdef double target = max(0.8 * tol, 0 if closed else OUTSIDE_SHARE * stage.outside)
-        cdef double settled = min(target, 0.5 * block.change * target / block.violation), before
-        cdef bint measured = False
-
-        if block.violation == INFINITY or block.violation <= target:
-            settled = target
+        cdef Py_ssize_t k
         self.joint.load(stage)
-        for sweep in range(JOINT_SWEEPS):
-            before, measured = block.change, False
+        if stage.by_newton:
+            self.remeasure(stage)
+        elif not self.run_sweeps(stage, target):
+            stage.by_newton = True
+        if stage.by_newton:
+            stage.by_newton = self.run_newton(stage, target)
+        for k in range(stage.first, stage.first + stage.block.q):
+            self.screen.consider(k, Mixture(&self.identity, stage.first), self.levels[k])
+        return 0
+
+    cdef int remeasure(self, Stage* stage) except -1 nogil:
+        self.primal.inverse.factor(stage.block.theta, stage.block.q)
+        return self.primal.measure(stage)
+
+    cdef bint run_sweeps(self, Stage* stage, double target) except -1 nogil:
+        """Sweep for about as long as Newton would take; return whether that was enough."""
+        cdef Block* block = &stage.block
+        cdef double settled = target, before
+        cdef Py_ssize_t budget = FEWEST_SWEEPS + SWEEPS_PER_COLUMN * block.q, sweep
+        if target < block.violation < INFINITY:
+            settled = min(target, 0.5 * block.change * target / block.violation)
+        for sweep in range(min(budget, <Py_ssize_t> MOST_SWEEPS)):
+            before = block.change
             if not self.joint.sweep(stage, overshoot_after(stage.n_slow)):
                 self.raise_degenerate(stage)
             stage.n_slow += sweep > 0 and block.change > QUICK_RATE * before
@@ -144,30 +172,43 @@ cdef class Convex:
             settled = block.change / 4
             if self.primal.adopt(stage):
                 self.primal.measure(stage)
-                measured = True
-                if block.violation <= target or block.change < SETTLED:
-                    break
+                if block.violation <= target:
+                    self.joint.store(stage)
+                    return True
                 settled = block.change * min(0.5, 0.7 * target / block.violation)
         self.joint.store(stage)
-        if not measured:
-            if not self.primal.adopt(stage):
-                self.primal.inverse.factor(block.theta, block.q)
-            self.primal.measure(stage)
-        for k in range(first, first + block.q):
-            self.screen.consider(k, Mixture(&self.identity, first), self.levels[k])
-        return 0
+        self.primal.adopt(stage)
+        self.remeasure(stage)
+        return False
+
+    cdef bint run_newton(self, Stage* stage, double target) except -1 nogil:
+        """Return whether it is worth going on with."""
+        cdef int _step
+        self.recall_places(stage)
+        for _step in range(NEWTON_STEPS):
+            if not self.newton.list_entries(stage, self.place):
+                return False
+            if self.newton.worst <= target:
+                break
+            if not self.newton.step(stage, NEWTON_SLACK * target):
+                return False
+        return True
+
+    cdef void recall_places(self, const Stage* stage) noexcept nogil:
+        cdef int i
+        for i in range(stage.chosen.size):
+            self.place[stage.chosen.index[i]] = i
 
     cdef int raise_degenerate(self, Stage* stage) except -1 with gil:
         raise Degenerate(stage.first)
 
     cdef int check(self, Stage* stage, double tol, bint last) except -1 nogil:
         """Measure B's zeros, and choose the predictors that are likely to leave zero."""
-        cdef Py_ssize_t n = self.regressions.n, k, slot
+        cdef Py_ssize_t n = self.regressions.n, known = stage.chosen.size, k, slot
         cdef const WorkingSet* row
         cdef double size, penalty, excess
 
-        for slot in range(stage.chosen.size):
-            self.place[stage.chosen.index[slot]] = <int> slot
+        self.recall_places(stage)
         stage.violation, stage.outside = stage.block.violation, 0
         for k in range(stage.first, stage.first + stage.block.q):
             row = self.regressions.rows + k
@@ -181,8 +222,12 @@ cdef class Convex:
                 stage.violation = max(stage.violation, excess)
                 if size > LIKELY * penalty and self.choose(stage, row.columns[slot]):
                     stage.outside = max(stage.outside, excess)
+        if stage.chosen.size > known or stage.violation < stage.lowest:
+            stage.n_idle, stage.lowest = 0, stage.violation
+        else:
+            stage.n_idle += 1
         for k in range(stage.first, stage.first + stage.block.q):
-            if not self.screen.is_complete(k) and (last or stage.violation <= tol):
+            if not self.screen.is_complete(k) and (last or not is_pending(stage, tol)):
                 excess = self.screen.violation_outside(
                     k, self.regressions.residuals + k * n, self.levels[k]
                 )

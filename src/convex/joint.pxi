@@ -14,8 +14,10 @@ from vector cimport add_rows, largest_excess, move_past
 # New predictors can leave W infeasible. A conditional variance then falls by no more than this
 # factor in a sweep, its diagonal entry being lifted until the other columns have made room.
 cdef double STEEPEST_FALL = 0.5
+cdef double TIGHTENING = 0.9  # of the slack in each sweep, lest its own noise keep it up
 cdef double VANISHED = 1e-15
-cdef double OVERSTEP = 5  # in slacks of the lasso, whose own error would otherwise stop an overshoot
+# In slacks of the lasso, whose own error would otherwise stop every overshoot.
+cdef double OVERSTEP = 5
 
 
 @cython.final
@@ -68,6 +70,7 @@ cdef class Joint:
         gram(self.stacked, <int> size, <int> n, self.dual.data, &self.regressions.stop[0])
         memcpy(self.emp_cov, self.dual.data, q * size * sizeof(double))
         self.set_penalties(stage)
+        stage.slack = 1 if stage.outside > 0 else stage.slack
         if not stage.block.has_dual:
             self.start(stage)
         memcpy(self.stacked, stage.explained, q * n * sizeof(double))
@@ -140,6 +143,7 @@ cdef class Joint:
         cdef Block* block = &stage.block
         cdef double slack = min(CHANGE_SHARE * block.change, VARIANCE_SHARE * block.narrowest)
         cdef Py_ssize_t k
+        slack = stage.slack = min(slack, TIGHTENING * stage.slack)
         block.change, block.narrowest = 0, 1
         for k in range(block.q):
             self.update_column(block, k, max(slack / self.unit[k], 1e-15 * self.unit[k]), overshoot)

@@ -95,6 +95,13 @@ cdef class Primal:
             stage.block.violation = INFINITY
         return 0
 
+    cdef inline double gap(self, const Stage* stage, Py_ssize_t k, Py_ssize_t j) noexcept nogil:
+        """V - Y Y'. The symmetric part of R (Y + F)' is Y Y' - F F', and does not cancel."""
+        cdef Py_ssize_t n = self.n
+        cdef const double* residuals = self.regressions.residuals + stage.first * n
+        return self.inverse.entry(k, j) - (dot(n, residuals + k * n, self.pulled + j * n)
+                                           + dot(n, residuals + j * n, self.pulled + k * n)) / 2
+
     cdef void measure_theta(
         self, Stage* stage, Py_ssize_t k, const double* residuals
     ) noexcept nogil:
@@ -102,7 +109,7 @@ cdef class Primal:
         cdef const double* sigma = stage.block.factors
         cdef const double* own = residuals + k * self.n
         cdef Py_ssize_t n = self.n, i, j
-        cdef double gap, excess
+        cdef double penalty, excess
 
         memset(self.shares, 0, stage.block.q * sizeof(double))
         stage.trace += theta.diagonal * dot(n, own, own)
@@ -112,11 +119,8 @@ cdef class Primal:
             stage.trace += theta.value[i] * dot(n, own, residuals + j * n)
             stage.objective += penalty_at(&stage.block, k, j) * fabs(theta.value[i])
         for j in range(k + 1):
-            # Y Y' - F F' is the symmetric part of R (Y + F)', which does not cancel.
-            gap = self.inverse.entry(k, j) - (
-                dot(n, own, self.pulled + j * n) + dot(n, residuals + j * n, self.pulled + k * n)
-            ) / 2
-            excess = kkt_excess(gap, self.shares[j], penalty_at(&stage.block, k, j) if j < k else 0)
+            penalty = penalty_at(&stage.block, k, j) if j < k else 0
+            excess = kkt_excess(self.gap(stage, k, j), self.shares[j], penalty)
             excess = (excess + 4 * DBL_EPSILON) / (sigma[k] * sigma[j])
             stage.block.violation = max(stage.block.violation, excess)
 

@@ -18,4 +18,8 @@ ctypedef struct Stage:
     double objective
     double violation
     double outside  # the violation that the last check found among predictors not yet chosen
+    double slack  # of the lassos in the last sweep
+    double lowest  # violation since predictors last came in, and the iterations since that
+    int n_idle
+    bint by_newton
     int n_slow  # sweeps that gained little
