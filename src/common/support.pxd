@@ -1,5 +1,6 @@
 # The exact lasso step on a support, which finishes where coordinate descent would crawl.
 
+from dense cimport cholesky
 from libc.math cimport copysign, sqrt
 from libc.string cimport memcpy, memmove
 from runtime cimport check_stop
@@ -71,6 +72,22 @@ cdef inline int factor_members(
             column[j] *= reciprocal
             factor_row(support, j)[i] = column[j]
     return 0
+
+
+cdef inline bint factor_many_members(
+    Support* support, double* gram, Py_ssize_t width, const int* stop
+) except -1 nogil:
+    """The same by LAPACK, which fails if the members are dependent. Return whether it worked."""
+    cdef Py_ssize_t i, j
+    for i in range(support.size):
+        gram[i * (width + 1)] *= 1 + 1e-12
+    if not cholesky(gram, <int> support.size, <int> width, stop):
+        return False
+    for j in range(support.size):
+        for i in range(j):
+            factor_row(support, j)[i] = gram[i * width + j]
+        factor_row(support, j)[j] = 1 / gram[j * (width + 1)]
+    return True
 
 
 cdef inline void append_member(Support* support, int member) noexcept nogil:

@@ -13,7 +13,7 @@ from symmetric cimport Symmetric
 from vector cimport dot, kkt_excess
 
 cdef enum:
-    MOST_ENTRIES = 4000
+    MOST_ENTRIES = 3000
     HALVINGS = 30
 
 cdef double OBJECTIVE_ROUNDING = 1e-10  # for each column

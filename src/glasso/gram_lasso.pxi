@@ -7,13 +7,17 @@ from libc.string cimport memset
 from runtime cimport check_stop
 from shortlist cimport Candidate, Shortlist, offer
 from sparse_row cimport SparseRow, reserve
-from support cimport Support, append_member, barely, descend_on_support, factor_members, factor_row
+from support cimport (
+    Support, append_member, barely, descend_on_support, factor_many_members, factor_members,
+    factor_row,
+)
 from symmetric cimport Symmetric, current_row
 from vector cimport add_rows, axpy, largest_excess, soft_threshold, subtract_product
 
 cdef enum:
     SCAN_BLOCK = 64
     ALWAYS_FACTORED = 8  # a support this small is factored sooner than it is swept
+    MANY_MEMBERS = 256
     LONGEST_PAUSE = 64
 
 # Coordinate descent must cut a column's own violation this much. A mere absolute tolerance
@@ -126,9 +130,7 @@ cdef class GramLasso:
                     self.pose_support()
                     factored, sweeping = True, False
                 if factored:
-                    factor_members(&self.support, self.gathered, self.width, self.stop)
-                    for i in range(self.support.size):
-                        self.slope[i] -= copysign(self.member_penalty[i], self.coef[i])
+                    self.factor_support()
             if factored:
                 descend_on_support(&self.support, self.beta, self.penalty, self.slope, 1, self.work)
             for i in range(self.support.size):
@@ -152,6 +154,17 @@ cdef class GramLasso:
             self.slope[i] = 0
         self.gather()
         subtract_product(self.width, size, self.coef, self.gathered, self.width, self.slope)
+
+    cdef inline int factor_support(self) except -1 nogil:
+        cdef Py_ssize_t i
+        if self.support.size < MANY_MEMBERS:
+            factor_members(&self.support, self.gathered, self.width, self.stop)
+        elif not factor_many_members(&self.support, self.gathered, self.width, self.stop):
+            self.pose_support()
+            factor_members(&self.support, self.gathered, self.width, self.stop)
+        for i in range(self.support.size):
+            self.slope[i] -= copysign(self.member_penalty[i], self.coef[i])
+        return 0
 
     cdef inline bint sweep_support(self, double slack) noexcept nogil:
         """Coordinate descent, given up as soon as a factor promises to be cheaper."""
