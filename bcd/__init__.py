@@ -2,6 +2,7 @@
 
 from . import baselines, datasets, metrics, plot
 from ._common.errors import DegenerateFitError
+from ._estimators.auto import BlockCholeskyAuto
 from ._estimators.cv import BlockCholeskyCV
 from ._estimators.fixed import BlockCholesky
 from ._estimators.graphical_lasso import graphical_lasso
@@ -10,6 +11,7 @@ from ._estimators.load import load
 
 __all__ = [
     "BlockCholesky",
+    "BlockCholeskyAuto",
     "BlockCholeskyCV",
     "BlockCholeskyIC",
     "DegenerateFitError",

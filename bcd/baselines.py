@@ -15,8 +15,8 @@ from ._common.arrays import Floats
 from ._common.errors import DegenerateFitError
 from ._estimators.fixed import BlockCholesky
 from ._estimators.ic import BlockCholeskyIC
+from ._estimators.posing import pose_table
 from ._estimators.scio import choose_alpha, scio_columns, symmetrise
-from ._estimators.steps import pose_table
 from ._inputs.arguments import check_n_jobs, check_number
 from ._inputs.groups import resolve_groups
 from ._inputs.tables import check_scales, check_table
@@ -74,7 +74,7 @@ class _SpecialCase(_Baseline):
         model: BlockCholesky | BlockCholeskyIC
         if alpha is None:
             model = BlockCholeskyIC(self._groups, **settings)
-            model._fit(pose_table(X, model.get_params())[0], advise=False)
+            model._fit(pose_table(X, None, model.get_params())[0], advise=False)
         else:
             model = BlockCholesky(self._groups, lambda1=alpha, lambda2=alpha, **settings).fit(X)
         return model._model, model.lambda2_ if self._groups is None else model.lambda1_

@@ -16,6 +16,7 @@ include "screen.pxi"
 
 include "alternation.pxi"
 include "held_out.pxi"
+include "holes.pxi"
 
 include "joint.pxi"
 include "primal.pxi"

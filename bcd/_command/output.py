@@ -37,7 +37,7 @@ def describe(model: Estimator, edges: pd.DataFrame, method: str) -> str:
     within = int((edges["link"] == "within").sum())
     p = model.n_features_in_
     full = (
-        "\n  Every pair is linked. For a graph, try --select ebic, or read the top of edges.csv."
+        "\n  Every pair is linked. For a graph, try --select graph, or read the top of edges.csv."
         if len(edges) == p * (p - 1) // 2 > 3
         else ""
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ class Estimator(BaseEstimator):
     """All fitted state is one `Model`, set in one step, so a fit is either whole or absent."""
 
     _fitted: Model
+    missing: str
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "em"
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -125,7 +132,7 @@ class Estimator(BaseEstimator):
     def score_samples(self, X: ArrayLike) -> Floats | pd.Series:
         """The Gaussian log-likelihood of each row of X."""
         table, _, rows = self._whole_rows(X)
-        return _per_row(self._model.factors.log_density(rows), table, "log_likelihood")
+        return _per_row(self._model.factors.judge(rows)[1], table, "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
@@ -133,7 +140,7 @@ class Estimator(BaseEstimator):
         With `by_group`, a column for each group says how unusual it is given the earlier ones.
         """
         table, _, rows = self._whole_rows(X)
-        distances = self._model.factors.distances(rows)
+        distances = self._model.factors.judge(rows)[0]
         if by_group:
             return table.like(distances, self._model.group_index())
         return _per_row(distances.sum(axis=1), table, "mahalanobis")
@@ -147,7 +154,10 @@ class Estimator(BaseEstimator):
         DataFrame gives any columns by name. `return_std` adds the conditional standard
         deviations, in the same shape.
         """
-        mean, std = self._model.forecast(check_table(X_early, "X_early"), return_std)
+        if isinstance(X_early, pd.Series):
+            X_early = X_early.to_frame().T
+        table = check_table(X_early, "X_early", allow_nan=True)
+        mean, std = self._model.forecast(table, return_std)
         return (mean, std) if return_std else mean
 
     def impute(
@@ -196,11 +206,14 @@ class Estimator(BaseEstimator):
 
     def _saved_params(self) -> dict[str, Any]:
         params: dict[str, Any] = self.get_params(deep=False)
+        if not (params.get("cv") is None or isinstance(params["cv"], Integral | list)):
+            # A splitter is code, which a saved file never holds; its folds are data.
+            params["cv"] = getattr(self, "_splits", None)
         return params
 
     def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
         """The checked table, the model's column for each of its own, and it in group order."""
-        model, table = self._model, check_table(X, allow_nan=allow_nan)
+        model, table = self._model, check_table(X, allow_nan=allow_nan or self.missing == "em")
         p, columns = model.factors.p, model.locate(table)
         if table.values.shape[1] != p:
             absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)

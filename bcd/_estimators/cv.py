@@ -1,6 +1,6 @@
 """The estimator that chooses its penalties by cross-validation."""
 
-from numbers import Integral
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._inputs.arguments import check_choice, check_grid
 from .._inputs.groups import GroupsArgument
-from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads
 from .._search.advice import warn_if_empty
 from .._search.choice import choose
-from .._search.folds import make_fold, split_rows
+from .._search.criteria import Loss
+from .._search.folds import make_folds, negligible_gain, split_rows
 from .base import Estimator
-from .steps import build_model, pose_table
+from .building import build_model
+from .posing import pose_table
 
 
 class BlockCholeskyCV(Estimator):
@@ -44,6 +44,7 @@ class BlockCholeskyCV(Estimator):
         cv: Any = 5,
         scoring: str = "likelihood",
         penalty: str = "scaled",
+        missing: str = "error",
         bandwidth: int | None = None,
         weights: ArrayLike | None = None,
         assume_centered: bool = False,
@@ -58,6 +59,7 @@ class BlockCholeskyCV(Estimator):
         self.cv = cv
         self.scoring = scoring
         self.penalty = penalty
+        self.missing = missing
         self.bandwidth = bandwidth
         self.weights = weights
         self.assume_centered = assume_centered
@@ -66,30 +68,24 @@ class BlockCholeskyCV(Estimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to a table with one observation a row. `y` goes to the splitter alone."""
         check_choice(self.scoring, "scoring", ("likelihood", "forecast"))
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
-        posed, values = pose_table(X, self.get_params(deep=False))
-        problem, order = posed.problem, posed.grouping.order
-        forecast = self.scoring == "forecast"
-        if forecast and np.array_equal(problem.since, problem.until):
+        posed, sample = pose_table(X, sample_weight, self.get_params(deep=False))
+        problem, forecast = posed.problem, self.scoring == "forecast"
+        if forecast and np.array_equal(problem.layout.since, problem.layout.until):
             raise ValueError(
                 "scoring='forecast' scores each group given earlier ones, so it needs at least "
                 "two groups and a bandwidth above 0."
             )
-        splits = split_rows(self.cv, values, y)
-        with limit_blas(count_threads(self.n_jobs)):
-            folds = [make_fold(problem, values, order, *split, forecast) for split in splits]
-
-        def negligible(score: float) -> float:
-            """Either way, this share of each column's variance is lost in the folds' noise."""
-            share = min(2e-3, 2 / len(values))
-            return share * (score if forecast else len(order) / 2)
-
-        choice = choose(problem, folds, grids, negligible, self.n_jobs, self.verbose)
+        splits = split_rows(self.cv, sample, y)
+        loss = Loss(squared_error=1) if forecast else Loss(likelihood=1)
+        folds = make_folds(problem, sample, splits, loss, self.n_jobs)
+        negligible = partial(negligible_gain, problem, loss)
+        choice = choose(problem, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose)
         warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
-        self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
+        self._fitted = build_model(choice, posed)
         self._splits = splits
         return self
 
@@ -97,10 +93,3 @@ class BlockCholeskyCV(Estimator):
     def search_results_(self) -> pd.DataFrame:
         """Every point tried: lambda1, lambda2, score, n_nonzero, status, n_folds and tol."""
         return self._model.search_results
-
-    def _saved_params(self) -> dict[str, Any]:
-        params = super()._saved_params()
-        if not (self.cv is None or isinstance(self.cv, Integral | list)):
-            # A splitter is code, which a saved file never holds; its folds are data.
-            params["cv"] = getattr(self, "_splits", None)
-        return params

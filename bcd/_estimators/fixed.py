@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 from .._common.errors import DegenerateFitError
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
+from .._model.gaussian import Pass
+from .._search.choice import Choice
 from .._solver.solution import NoSolution
 from .._solver.workers import solve
 from .base import Estimator
-from .steps import Posed, build_model, pose_covariance, pose_table
+from .building import build_model
+from .posing import Posed, pose_covariance, pose_table
 
 
 class BlockCholesky(Estimator):
@@ -27,8 +30,12 @@ class BlockCholesky(Estimator):
         order of first appearance; or `{name: columns}`, by column name or position.
     lambda1, lambda2 : float or None
         The penalties on A and on Θ. None is 2 sqrt(log p / n) and sqrt(log p / n).
-    penalty : "scaled" or "plain"
-        "scaled" is free of units and bounded below. "plain" is the paper's printed objective.
+    penalty : "scaled", "convex" or "plain"
+        "scaled" is free of units and bounded below. "convex" is so too, penalises Θ A in place of
+        A, and is solved to its global minimum. "plain" is the paper's printed objective.
+    missing : "error" or "em"
+        "em" fits a table with NaN by the likelihood of its observed cells, which it takes to be
+        missing at random. The table may then have up to 2,000 columns.
     bandwidth : int or None
         Regress each group on only this many groups before it.
     weights : array of shape (p, p) or None
@@ -52,6 +59,7 @@ class BlockCholesky(Estimator):
         lambda1: float | None = None,
         lambda2: float | None = None,
         penalty: str = "scaled",
+        missing: str = "error",
         bandwidth: int | None = None,
         weights: ArrayLike | None = None,
         assume_centered: bool = False,
@@ -64,6 +72,7 @@ class BlockCholesky(Estimator):
         self.lambda1 = lambda1
         self.lambda2 = lambda2
         self.penalty = penalty
+        self.missing = missing
         self.bandwidth = bandwidth
         self.weights = weights
         self.assume_centered = assume_centered
@@ -72,12 +81,12 @@ class BlockCholesky(Estimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to a table with one observation a row. `y` is ignored."""
-        posed, _ = pose_table(X, self.get_params(deep=False))
+        posed, _ = pose_table(X, sample_weight, self.get_params(deep=False))
         return self._fit(posed)
 
-    def fit_covariance(self, S: ArrayLike, n_samples: int) -> Self:
+    def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
         return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
 
@@ -91,9 +100,10 @@ class BlockCholesky(Estimator):
         if isinstance(fit, NoSolution):
             raise DegenerateFitError(
                 f"There is no finite estimate for {grouping.describe_group_at(fit.row)} at "
-                f"lambda1={lambda1:g} and lambda2={lambda2:g}: in these {n} rows, a column is "
+                f"lambda1={lambda1:g} and lambda2={lambda2:g}: in these {n:.0f} rows, a column is "
                 "fitted exactly by earlier groups or by the rest of its own. Raise lambda1 or "
                 f"lambda2, {problem.penalty.remedy}set a bandwidth, or drop redundant columns."
             )
-        self._fitted = build_model(fit, posed, (lambda1, lambda2))
+        passes = (Pass(self.penalty, None, lambda1, lambda2),)
+        self._fitted = build_model(Choice(fit, problem, passes), posed)
         return self

@@ -13,10 +13,11 @@ from .._parallel.threads import count_threads
 from .._search.advice import warn_if_empty
 from .._search.choice import choose
 from .._search.criteria import information_criterion
+from .._search.folds import Fold
 from .._search.redundancy import informative_columns
-from .._search.trials import Fold
 from .base import Estimator
-from .steps import Posed, build_model, pose_covariance, pose_table
+from .building import build_model
+from .posing import Posed, pose_covariance, pose_table
 
 
 class BlockCholeskyIC(Estimator):
@@ -45,6 +46,7 @@ class BlockCholeskyIC(Estimator):
         criterion: str = "bic",
         gamma: float = 0.5,
         penalty: str = "scaled",
+        missing: str = "error",
         bandwidth: int | None = None,
         weights: ArrayLike | None = None,
         assume_centered: bool = False,
@@ -59,6 +61,7 @@ class BlockCholeskyIC(Estimator):
         self.criterion = criterion
         self.gamma = gamma
         self.penalty = penalty
+        self.missing = missing
         self.bandwidth = bandwidth
         self.weights = weights
         self.assume_centered = assume_centered
@@ -67,35 +70,32 @@ class BlockCholeskyIC(Estimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to a table with one observation a row. `y` is ignored."""
-        posed, _ = pose_table(X, self.get_params(deep=False))
+        posed, _ = pose_table(X, sample_weight, self.get_params(deep=False))
         return self._fit(posed)
 
-    def fit_covariance(self, S: ArrayLike, n_samples: int) -> Self:
+    def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
         return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
 
     def _fit(self, posed: Posed, advise: bool = True) -> Self:
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
-        gamma = check_number(self.gamma, "gamma")
+        extended, gamma = self.criterion == "ebic", check_number(self.gamma, "gamma")
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
         problem, n = posed.problem, posed.problem.design.n_samples
         with limit_blas(count_threads(self.n_jobs)):
-            kept = informative_columns(problem.design, problem.bounds)
-        scored = problem.on_part(problem.design, kept)
-        criterion = information_criterion(scored, self.criterion == "ebic", gamma)
+            scored = problem.select(informative_columns(problem))
+        folds = [Fold(scored, information_criterion(scored.incomplete, extended, gamma))]
 
         def negligible(_: float) -> float:
             """A gain below BIC's price for one parameter is not worth looking further for."""
             return float(np.log(n) / n)
 
-        choice = choose(
-            problem, [Fold(scored, criterion)], grids, negligible, self.n_jobs, self.verbose
-        )
+        choice = choose(problem, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose)
         if advise:
             warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
-        self._fitted = build_model(choice.fit, posed, choice.penalties, choice.results)
+        self._fitted = build_model(choice, posed)
         return self
 
     @property

@@ -3,14 +3,20 @@
 import os
 
 from .._model.storage import read_model
+from .auto import BlockCholeskyAuto
 from .cv import BlockCholeskyCV
 from .fixed import BlockCholesky
 from .ic import BlockCholeskyIC
 
-_ESTIMATORS = {kind.__name__: kind for kind in (BlockCholesky, BlockCholeskyIC, BlockCholeskyCV)}
+_ESTIMATORS = {
+    kind.__name__: kind
+    for kind in (BlockCholesky, BlockCholeskyIC, BlockCholeskyCV, BlockCholeskyAuto)
+}
 
 
-def load(path: str | os.PathLike[str]) -> BlockCholesky | BlockCholeskyIC | BlockCholeskyCV:
+def load(
+    path: str | os.PathLike[str],
+) -> BlockCholesky | BlockCholeskyIC | BlockCholeskyCV | BlockCholeskyAuto:
     """Open a model written by `save`, in this release or any earlier one.
 
     No code in the file is run. A truncated, foreign or newer file raises ValueError.

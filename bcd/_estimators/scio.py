@@ -9,8 +9,8 @@ from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
 from .._search.axes import GivenAxis, OpenAxis
-from .._search.criteria import SATURATION
 from .._search.grid import Explorer, Point, Scoring
+from .._search.saturation import SATURATION
 
 _TOL, _SMALLEST_ALPHA = 1e-8, 1e-7
 _STEPS = (1, 0.5, 0.25, 0.125)

@@ -60,7 +60,8 @@ def check_covariance(S: Any, name: str, n_threads: int) -> tuple[Covariance, Lab
             return Covariance(correlation, 1 / unit, slack), labels
     raise ValueError(
         f"{name} is indefinite (not positive semidefinite), so no data have this covariance. "
-        "Coarsely rounded entries and pairwise deletion of missing values are the usual causes."
+        "Coarsely rounded entries and pairwise deletion of missing values are the usual causes. "
+        'For the second, pass the rows themselves to fit, with missing="em".'
     )
 
 

@@ -32,7 +32,11 @@ class Table:
         return pd.DataFrame(values, index=self.index, columns=columns)
 
 
-def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1) -> Table:
+def check_table(
+    X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1, nan_remedy: str = ""
+) -> Table:
+    if hasattr(X, "column_names") and hasattr(X, "to_pandas"):  # Arrow's `columns` are the data
+        X = X.to_pandas()
     labels = list(X.columns) if hasattr(X, "columns") else None
     if labels is not None:
         repeated = [label for label, count in Counter(map(label_key, labels)).items() if count > 1]
@@ -68,8 +72,11 @@ def check_table(X: Any, name: str = "X", allow_nan: bool = False, min_rows: int 
         bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
         if bad.any():
             row, column = divmod(int(bad.argmax()), values.shape[1])
-            what = "NaN (a missing value)" if np.isnan(values[row, column]) else "infinity"
-            raise ValueError(f"{name} has {what} in {place(row, column)}.")
+            if np.isinf(values[row, column]):
+                raise ValueError(f"{name} has infinity in {place(row, column)}.")
+            raise ValueError(
+                f"{name} has NaN (a missing value) in {place(row, column)}.{nan_remedy}"
+            )
     return Table(values, labels, index)
 
 
@@ -98,6 +105,29 @@ def _first_non_number(cells: np.ndarray) -> tuple[int, int]:
     raise AssertionError("every cell is a number")
 
 
+def check_sample_weight(sample_weight: Any, n_rows: int) -> Floats | None:
+    """None stands for equal weights."""
+    if sample_weight is None:
+        return None
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("sample_weight must hold numbers.") from None
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight must have shape ({n_rows},); its shape is {weights.shape}."
+        )
+    if not np.all((weights >= 0) & (weights < np.inf)):
+        raise ValueError("sample_weight must be finite and not negative.")
+    if np.count_nonzero(weights) < 2:
+        raise ValueError(
+            "sample_weight must be above zero for at least 2 rows (more than 1 sample)."
+        )
+    return None if weights.min() == weights.max() else weights / weights.max()
+
+
 def warn_if_covariance(X: Floats) -> None:
     square = X.shape[0] == X.shape[1] > 1
     if square and np.allclose(X[0], X[:, 0], atol=0) and np.allclose(X, X.T, atol=0):
@@ -119,7 +149,8 @@ def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) 
     if (scale == 0).any():
         raise ValueError(
             f"A constant column (or one with a spread below 1e-160) has no finite precision: drop "
-            f"{describe_columns(np.sort(order[scale == 0]), labels)}."
+            f"{describe_columns(np.sort(order[scale == 0]), labels)}. BlockCholeskyAuto (--select "
+            "auto) sets such columns aside."
         )
     extreme = ~((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]))
     if extreme.any():

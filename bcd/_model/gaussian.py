@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from .._common.arrays import Floats, Ints
 from .._inputs.groups import Grouping, label_key, list_some
 from .._inputs.tables import Table
 from .factors import Conditional, Factors
+from .observed import rows_by_pattern
 
 Labelled: TypeAlias = Floats | pd.DataFrame
 
@@ -61,7 +62,7 @@ class Gaussian:
 
     def partial_correlation(self) -> csr_array:
         precision = self.sparse_precision.tocoo()
-        reciprocal = 1 / np.sqrt(precision.diagonal())
+        reciprocal = 1 / np.sqrt(precision.diagonal() + self.factors.aside)
         values = -precision.data * (reciprocal[precision.row] * reciprocal[precision.col])
         values[precision.row == precision.col] = 1
         return csr_array((values, (precision.row, precision.col)), shape=precision.shape)
@@ -114,12 +115,13 @@ class Gaussian:
     def fill(self, X: Floats, with_std: bool) -> tuple[Floats, Floats]:
         """Replace each NaN of X, which is in group order; the results are in the user's."""
         filled, std, missing = X.copy(), np.zeros(X.shape), np.isnan(X)
-        by_pattern: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(missing.any(axis=1)):
-            by_pattern.setdefault(np.packbits(missing[row]).tobytes(), []).append(int(row))
-        for rows in by_pattern.values():
-            conditional = Conditional(self.factors, missing[rows[0]])
-            cells = np.ix_(rows, missing[rows[0]])
+        for rows, holes in rows_by_pattern(missing):
+            if not holes.any():
+                continue
+            conditional, cells = (
+                Conditional(self.factors, holes),
+                np.ix_(rows, np.flatnonzero(holes)),
+            )
             filled[cells] = conditional.mean(X[rows])
             if with_std:
                 std[cells] = conditional.std()
@@ -154,6 +156,23 @@ class Certificate:
     n_iter: int
 
 
+class Pass(NamedTuple):
+    """One of the fits that led to a model. Its weights were learned from the pass before."""
+
+    penalty: str
+    reweighting: str | None
+    lambda1: float
+    lambda2: float
+
+
+def results_frame(columns: dict[str, list[Any]]) -> pd.DataFrame:
+    """No reweighting stays None, which pandas would turn into NaN."""
+    kinds = {"reweighting": object}
+    return pd.DataFrame(
+        {name: pd.Series(own, dtype=kinds.get(name)) for name, own in columns.items()}
+    )
+
+
 @dataclass(frozen=True)
 class Model(Gaussian):
     """A Gaussian with the record of the fit that gave it. `noise_scale` is in group order."""
@@ -161,3 +180,4 @@ class Model(Gaussian):
     certificate: Certificate
     noise_scale: Floats | None
     search_results: pd.DataFrame | None
+    passes: tuple[Pass, ...]

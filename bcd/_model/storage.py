@@ -18,10 +18,10 @@ from .._common.files import replacing
 from .._common.memory import memory_limit
 from .._inputs.groups import Grouping
 from .factors import Factors
-from .gaussian import Certificate, Model
+from .gaussian import Certificate, Model, Pass, results_frame
 
 FORMAT = "block-cholesky"
-VERSION = 1
+VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -46,6 +46,7 @@ def write_model(
         "group_names": _encode(grouping.names, arrays),
         "certificate": asdict(model.certificate),
         "search_results": None if results is None else results.to_dict("list"),
+        "passes": model.passes,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -144,6 +145,9 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
             f"has format version {header['version']}, which is newer than the version {VERSION} "
             "that this release reads; upgrade block-cholesky"
         )
+    if header["version"] == 1:  # every model took one pass
+        penalties = (header["certificate"][name] for name in ("lambda1", "lambda2"))
+        header["passes"] = [[header["params"]["penalty"], None, *penalties]]
     return header
 
 
@@ -182,16 +186,20 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape=(p, p))
         for name in ("coef", "theta")
     )
-    for values in (mean, coef.data, theta.data):
-        finite = values.dtype.kind == "f" and values.ndim == 1 and np.isfinite(values).all()
-        _require(finite, "it holds values that are not finite numbers")
     coef.check_format()
     theta.check_format()
+    aside = np.diff(theta.indptr) == 0
+    for values in (np.where(aside & np.isnan(mean), 0, mean), coef.data, theta.data):
+        finite = values.dtype.kind == "f" and values.ndim == 1 and np.isfinite(values).all()
+        _require(finite, "it holds values that are not finite numbers")
     group = np.repeat(np.arange(len(sizes)), sizes)
     across, within = coef.tocoo(), theta.tocoo()
     _require((group[across.row] > group[across.col]).all(), "A looks ahead of its group")
     _require((group[within.row] == group[within.col]).all(), "Θ links two groups")
-    _require((theta != theta.T).nnz == 0 and theta.diagonal().min() > 0, "Θ is not a precision")
+    _require(
+        (theta != theta.T).nnz == 0 and theta.diagonal()[~aside].min() > 0, "Θ is not a precision"
+    )
+    _require(not (aside[across.row] | aside[across.col]).any(), "A uses a column set aside")
 
     grouping = Grouping(order, sizes, names, labels)
     results = header["search_results"]
@@ -200,7 +208,8 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         grouping,
         Certificate(**header["certificate"]),
         noise_scale,
-        None if results is None else pd.DataFrame(results),
+        None if results is None else results_frame(results),
+        tuple(Pass(*step) for step in header["passes"]),
     )
 
 

@@ -1,6 +1,8 @@
 """Runs tasks on threads or on the user's Dask cluster, behind one interface."""
 
-from collections.abc import Callable, Iterator, Sequence
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,28 +17,29 @@ Pending = Callable[[], Any]  # waits for a task, and returns its result
 
 @dataclass(frozen=True)
 class Executor:
-    """`submit(function, i, *arguments)` starts `function(shared[i], *arguments, team)`."""
+    """`submit(function, shared, *arguments)` starts `function(shared, *arguments, team)`.
+
+    A cluster is sent each `shared` only once.
+    """
 
     submit: Callable[..., Pending]
     n_workers: int
 
 
-def start_executor(
-    shared: Sequence[Any], n_workers: int, threads_each: int
-) -> AbstractContextManager[Executor]:
+def start_executor(n_workers: int, threads_each: int) -> AbstractContextManager[Executor]:
     """Under joblib's Dask backend the cluster does the work, and the two counts do not apply."""
     client = getattr(get_active_backend()[0], "client", None)
     if client is None:
-        return _on_threads(shared, n_workers, threads_each)
-    return _on_dask(shared, client)
+        return _on_threads(n_workers, threads_each)
+    return _on_dask(client)
 
 
 @contextmanager
-def _on_threads(shared: Sequence[Any], n_workers: int, threads_each: int) -> Iterator[Executor]:
+def _on_threads(n_workers: int, threads_each: int) -> Iterator[Executor]:
     with thread_pool(n_workers, threads_each) as (pool, team):
 
-        def submit(function: Callable[..., Any], i: int, *arguments: Any) -> Pending:
-            future = pool.submit(function, shared[i], *arguments, team)
+        def submit(function: Callable[..., Any], *arguments: Any) -> Pending:
+            future = pool.submit(function, *arguments, team)
             return lambda: result_of(future)
 
         yield Executor(submit, n_workers)
@@ -48,13 +51,18 @@ def _run_remotely(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @contextmanager
-def _on_dask(shared: Sequence[Any], client: Any) -> Iterator[Executor]:
-    # Every worker holds a copy, so the loss of one loses no data.
-    copies = client.scatter(list(shared), broadcast=True, hash=False)
+def _on_dask(client: Any) -> Iterator[Executor]:
+    # The data are a task's result rather than scattered, so the scheduler can restore lost copies.
+    sent: dict[int, tuple[Any, Any]] = {}
     unfinished = set()
 
-    def submit(function: Callable[..., Any], i: int, *arguments: Any) -> Pending:
-        future = client.submit(_run_remotely, function, copies[i], *arguments, pure=False)
+    def submit(function: Callable[..., Any], shared: Any, *arguments: Any) -> Pending:
+        if id(shared) not in sent:
+            parcel = pickle.dumps(shared, pickle.HIGHEST_PROTOCOL)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                sent[id(shared)] = shared, client.submit(pickle.loads, parcel, pure=False)
+        future = client.submit(_run_remotely, function, sent[id(shared)][1], *arguments, pure=False)
         unfinished.add(future)
 
         def finish() -> Any:
@@ -65,6 +73,6 @@ def _on_dask(shared: Sequence[Any], client: Any) -> Iterator[Executor]:
         return finish
 
     try:
-        yield Executor(submit, sum(client.nthreads().values()))
+        yield Executor(submit, max(sum(client.nthreads().values()), 1))
     finally:
-        client.cancel([*unfinished, *copies])
+        client.cancel([*unfinished, *(copy for _, copy in sent.values())])

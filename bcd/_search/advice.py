@@ -22,27 +22,28 @@ def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool])
         warn(
             f"The chosen model leaves A {'nearly ' if fit.coef.nnz else ''}empty, though earlier "
             f"groups clearly predict {count:,} columns, so its forecasts are little more than "
-            "the mean. To forecast, use BlockCholeskyCV(scoring='forecast')."
+            "the mean. To forecast, use BlockCholeskyAuto (--select auto)."
         )
     elif all(open_axes) and fit.coef.nnz + fit.theta.nnz == p > 1:
         warn(
-            f"The chosen graph is empty: in {problem.design.n_samples:,} rows, no edge pays its "
-            "way. If you expect edges, try BlockCholeskyCV, more rows, or fewer columns."
+            f"The chosen graph is empty: in {problem.design.n_samples:,.0f} rows, no edge pays its "
+            "way. If you expect edges, try BlockCholeskyAuto(goal='graph') (--select graph), "
+            "more rows, or fewer columns."
         )
 
 
 def _count_neglected(fit: Solution, problem: Problem) -> int:
-    later, using = problem.until > problem.since, np.diff(fit.coef_rows.indptr) > 0
+    later, using = problem.layout.until > problem.layout.since, np.diff(fit.coef_rows.indptr) > 0
     freedom = problem.design.rank - 1
     if using.sum() >= _FEW * later.sum() or freedom < 1:
         return 0
     strongest = np.concatenate(
         [
             strongest_predictors(problem, batch, 1.0 * np.isfinite(problem.coef_weights(batch)))
-            for batch in problem.batches
+            for batch in problem.layout.batches
         ]
     )
-    t = stdtrit(freedom, _CHANCE / 2 / (problem.until - problem.since)[later])
+    t = stdtrit(freedom, _CHANCE / 2 / (problem.layout.until - problem.layout.since)[later])
     clear = int(np.sum(strongest[later] ** 2 > t**2 / (t**2 + freedom)))
     return clear if clear >= _MANY * later.sum() and using.sum() < _FEW * clear else 0
 
@@ -50,6 +51,8 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 def warn_if_autocorrelated(X: Floats) -> None:
     """Shuffled folds then hold out rows whose neighbours are in training."""
     sample = X[:10_000, :: 1 + X.shape[1] // 500]
+    sample = sample[:, np.isnan(sample).mean(axis=0) < 0.5]
+    sample = np.where(np.isnan(sample), np.nanmean(sample, axis=0), sample)
     variance = sample.var(axis=0)
     one, two = (np.sum((sample[lag:] - sample[:-lag]) ** 2, axis=0) for lag in (1, 2))
     varying = one > 0

@@ -28,6 +28,9 @@ class GivenAxis:
     def value(self, position: float) -> float:
         return self.values[int(position)]
 
+    def position(self, value: float) -> float:
+        return 0
+
     def opening(self) -> Sequence[float]:
         return range(len(self.values))
 
@@ -48,12 +51,13 @@ class OpenAxis:
     top: float
     ratio: float
     bottom: float
+    by_user = False
 
     def value(self, position: float) -> float:
         return float(self.top / self.ratio**position)
 
     def position(self, value: float) -> float:
-        return math.log(self.top / value, self.ratio)
+        return round(math.log(self.top / value, self.ratio), 6)
 
     def opening(self) -> Sequence[float]:
         return [0]
@@ -90,7 +94,7 @@ def make_axes(
         if given is not None:
             return GivenAxis(given)
         top_of = (_top_lambda1, _top_lambda2)[which]
-        top = max(top_of(problem, batch) for batch in problem.batches)
+        top = max(top_of(problem, batch) for batch in problem.layout.batches)
         if top == 0:  # with no entry to penalise, one value stands for all
             return GivenAxis([1.0], by_user=False)
         return OpenAxis(_HEADROOM * top, _RATIOS[which], _SMALLEST_PENALTY / heaviest[which])
@@ -105,8 +109,8 @@ def _largest_ratios(sizes: Floats, weights: Floats, allowed: Mask) -> Floats:
 
 def strongest_predictors(problem: Problem, batch: Batch, weights: Floats) -> Floats:
     """For each row, the largest correlation with a predictor, over that one's weight."""
-    since, until = problem.since[batch.rows, None], problem.until[batch.rows, None]
-    rows, strongest = problem.single_rows, np.zeros(batch.size)
+    since, until = problem.layout.since[batch.rows, None], problem.layout.until[batch.rows, None]
+    rows, strongest = problem.design.single_rows, np.zeros(batch.size)
     for start in range(0, weights.shape[1], _PANEL):
         panel = weights[:, start : start + _PANEL]
         first = int(since[0, 0]) + start
@@ -123,7 +127,7 @@ def _top_lambda1(problem: Problem, batch: Batch) -> float:
 
 
 def _top_lambda2(problem: Problem, batch: Batch) -> float:
-    rows, group = problem.single_rows[batch.rows], problem.until[batch.rows]
+    rows, group = problem.design.single_rows[batch.rows], problem.layout.until[batch.rows]
     factors = problem.penalty.theta_factors(problem.design.scale[batch.rows], np.ones(batch.size))
     pairs = np.triu(group[:, None] == group, 1)
     weights = problem.theta_weights(batch)

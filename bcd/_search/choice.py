@@ -1,41 +1,46 @@
 """A search from start to finish: explore, refit at the best point, and warn."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.errors import DegenerateFitError, warn
-from .._common.memory import memory_limit
-from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads
-from .._solver.problem import Problem, Stopping
+from .._model.gaussian import Pass, results_frame
+from .._solver.problem import Problem
 from .._solver.solution import Solution
-from .._solver.workers import Progress, solve, start_workers
-from .axes import GivenAxis, make_axes
-from .grid import Explorer, Point, Scoring
-from .trials import DEGENERATE, NOT_CONVERGED, Fold, Trial, Trials
+from .axes import make_axes
+from .folds import Fold
+from .grid import Point
+from .passes import fit_passes
+from .search import Grids, searching
+from .trials import DEGENERATE, NOT_CONVERGED, Trials, find_best, tabulate
 
-Grids = tuple[list[float] | None, list[float] | None]
 
-# A held-out score is smooth, and settles long before the optimality conditions do.
-_SMOOTH_STEPS, _JAGGED_STEPS = (0.5,), (1, 0.5, 0.25, 0.125)
-_LOOSEST_TOL, _TOL_PER_LAMBDA1 = 0.02, 0.1
-_LARGE_CELLS = 500_000
-_GRAM_BYTES = 2**29
+@dataclass(frozen=True)
+class Candidate:
+    """A penalty, and weights that were learned from the last of some earlier passes."""
+
+    penalty: str
+    reweighting: str | None = None
+    earlier: tuple[Pass, ...] = ()
+
+    def at(self, point: Point) -> tuple[Pass, ...]:
+        return *self.earlier, Pass(self.penalty, self.reweighting, *point)
 
 
 @dataclass(frozen=True)
 class Choice:
     fit: Solution
-    penalties: Point
-    results: pd.DataFrame
+    problem: Problem
+    passes: tuple[Pass, ...]
+    results: pd.DataFrame | None = None
 
 
 def choose(
     whole: Problem,
+    penalty: str,
     folds: Sequence[Fold],
     grids: Grids,
     negligible: Callable[[float], float],
@@ -43,29 +48,21 @@ def choose(
     verbose: bool,
 ) -> Choice:
     """Score fits to the folds, then fit the whole problem at the best point."""
-    with limit_blas(count_threads(n_jobs)):
-        axes = make_axes(whole, *grids)
-        for fold in folds:
-            fold.problem.keep_gram(min(_GRAM_BYTES, memory_limit() / 4) / len(folds))
-    smooth = folds[0].criterion.additive
-    large = whole.design.rows.size > _LARGE_CELLS
-    stopping_at = partial(_stopping_at, whole, large or (smooth and grids == (None, None)))
-    first, second = (len(axis.values) if isinstance(axis, GivenAxis) else 0 for axis in axes)
-    with (
-        Progress(total=first * second * len(folds) or None, unit="fit", disable=not verbose) as bar,
-        start_workers([fold.problem for fold in folds], n_jobs) as workers,
-    ):
-        trials = Trials(folds, stopping_at, workers, bar)
-        # In a large table, one layer holds out enough cells to decide.
-        plenty = large and grids == (None, None) and len(whole.batches) >= len(folds)
-        scoring = Scoring(trials.evaluate, negligible, 1 if plenty else trials.n_layers)
-        explorer = Explorer(*axes, scoring)
-        explorer.explore(_SMOOTH_STEPS if smooth else _JAGGED_STEPS)
-        best = trials.best()
-        bar.total = bar.n
+    n_fits = len(grids[0] or ()) * len(grids[1] or ()) * len(folds) or None
+    with searching(whole, folds, negligible, n_fits, n_jobs, verbose) as search:
+        folds, near = search.prepare(folds, grids)
+        trials = search.explore(folds, make_axes(whole, *grids), near)
+        choice = refit(whole, {trials: Candidate(penalty)}, n_jobs)
+    _warn_if_on_edge(choice.passes[-1], grids)
+    return choice
 
-    while best is not None:
-        fit = solve(whole, *best.point, n_jobs)
+
+def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | None) -> Choice:
+    rivals = list(candidates)
+    while found := find_best(rivals):
+        trials, best = found
+        passes = candidates[trials].at(best.point)
+        fit, problem = fit_passes(whole, passes, n_jobs)
         if isinstance(fit, Solution):
             if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
@@ -73,27 +70,31 @@ def choose(
                     "Raise max_iter.",
                     ConvergenceWarning,
                 )
-            _warn_if_on_edge(best, grids)
-            return Choice(fit, best.point, trials.results())
-        # The whole table can degenerate where the parts scored did not.
-        best.status = DEGENERATE
-        with start_workers([fold.problem for fold in folds], n_jobs) as trials.workers:
-            best = trials.best()
+            return Choice(fit, problem, passes, _results(candidates))
+        best.status = DEGENERATE  # the whole table can be so where the parts scored were not
     raise DegenerateFitError(
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
     )
 
 
-def _stopping_at(problem: Problem, loose: bool, point: Point) -> Stopping:
-    if not (loose and problem.penalty.has_pilot):  # only then is λ1 free of units, like tol
-        return problem.stopping
-    tol = min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * point[0])
-    return replace(problem.stopping, tol=max(problem.stopping.tol, tol))
+def _results(candidates: Mapping[Trials, Candidate]) -> pd.DataFrame:
+    tables = tabulate(list(candidates))
+    if len(tables) == 1:
+        return tables[0]
+    labelled = [
+        table.assign(
+            penalty=own.penalty, reweighting=own.reweighting, n_passes=len(own.earlier) + 1
+        )
+        for table, own in zip(tables, candidates.values(), strict=True)
+    ]
+    return results_frame(
+        pd.concat(table.astype({"reweighting": object}) for table in labelled).to_dict("list")
+    )
 
 
-def _warn_if_on_edge(trial: Trial, grids: Sequence[list[float] | None]) -> None:
-    chosen = dict(zip(("lambda1", "lambda2"), trial.point, strict=True))
+def _warn_if_on_edge(last: Pass, grids: Grids) -> None:
+    chosen = {"lambda1": last.lambda1, "lambda2": last.lambda2}
     for (name, value), grid in zip(chosen.items(), grids, strict=True):
         if grid is not None and len(grid) > 1 and value in (grid[0], grid[-1]) and value > 0:
             edge, beyond = ("upper", "larger") if value == grid[0] else ("lower", "smaller")

@@ -44,7 +44,7 @@ class Explorer:
     def __init__(self, first: Axis, second: Axis, scoring: Scoring) -> None:
         self._first, self._second, self._scoring = first, second, scoring
         # Every value that the user gives is scored in full.
-        given = any(isinstance(axis, GivenAxis) and axis.by_user for axis in (first, second))
+        given = any(axis.by_user for axis in (first, second))
         self._least_depth = scoring.n_layers if given else 1
 
     def explore(self, steps: Sequence[float]) -> None:

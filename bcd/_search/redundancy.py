@@ -10,12 +10,25 @@ import numpy as np
 
 from .._common.arrays import Floats, Ints, Mask
 from .._solver.design import Design
+from .._solver.problem import Problem
 
 _EXACT = 1e-6  # of a column's standard deviation
 
 
-def informative_columns(design: Design, bounds: Ints) -> Ints:
+def informative_columns(problem: Problem) -> Ints:
     """The places of the columns that are neither constant nor determined by earlier ones."""
+    kept = _informative(problem.design, problem.layout.bounds)
+    if problem.incomplete is not None:  # holes hide a relation, unless enough rows have none
+        varying = np.flatnonzero(problem.design.scale > 0)
+        rows = problem.incomplete.select(varying)
+        complete = np.intersect1d(np.flatnonzero(~np.isnan(rows.ordered).any(axis=1)), rows.counted)
+        if len(complete) > len(varying) + 1:
+            design = rows.take(complete).design(problem.design.centred, banded=False)
+            kept[varying] &= _informative(design, np.array([0, len(varying)])) | (design.scale == 0)
+    return np.flatnonzero(kept)
+
+
+def _informative(design: Design, bounds: Ints) -> Mask:
     kept = design.scale > 0
     kept[kept] = ~_repeats(design.rows[kept])
     # With more columns than rows all are dependent; there, look within each group.
@@ -24,7 +37,7 @@ def informative_columns(design: Design, bounds: Ints) -> Ints:
         places = first + np.flatnonzero(kept[first:end])
         if 2 < len(places) <= design.rank:
             kept[places] = _independent(design.rows[places])
-    return np.flatnonzero(kept)
+    return kept
 
 
 def _repeats(rows: Floats) -> Mask:

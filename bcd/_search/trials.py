@@ -6,18 +6,17 @@ a few batches, holds out every row. With all layers, each batch has met each fol
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._common.arrays import Floats
-from .._solver.problem import Batch, Problem, Stopping
-from .._solver.solution import Fit, Solution
+from .._solver.problem import Batch, Stopping
+from .._solver.solution import Fit, Solution, join
 from .._solver.workers import Progress, Request, Workers
-from .criteria import Criterion
+from .folds import Fold
 from .grid import Point
 
 # From best to worst; over several folds the worst one stands.
@@ -29,11 +28,6 @@ STATUSES = OK, NOT_CONVERGED, SATURATED, DEGENERATE = (
 )
 
 
-class Fold(NamedTuple):
-    problem: Problem
-    criterion: Criterion
-
-
 @dataclass
 class Trial:
     """A point, with its score and count of non-zeros in each layer so far."""
@@ -43,15 +37,22 @@ class Trial:
     scores: list[float] = field(default_factory=list)
     counts: list[float] = field(default_factory=list)
     status: str = OK
+    parts: dict[int, list[Solution]] = field(default_factory=dict)  # by fold, to learn weights from
 
     @property
     def usable(self) -> bool:
         return self.status in (OK, NOT_CONVERGED)
 
-    def add(self, layer: int, fit: Fit, criterion: Criterion) -> None:
+    def fit_of(self, fold: int) -> Solution:
+        """Once all layers are scored. Its A is not kept, as the convex penalty's is large."""
+        fit = join(sorted(self.parts[fold], key=lambda part: part.first))
+        assert isinstance(fit, Solution)
+        return fit
+
+    def add(self, layer: int, fit: Fit, fold: Fold) -> None:
         score, count, status = np.nan, np.nan, DEGENERATE
         if isinstance(fit, Solution):
-            score, count = criterion.score(fit)
+            score, count = fold.criterion.score(fit, fold.problem)
             converged = fit.violation <= self.stopping.tol
             status = SATURATED if np.isnan(score) else OK if converged else NOT_CONVERGED
         if layer == len(self.scores):
@@ -63,78 +64,92 @@ class Trial:
 
 
 class Trials:
+    """The points tried on one set of folds."""
+
     def __init__(
         self,
         folds: Sequence[Fold],
-        stopping_at: Callable[[Point], Stopping],
+        stopping_at: Callable[[float], Stopping],
         workers: Workers,
         progress: Progress,
+        keep_fits: bool,
     ) -> None:
-        self._folds, self._stopping_at = folds, stopping_at
-        self.workers, self._progress = workers, progress
+        self.folds, self._stopping_at, self._keep_fits = folds, stopping_at, keep_fits
+        self._workers, self._progress = workers, progress
         self._layers = _make_layers(folds)
         self.n_layers = len(self._layers)
-        self._trials: dict[Point, Trial] = {}
+        self.tried: dict[Point, Trial] = {}
 
     def evaluate(self, points: Sequence[Point], depth: int) -> Floats:
         """The scores of the first layers, a row for each point."""
+        depth = min(depth, self.n_layers)
         for point in points:
-            if point not in self._trials:
-                self._trials[point] = Trial(point, self._stopping_at(point))
-        trials = [self._trials[point] for point in points]
-        wanted = [trial for trial in trials if trial.usable and len(trial.scores) < depth]
-        if wanted:
-            self._deepen(list({trial.point: trial for trial in wanted}.values()), depth)
+            if point not in self.tried:
+                self.tried[point] = Trial(point, self._stopping_at(point[0]))
+        trials = [self.tried[point] for point in points]
+        if wanted := {t.point: t for t in trials if t.usable and len(t.scores) < depth}:
+            self._deepen([wanted[point] for point in sorted(wanted)], depth)
         return np.array([t.scores[:depth] if t.usable else [np.nan] * depth for t in trials])
 
     def _deepen(self, trials: list[Trial], depth: int) -> None:
         # Points of one λ1 share a pilot. The dearest go first, which evens out the finish.
         plan = []
-        trials.sort(key=lambda trial: trial.point)
-        for (lambda1, stopping), row in groupby(trials, lambda t: (t.point[0], t.stopping)):
+        for _, row in groupby(trials, lambda trial: trial.point[0]):
             together = list(row)
             for layer, units in enumerate(self._layers[:depth]):
                 if lacking := [trial for trial in together if len(trial.scores) <= layer]:
-                    lambda2s = [trial.point[1] for trial in lacking]
-                    requests = [Request(*unit, lambda1, lambda2s, stopping) for unit in units]
-                    plan.append((layer, lacking, requests))
-        results = self.workers.solve(request for *_, requests in plan for request in requests)
-        for layer, lacking, requests in plan:
-            for request in requests:
+                    plan.append((layer, units, lacking))
+        results = self._workers.solve(
+            self._request(*unit, lacking) for _, units, lacking in plan for unit in units
+        )
+        for layer, units, lacking in plan:
+            for fold, _ in units:
                 for trial, fit in zip(lacking, next(results), strict=True):
-                    trial.add(layer, fit, self._folds[request.problem].criterion)
+                    trial.add(layer, fit, self.folds[fold])
+                    if self._keep_fits and isinstance(fit, Solution):
+                        light = replace(fit, coef_rows=fit.link_rows)
+                        trial.parts.setdefault(fold, []).append(light)
             self._progress.update(len(lacking))
 
-    def best(self) -> Trial | None:
-        """The lowest score, among equals the first tried. It is scored on all layers."""
-        while usable := [trial for trial in self._trials.values() if trial.usable]:
-            leader = self._leader()
-            best = min(usable, key=lambda trial: _estimate(trial.scores, leader.scores))
-            if len(best.scores) == len(self._layers):
-                return best
-            self._deepen([best], 2 if len(best.scores) == 1 else len(self._layers))
-        return None
+    def _request(self, fold: int, batches: list[Batch], row: list[Trial]) -> Request:
+        lambda1, lambda2s = row[0].point[0], [trial.point[1] for trial in row]
+        return Request(self.folds[fold].problem, batches, lambda1, lambda2s, row[0].stopping)
 
-    def _leader(self) -> Trial:
-        """The best of those with the most layers."""
-        usable = (trial for trial in self._trials.values() if trial.usable)
-        return min(usable, key=lambda trial: (-len(trial.scores), sum(trial.scores)))
 
-    def results(self) -> pd.DataFrame:
-        leader = self._leader()
-        rows = [
-            (
-                *trial.point,
-                _estimate(trial.scores, leader.scores) if trial.usable else np.nan,
-                sum(trial.counts) / len(trial.counts),
-                trial.status,
-                len(trial.scores),
-                trial.stopping.tol,
-            )
-            for _, trial in sorted(self._trials.items(), reverse=True)
-        ]
-        columns = "lambda1", "lambda2", "score", "n_nonzero", "status", "n_folds", "tol"
-        return pd.DataFrame(rows, columns=columns)
+def find_best(rivals: Sequence[Trials], depth: int | None = None) -> tuple[Trials, Trial] | None:
+    """The lowest score, among equals the first tried, once it is scored to `depth` or in full."""
+    depth = min(depth or rivals[0].n_layers, rivals[0].n_layers)
+    while usable := [(own, t) for own in rivals for t in own.tried.values() if t.usable]:
+        leader = _leader(rivals)
+        own, best = min(usable, key=lambda pair: _estimate(pair[1].scores, leader.scores))
+        if len(best.scores) >= depth:
+            return own, best
+        own.evaluate([best.point], 2 if len(best.scores) == 1 else depth)
+    return None
+
+
+def tabulate(rivals: Sequence[Trials]) -> list[pd.DataFrame]:
+    """The rows of `search_results_`, for each of the rivals."""
+    leader = _leader(rivals)
+    columns = "lambda1", "lambda2", "score", "n_nonzero", "status", "n_folds", "tol"
+
+    def row(trial: Trial) -> tuple[float | str, ...]:
+        score = _estimate(trial.scores, leader.scores) if trial.usable else np.nan
+        count, depth = sum(trial.counts) / len(trial.counts), len(trial.scores)
+        return *trial.point, score, count, trial.status, depth, trial.stopping.tol
+
+    return [
+        pd.DataFrame(
+            [row(own.tried[at]) for at in sorted(own.tried, reverse=True)], columns=columns
+        )
+        for own in rivals
+    ]
+
+
+def _leader(rivals: Sequence[Trials]) -> Trial:
+    """The best of those with the most layers."""
+    usable = (trial for own in rivals for trial in own.tried.values() if trial.usable)
+    return min(usable, key=lambda trial: (-len(trial.scores), sum(trial.scores)))
 
 
 def _estimate(scores: list[float], leader: list[float]) -> float:
@@ -148,8 +163,8 @@ def _make_layers(folds: Sequence[Fold]) -> list[list[tuple[int, list[Batch]]]]:
     layers: list[list[tuple[int, list[Batch]]]] = [[] for _ in folds]
     for i, (problem, criterion) in enumerate(folds):
         if criterion.additive:
-            for batch in problem.batches:
+            for batch in problem.layout.batches:
                 layers[(i - batch.number) % len(folds)].append((i, [batch]))
         else:
-            layers[i].append((i, problem.batches))
+            layers[i].append((i, problem.layout.batches))
     return [sorted(layer, key=lambda unit: -unit[1][0].number) for layer in layers if layer]

@@ -23,8 +23,9 @@ def solve_batch(
     lambda2s: Sequence[float],
     stopping: Stopping,
     team: Team,
+    warm: Solution | None = None,
 ) -> list[Fit]:
-    """Every fit sets out from the same start, so none depends on the others."""
+    """Every fit sets out from the same start, or from the whole fit `warm`."""
     penalty, scale = problem.penalty, problem.design.scale[batch.rows]
     screen = _new_screen(problem, batch, team)
     try:
@@ -33,16 +34,21 @@ def solve_batch(
         return [NoSolution(batch.first + lost.args[0])] * len(lambda2s)
     variances = start.variances()
     noise_scale = np.sqrt(variances)
-    if penalty.ends_at_pilot and len(batch.bounds) - 1 == batch.size:
+    if warm is None and penalty.ends_at_pilot and len(batch.bounds) - 1 == batch.size:
         return [_collect(batch, start, noise_scale, 0, 1)] * len(lambda2s)
     *_, violation = start.totals()
     shortfall = violation if violation > stopping.tol else 0
-    has_predictors = bool(np.any(problem.since[batch.rows] < problem.until[batch.rows]))
+    has_predictors = bool(
+        np.any(problem.layout.since[batch.rows] < problem.layout.until[batch.rows])
+    )
     weights = problem.theta_weights(batch)
     outset = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:
         descent = penalty.descend(screen.copy() if len(lambda2s) > 1 else screen, outset, lambda2)
+        if warm is not None:
+            span = batch.first, batch.end
+            descent.load(warm.link_rows.between(*span), warm.theta_rows.between(*span))
         try:
             n_iter = descent.run(stopping.tol, stopping.max_iter)
         except solver.Degenerate as lost:
@@ -54,10 +60,10 @@ def solve_batch(
 
 def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
     predictors = solver.Predictors(
-        problem.single_rows,
+        problem.design.single_rows,
         problem.gram,
-        problem.since[batch.rows],
-        problem.until[batch.rows],
+        problem.layout.since[batch.rows],
+        problem.layout.until[batch.rows],
         problem.coef_weights(batch),
         memory.memory_limit(),
         _require_room,
@@ -98,12 +104,13 @@ def _collect(
     start_shortfall: float,
     n_iter: int,
 ) -> Solution:
+    coef, links = Rows(*descent.coef()), descent.links()
     log_det, trace, objective, violation = descent.totals()
     return Solution(
         first=batch.first,
-        coef_rows=Rows(*descent.coef()),
+        coef_rows=coef,
         theta_rows=Rows(*descent.precision()),
-        link_counts=descent.link_counts(),
+        link_rows=coef if links is None else Rows(*links),
         noise_scale=noise_scale,
         log_det=log_det,
         trace=trace,

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from .._common.arrays import Floats, Ints
@@ -25,13 +27,17 @@ class Design:
     rows: Floats
     location: Floats
     scale: Floats
-    n_samples: int
+    n_samples: float  # the effective number, if the rows have weights
     centred: bool
 
     @property
     def rank(self) -> int:
         """The most that the sample size allows."""
-        return self.n_samples - self.centred
+        return round(self.n_samples) - self.centred
+
+    @cached_property
+    def single_rows(self) -> NDArray[np.float32]:
+        return self.rows.astype(np.float32)
 
     def select(self, kept: Ints) -> "Design":
         return Design(
@@ -60,6 +66,23 @@ def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Desi
         scale[scale <= 2 * np.finfo(float).eps * np.abs(location)] = 0
         rows /= np.where(scale > 0, lengths, 1)[:, None]
     return Design(rows, location, scale, n, centre)
+
+
+def design_from_weighted(X: Floats, shares: Floats, centre: bool, banded: bool) -> Design:
+    """X is in group order, and the shares of its rows add up to 1."""
+    location, centred = np.zeros(X.shape[1]), X.copy()
+    for _ in range(2 if centre else 0):
+        centred -= (mean := shares @ centred)
+        location += mean
+    centred *= np.sqrt(len(X) * shares)[:, None]
+    design = design_from_data(centred, np.arange(X.shape[1]), False, banded)
+    scale = np.where(design.scale > 2 * np.finfo(float).eps * np.abs(location), design.scale, 0)
+    return Design(design.rows, location, scale, count_effective(shares), centre)
+
+
+def count_effective(shares: Floats) -> float:
+    """Kish's effective sample size."""
+    return float(1 / (shares @ shares))
 
 
 def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
@@ -112,7 +135,7 @@ def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
 
 
 def design_from_covariance(
-    covariance: Covariance, order: Ints, n_samples: int, centred: bool, team: Team
+    covariance: Covariance, order: Ints, n_samples: float, centred: bool, team: Team
 ) -> Design:
     factor = covariance.correlation.copy()
     if solver.factor_in_place(factor, team.stop):

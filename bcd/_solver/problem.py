@@ -1,16 +1,20 @@
 """What the solver is given: a design in group order, and how to penalise it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Indices, Ints
 from .._common.memory import require_memory
 from .design import Design
 from .penalties import Penalty
+from .sample import Sample
+from .solution import Solution
+from .weights import REWEIGHTINGS, LearnedWeights
 
 # Wide batches make the check's matrix product efficient; a small problem needs several.
 _BATCH_WIDTHS = (128, 256)
@@ -36,7 +40,7 @@ class Batch:
     number: int
     first: int
     end: int
-    bounds: NDArray[np.intc]  # of the groups, counted from `first`
+    bounds: Indices  # of the groups, counted from `first`
 
     @property
     def size(self) -> int:
@@ -53,82 +57,112 @@ class Stopping:
     max_iter: int
 
 
-class Problem:
-    """Everything that defines a fit but λ1 and λ2.
+@dataclass(frozen=True)
+class Layout:
+    """The groups of a table, of which the solver sees only `columns`, counted in group order.
 
-    Row k of the design regresses on the rows since[k] <= i < until[k]. `weights` is in group
-    order. A group may be empty, and then still counts towards the bandwidth.
+    Row k of the design regresses on the rows since[k] <= i < until[k]. A group with no column
+    left still counts towards the bandwidth.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        sizes: Ints,
-        *,
-        penalty: Penalty,
-        bandwidth: int | None,
-        weights: Floats | None,
-        stopping: Stopping,
-        cuts: list[int] | None = None,
-    ) -> None:
-        self.design, self.penalty = design, penalty
-        self.weights, self.stopping = weights, stopping
-        self.sizes, self.bandwidth = sizes, bandwidth
-        self.single_rows = design.rows.astype(np.float32)
-        self.gram: NDArray[np.float32] | None = None
-        starts = np.cumsum(sizes) - sizes
-        lag = len(sizes) if bandwidth is None else min(bandwidth, len(sizes))
-        earliest = np.maximum(np.arange(len(sizes)) - lag, 0)
-        self.since = np.repeat(starts[earliest], sizes).astype(np.intc)
-        self.until = np.repeat(starts, sizes).astype(np.intc)
-        self.bounds = np.append(starts[sizes > 0], len(design.rows)).astype(np.intc)
-        self.cuts = cuts or _choose_cuts(sizes)
-        self.batches = _make_batches(sizes, self.cuts)
-        require_room_for_group(int(sizes.max()))
+    sizes: Ints
+    bandwidth: int | None
+    columns: Ints
 
-    def on_part(self, design: Design, kept: Ints) -> "Problem":
-        """The same problem on other data, of which only the columns `kept` are used."""
-        sizes, weights = self.sizes, self.weights
-        if len(kept) < len(design.scale):
-            design = design.select(kept)
-            sizes = np.diff(np.searchsorted(kept, np.append(0, np.cumsum(sizes))))
-            weights = None if weights is None else weights[np.ix_(kept, kept)]
-        elif design is self.design:
-            return self
-        return Problem(
-            design,
-            sizes,
-            penalty=self.penalty,
-            bandwidth=self.bandwidth,
-            weights=weights,
-            stopping=self.stopping,
-            cuts=self.cuts,
-        )
+    @cached_property
+    def groups(self) -> Ints:
+        return np.searchsorted(np.cumsum(self.sizes), self.columns, side="right")
 
-    def keep_gram(self, budget: float) -> None:
-        """Make the checks of many fits cheaper, if that is worth the memory."""
-        p, n = self.single_rows.shape
-        if n >= _GRAM_ROWS and 2 * np.sum(self.until - self.since) > p * n and 4 * p**2 <= budget:
-            self.gram = self.single_rows @ self.single_rows.T
+    @cached_property
+    def positions(self) -> Ints:
+        """Of each column within its group."""
+        return self.columns - (np.cumsum(self.sizes) - self.sizes)[self.groups]
+
+    @cached_property
+    def since(self) -> Indices:
+        lag = len(self.sizes) if self.bandwidth is None else min(self.bandwidth, len(self.sizes))
+        return np.searchsorted(self.groups, self.groups - lag).astype(np.intc)
+
+    @cached_property
+    def until(self) -> Indices:
+        return np.searchsorted(self.groups, self.groups).astype(np.intc)
+
+    @cached_property
+    def bounds(self) -> Indices:
+        return np.append(np.unique(self.until), len(self.columns)).astype(np.intc)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        cuts = np.searchsorted(self.groups, _choose_cuts(self.sizes))
+        places = np.searchsorted(self.bounds, cuts)
+        spans = (self.bounds[start : end + 1] for start, end in pairwise(places))
+        return [
+            Batch(number, int(span[0]), int(span[-1]), span - span[0])
+            for number, span in enumerate(spans)
+            if len(span) > 1
+        ]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that defines a fit but λ1 and λ2."""
+
+    design: Design
+    layout: Layout
+    penalty: Penalty
+    weights: Floats | None  # the user's, for all columns in group order
+    stopping: Stopping
+    learned: LearnedWeights | None = None
+    incomplete: Sample | None = None  # rows with holes, of which the design is a first guess
+    gram: NDArray[np.float32] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"gram": None}  # it is not worth sending
+
+    def select(self, kept: Ints) -> "Problem":
+        if len(kept) == len(self.layout.columns):
+            return self
+        return replace(
+            self,
+            design=self.design.select(kept),
+            layout=replace(self.layout, columns=self.layout.columns[kept]),
+            incomplete=self.incomplete and self.incomplete.select(kept),
+        )
+
+    def on_sample(self, sample: Sample) -> "Problem":
+        design = sample.design(self.design.centred, self.layout.bandwidth is not None)
+        return replace(self, design=design, incomplete=sample if sample.has_holes else None)
+
+    def reweighted(self, kind: str, fit: Solution) -> "Problem":
+        learned = REWEIGHTINGS[kind].learn(fit, self.layout.groups, self.layout.positions)
+        return replace(self, learned=learned)
+
+    def with_gram(self, budget: float) -> "Problem":
+        """Make the checks of many fits cheaper, if that is worth the memory."""
+        rows, (p, n) = self.design.single_rows, self.design.rows.shape
+        pairs = np.sum(self.layout.until - self.layout.since)
+        worthwhile = n >= _GRAM_ROWS and 2 * pairs > p * n and 4 * p**2 <= budget
+        return replace(self, gram=rows @ rows.T) if worthwhile else self
 
     def coef_weights(self, batch: Batch) -> Floats:
         """The weight of each standardised coefficient, from the batch's first predictor on.
 
         It is a single row where all rows share it.
         """
-        predictors = slice(self.since[batch.first], self.until[batch.end - 1])
+        predictors = slice(self.layout.since[batch.first], self.layout.until[batch.end - 1])
         weights = self.penalty.predictor_weights(self.design.scale[None, predictors])
-        if self.weights is None:
-            return weights
-        return weights * self.weights[batch.first : batch.end, predictors]
+        own = self._pair_weights(batch.rows, predictors)
+        return weights if own is None else np.ascontiguousarray(weights * own)
 
     def theta_weights(self, batch: Batch) -> Floats | None:
+        return self._pair_weights(batch.rows, batch.rows)
+
+    def _pair_weights(self, rows: slice, columns: slice) -> Floats | None:
+        learned = None if self.learned is None else self.learned.block(rows, columns)
         if self.weights is None:
-            return None
-        return np.ascontiguousarray(self.weights[batch.rows, batch.rows])
+            return learned
+        given = self.weights[np.ix_(self.layout.columns[rows], self.layout.columns[columns])]
+        return given if learned is None else given * learned
 
 
 def _choose_cuts(sizes: Ints) -> list[int]:
@@ -143,13 +177,3 @@ def _choose_cuts(sizes: Ints) -> list[int]:
         fitting = np.searchsorted(bounds, bounds[cuts[-1]] + width, side="right") - 1
         cuts.append(max(int(fitting), cuts[-1] + 1))
     return cuts
-
-
-def _make_batches(sizes: Ints, cuts: list[int]) -> list[Batch]:
-    bounds = np.append(0, np.cumsum(sizes)).astype(np.intc)
-    spans = (np.unique(bounds[start : end + 1]) for start, end in pairwise(cuts))
-    return [
-        Batch(number, int(span[0]), int(span[-1]), span - span[0])
-        for number, span in enumerate(spans)
-        if len(span) > 1
-    ]

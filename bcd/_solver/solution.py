@@ -1,13 +1,15 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._common.arrays import Floats, Indices
+from .._common.arrays import Floats, Indices, Ints
+from .design import Design
 
 
 class Rows(NamedTuple):
@@ -16,6 +18,22 @@ class Rows(NamedTuple):
     data: Floats
     indices: Indices
     indptr: Indices
+
+    @property
+    def counts(self) -> Indices:
+        return np.diff(self.indptr)
+
+    @property
+    def owners(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.indptr) - 1), self.counts)
+
+    def between(self, first: int, end: int) -> "Rows":
+        span = slice(self.indptr[first], self.indptr[end])
+        return Rows(self.data[span], self.indices[span], self.indptr[first : end + 1] - span.start)
+
+    def rescaled(self, left: Floats, right: Floats) -> "Rows":
+        return self._replace(data=self.data * (left[self.owners] * right[self.indices]))
 
     def square(self) -> csr_array:
         return csr_array(tuple(self), shape=(len(self.indptr) - 1,) * 2)
@@ -28,13 +46,14 @@ class Solution:
     first: int
     coef_rows: Rows
     theta_rows: Rows
-    link_counts: Indices  # the non-zeros in each row of what λ1 penalises: A, or Θ A
+    link_rows: Rows  # what λ1 penalises: A, or Θ A with each row divided by its Θ_kk
     noise_scale: Floats
     log_det: float
     trace: float  # of Θ S
     objective: float
     violation: float
     n_iter: int
+    shift: Floats | float = 0  # the mean, which only missing cells move from 0
 
     @cached_property
     def coef(self) -> csr_array:
@@ -45,6 +64,25 @@ class Solution:
     def theta(self) -> csr_array:
         """Θ, of a whole fit."""
         return self.theta_rows.square()
+
+    def converted(self, old: Design, new: Design) -> "Solution":
+        """The same whole fit, for variables that are standardised as in another design."""
+        ratio = old.scale / new.scale
+        units = 2 * float(np.log(ratio).sum())
+        return replace(
+            self,
+            coef_rows=self.coef_rows.rescaled(ratio, 1 / ratio),
+            link_rows=self.link_rows.rescaled(ratio, 1 / ratio),
+            theta_rows=self.theta_rows.rescaled(1 / ratio, 1 / ratio),
+            noise_scale=self.noise_scale * ratio,
+            log_det=self.log_det - units,
+            objective=self.objective + units,
+            shift=self.shift * ratio + (old.location - new.location) / new.scale,
+        )
+
+    def dense_precision(self) -> Floats:
+        whitener = np.eye(len(self.noise_scale)) - self.coef.toarray()
+        return whitener.T @ (self.theta @ whitener)
 
 
 @dataclass(frozen=True)
@@ -57,18 +95,20 @@ class NoSolution:
 Fit = Solution | NoSolution
 
 
-def join(fits: list[Fit]) -> Fit:
+def join(fits: Sequence[Fit]) -> Fit:
     """One fit from those of consecutive batches."""
     parts = [fit for fit in fits if isinstance(fit, Solution)]
     if len(parts) < len(fits):
         return next(fit for fit in fits if isinstance(fit, NoSolution))
     if len(parts) == 1:
         return parts[0]
+    coef = _stacked([part.coef_rows for part in parts])
+    is_coef = all(part.link_rows is part.coef_rows for part in parts)
     return Solution(
         first=parts[0].first,
-        coef_rows=_stacked([part.coef_rows for part in parts]),
+        coef_rows=coef,
         theta_rows=_stacked([part.theta_rows for part in parts]),
-        link_counts=np.concatenate([part.link_counts for part in parts]),
+        link_rows=coef if is_coef else _stacked([part.link_rows for part in parts]),
         noise_scale=np.concatenate([part.noise_scale for part in parts]),
         log_det=sum(part.log_det for part in parts),
         trace=sum(part.trace for part in parts),

@@ -1,9 +1,9 @@
 """Cuts fits into batches, hands them to an executor, and joins what comes back."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
 
@@ -11,17 +11,20 @@ from .._common.memory import memory_limit
 from .._parallel.executors import Executor, Pending, start_executor
 from .._parallel.threads import count_threads
 from .batch import solve_batch
+from .em import solve_by_em
 from .problem import Batch, Problem, Stopping, group_bytes
 from .solution import Fit, NoSolution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
 _TASKS_AHEAD = 16
 
+T = TypeVar("T")
+
 
 class Request(NamedTuple):
-    """Consecutive batches of one of the problems, at one λ1 and several λ2."""
+    """Consecutive batches of a problem, at one λ1 and several λ2."""
 
-    problem: int
+    problem: Problem
     batches: Sequence[Batch]
     lambda1: float
     lambda2s: Sequence[float]
@@ -51,14 +54,20 @@ class Workers:
     def start(self, request: Request) -> list[Pending]:
         # Late batches have the most predictors; taking them first evens out the finish.
         problem, batches, *settings = request
+        if problem.incomplete is not None:  # the E-step ties the batches together
+            return [self._executor.submit(solve_by_em, problem, *settings)]
         return [
             self._executor.submit(solve_batch, problem, batch, *settings)
             for batch in reversed(batches)
         ]
 
+    def run(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
+        """`function(problem, *arguments, team)` for each task."""
+        return [result() for result in [self._executor.submit(function, *task) for task in tasks]]
+
     def _join(self, tasks: list[Pending]) -> list[Fit]:
         parts = [self._finish(task) for task in tasks]
-        return [join(list(fits)) for fits in zip(*reversed(parts), strict=True)]
+        return [join(fits) for fits in zip(*reversed(parts), strict=True)]
 
     def _finish(self, task: Pending) -> list[Fit]:
         fits: list[Fit] = task()
@@ -69,15 +78,14 @@ def solve(
     problem: Problem, lambda1: float, lambda2: float, n_jobs: int | None, verbose: bool = False
 ) -> Fit:
     """One fit, which is given up as soon as a batch has no solution."""
-    request = Request(0, problem.batches, lambda1, [lambda2], problem.stopping)
+    request = Request(problem, problem.layout.batches, lambda1, [lambda2], problem.stopping)
     fits: list[Fit] = []
     with (
-        Progress(total=len(problem.batches), unit="batch", disable=not verbose) as progress,
         start_workers([problem], n_jobs) as workers,
+        Progress(workers.start(request), unit="batch", disable=not verbose) as tasks,
     ):
-        for task in workers.start(request):
+        for task in tasks:
             fits += task()
-            progress.update()
             if isinstance(fits[-1], NoSolution):
                 break
     return join(fits[::-1])
@@ -85,17 +93,18 @@ def solve(
 
 @contextmanager
 def start_workers(problems: Sequence[Problem], n_jobs: int | None) -> Iterator[Workers]:
+    """Workers to suit problems of these shapes."""
     n_threads = count_threads(n_jobs)
     n_workers = _count_workers(problems, n_threads)
-    with start_executor(problems, n_workers, n_threads // n_workers) as executor:
+    with start_executor(n_workers, n_threads // n_workers) as executor:
         yield Workers(executor)
 
 
 def _count_workers(problems: Sequence[Problem], n_threads: int) -> int:
-    sizes = [batch.size for problem in problems for batch in problem.batches]
+    sizes = [batch.size for problem in problems for batch in problem.layout.batches]
     largest = max(sizes)
     n_workers = min(n_threads, memory_limit() // group_bytes(largest))
     if largest >= SHARED_SIZE:
         # Threads that whole batches cannot keep busy go inside the large ones.
         n_workers = min(n_workers, round(sum((size / largest) ** 2 for size in sizes)))
-    return n_workers
+    return min(n_workers, len(problems)) if problems[0].incomplete else n_workers

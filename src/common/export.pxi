@@ -1,8 +1,8 @@
-# Sparse rows as NumPy arrays.
+# Sparse rows to and from NumPy arrays.
 
 import numpy as np
 
-from sparse_row cimport SparseRow
+from sparse_row cimport SparseRow, append_entry
 
 
 cdef tuple export_rows(
@@ -30,3 +30,18 @@ cdef tuple export_rows(
         count += rows[k].size
         starts[k + 1] = <int> count
     return parts
+
+
+cdef int import_rows(parts, SparseRow* rows, const int* offsets, Py_ssize_t first) except -1:
+    """The reverse of `export_rows`."""
+    cdef const double[::1] data = parts[0]
+    cdef const int[::1] indices = parts[1], starts = parts[2]
+    cdef Py_ssize_t k, i
+    for k in range(starts.shape[0] - 1):
+        rows[k].size = 0
+        for i in range(starts[k], starts[k + 1]):
+            if offsets != NULL and indices[i] == first + k:
+                rows[k].diagonal = data[i]
+            else:
+                append_entry(rows + k, indices[i] - (0 if offsets == NULL else offsets[k]), data[i])
+    return 0

@@ -118,28 +118,47 @@ cdef class Convex:
         append_entry(stage.chosen, column, 0)
         return True
 
+    def load(self, links, theta):
+        """Start from these rows, as `links` and `precision` give them."""
+        cdef Py_ssize_t g, k, i
+        cdef Stage* stage
+        import_rows(theta, self.rows, &self.screen.predictors.until[0], self.regressions.first)
+        import_rows(links, self.rows + 2 * self.size, NULL, 0)
+        for g in range(self.n_stages):
+            stage = self.stages + g
+            stage.by_newton, stage.outside, stage.chosen.size = True, 0, 0
+            for k in range(stage.block.q):
+                for i in range(stage.links[k].size):
+                    stage.links[k].value[i] *= stage.block.theta[k].diagonal
+                    self.choose(stage, stage.links[k].index[i])
+
     def run(self, double tol, Py_ssize_t max_iter):
-        """Return the number of iterations. Raises Degenerate."""
+        """Return the number of iterations; with none, only measure. Raises Degenerate."""
         cdef Py_ssize_t n_iter = 0, g
         cdef bint done = False
         with nogil:
-            while not done and n_iter < max_iter:
-                n_iter += 1
+            while not done:
+                n_iter += max_iter > 0
                 for g in range(self.n_stages):
-                    if is_pending(self.stages + g, tol):
+                    if max_iter == 0:
+                        self.remeasure(self.stages + g)
+                    elif is_pending(self.stages + g, tol):
                         self.advance(self.stages + g, tol)
+                    else:
+                        continue
+                    self.consider(self.stages + g)
                 self.screen.renew(INT_MAX)
                 done = True
                 for g in range(self.n_stages):
                     if is_pending(self.stages + g, tol):
                         self.check(self.stages + g, tol, n_iter == max_iter)
                     done &= not is_pending(self.stages + g, tol)
+                done |= n_iter == max_iter
         return n_iter
 
     cdef int advance(self, Stage* stage, double tol) except -1 nogil:
         cdef bint closed = not self.screen.predictors.exist_for(stage.first)
         cdef double target = max(0.8 * tol, 0 if closed else OUTSIDE_SHARE * stage.outside)
-        cdef Py_ssize_t k
         self.joint.load(stage)
         if stage.by_newton:
             self.remeasure(stage)
@@ -147,9 +166,12 @@ cdef class Convex:
             stage.by_newton = True
         if stage.by_newton:
             stage.by_newton = self.run_newton(stage, target)
+        return 0
+
+    cdef void consider(self, const Stage* stage) noexcept nogil:
+        cdef Py_ssize_t k
         for k in range(stage.first, stage.first + stage.block.q):
             self.screen.consider(k, Mixture(&self.identity, stage.first), self.levels[k])
-        return 0
 
     cdef int remeasure(self, Stage* stage) except -1 nogil:
         self.primal.inverse.factor(stage.block.theta, stage.block.q)
@@ -255,9 +277,16 @@ cdef class Convex:
         return export_rows(self.rows, self.size, &self.screen.predictors.until[0],
                            self.regressions.first)
 
-    def link_counts(self):
-        """The non-zeros in each row of B."""
-        return np.array([self.rows[2 * self.size + k].size for k in range(self.size)], np.intc)
+    def links(self):
+        """The same for B, with each row divided by its Θ_kk."""
+        data, indices, starts = export_rows(self.rows + 2 * self.size, self.size, NULL, 0)
+        cdef double[::1] values = data
+        cdef Py_ssize_t count = 0, k, _i
+        for k in range(self.size):
+            for _i in range(self.rows[2 * self.size + k].size):
+                values[count] /= self.rows[k].diagonal
+                count += 1
+        return data, indices, starts
 
     def totals(self):
         """log det Θ, tr(S Θ), the objective and the violation."""

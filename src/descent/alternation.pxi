@@ -9,6 +9,7 @@ from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, log, sqrt
 from sparse_row cimport SparseRow, free_rows, new_rows
 from vector cimport dot
+from working_set cimport WorkingSet, fill_slot, reserve_slots
 
 cdef enum:
     # Iteration t takes up to t times the first of these steps, and never more than the second.
@@ -118,8 +119,35 @@ cdef class Alternation:
             if widest > 2 * NEARBY:
                 self.screen.forget()
 
+    def load(self, links, theta):
+        """Start from these rows of A and Θ instead."""
+        cdef Py_ssize_t g, k, i
+        cdef Block* block
+        cdef WorkingSet* row
+        cdef SparseRow* given = new_rows(self.size)
+        try:
+            import_rows(links, given, NULL, 0)
+            for k in range(self.size):
+                row = self.regressions.rows + k
+                reserve_slots(row, given[k].size)
+                row.used = row.support.size = 0
+                for i in range(given[k].size):
+                    fill_slot(row, <int> i, given[k].index[i],
+                              self.screen.predictors.weight(k, given[k].index[i]),
+                              given[k].value[i])
+                self.regressions.recompute_residual(k)
+        finally:
+            free_rows(given, self.size)
+        import_rows(theta, self.theta, &self.screen.predictors.until[0], self.regressions.first)
+        for g in range(self.n_groups):
+            block = &self.groups[g].block
+            self.glasso.inverse.factor(block.theta, block.q)
+            block.log_det = self.glasso.inverse.log_det
+        self.screen.forget()
+        self.screen.gram_products = None  # it reads the supports, which are not yet known
+
     def run(self, double tol, Py_ssize_t max_iter):
-        """Return the number of iterations. Raises Degenerate."""
+        """Return the number of iterations; with none, only measure. Raises Degenerate."""
         cdef Py_ssize_t n_iter = 0, g
         cdef bint done = False
         self.tol = tol
@@ -127,6 +155,8 @@ cdef class Alternation:
             for g in range(self.n_groups):
                 self.update_covariance(self.groups + g)
                 self.groups[g].objective = self.objective_of(self.groups + g)
+            if max_iter == 0:
+                self.check(True)
             while not done and n_iter < max_iter:
                 n_iter += 1
                 for g in range(self.n_groups):
@@ -144,15 +174,9 @@ cdef class Alternation:
         return export_rows(self.theta, self.size, &self.screen.predictors.until[0],
                            self.regressions.first)
 
-    def link_counts(self):
-        """The non-zeros in each row of A."""
-        counts = np.zeros(self.size, np.intc)
-        cdef int[::1] view = counts
-        cdef Py_ssize_t k, slot
-        for k in range(self.size):
-            for slot in range(self.regressions.rows[k].used):
-                view[k] += self.regressions.rows[k].coef[slot] != 0
-        return counts
+    def links(self):
+        """What λ1 penalises, where that is not A."""
+        return None
 
     def variances(self):
         """1 / Θ_kk"""

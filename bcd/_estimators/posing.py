@@ -1,0 +1,109 @@
+"""From the user's table and parameters to the solver's problem."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._common.arrays import Floats, Ints
+from .._common.errors import warn
+from .._inputs.arguments import check_choice, check_integer, check_n_jobs, check_number
+from .._inputs.groups import Grouping, describe_columns, resolve_groups
+from .._inputs.matrices import check_covariance, check_weights
+from .._inputs.tables import check_sample_weight, check_scales, check_table, warn_if_covariance
+from .._parallel.blas import limit_blas
+from .._parallel.threads import count_threads, run_cancellable
+from .._solver.design import Design, design_from_covariance
+from .._solver.em import require_room_for_em
+from .._solver.penalties import PENALTIES
+from .._solver.problem import Layout, Problem, Stopping, require_room_for_group
+from .._solver.sample import Sample
+
+# An estimator's `get_params()`, of which only those that all estimators have are read.
+Params = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Posed:
+    """The solver's problem, and the way back from it to the user's columns."""
+
+    problem: Problem
+    grouping: Grouping
+    location: Floats  # in group order, with the columns that the problem leaves out
+
+
+def pose_table(
+    X: ArrayLike, sample_weight: ArrayLike | None, params: Params, set_aside: bool = False
+) -> tuple[Posed, Sample]:
+    """The problem and its rows. With `set_aside`, both leave out the constant columns."""
+    _check_params(params)
+    remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
+    table = check_table(X, allow_nan=params["missing"] == "em", min_rows=2, nan_remedy=remedy)
+    warn_if_covariance(table.values)
+    grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
+    weights = check_sample_weight(sample_weight, len(table.values))
+    sample = Sample(table.values, grouping.order, weights)
+    if sample.has_holes:
+        require_room_for_em(len(grouping.order))
+    with limit_blas(count_threads(params["n_jobs"])):
+        design = sample.design(not params["assume_centered"], params["bandwidth"] is not None)
+    kept = _usable_columns(design, grouping, set_aside)
+    problem = _pose(design, grouping, params).select(kept)
+    if len(kept) < len(design.scale):
+        sample = sample.select(kept)
+        problem = problem.on_sample(sample)
+    elif sample.has_holes:
+        problem = replace(problem, incomplete=sample)
+    return Posed(problem, grouping, design.location), sample
+
+
+def pose_covariance(S: ArrayLike, n_samples: float, params: Params) -> Posed:
+    _check_params(params)
+    if check_number(n_samples, "n_samples") < 2:
+        raise ValueError(f"n_samples must be at least 2; got {n_samples!r}.")
+    n_threads = count_threads(params["n_jobs"])
+    checked, labels = check_covariance(S, "S", n_threads)
+    grouping = resolve_groups(params["groups"], len(checked.scale), labels)
+    centred = not params["assume_centered"]
+    factor = partial(design_from_covariance, checked, grouping.order, n_samples, centred)
+    design = run_cancellable(factor, n_threads)
+    return Posed(_pose(design, grouping, params), grouping, design.location)
+
+
+def _check_params(params: Params) -> None:
+    check_choice(params["penalty"], "penalty", tuple(PENALTIES))
+    check_choice(params["missing"], "missing", ("error", "em"))
+    if params["bandwidth"] is not None:
+        check_integer(params["bandwidth"], "bandwidth", 0)
+    check_choice(params["assume_centered"], "assume_centered", (False, True))
+    check_number(params["tol"], "tol", positive=True)
+    check_integer(params["max_iter"], "max_iter", 1)
+    check_n_jobs(params["n_jobs"])
+
+
+def _usable_columns(design: Design, grouping: Grouping, set_aside: bool) -> Ints:
+    flat, empty = design.scale == 0, np.isnan(design.location) & (design.scale == 0)
+    if set_aside and flat.any():
+        if flat.all():
+            raise ValueError("Every column of X is constant or wholly missing.")
+        names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
+        warn(f"Set aside as constant or wholly missing: {names}.")
+    elif empty.any():
+        names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
+        raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
+    kept = np.flatnonzero(~(flat & set_aside))
+    check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
+    return kept
+
+
+def _pose(design: Design, grouping: Grouping, params: Params) -> Problem:
+    weights, p = params["weights"], len(grouping.order)
+    require_room_for_group(int(grouping.sizes.max()))
+    if weights is not None:
+        weights = check_weights(weights, "weights", p, grouping.labels)
+        weights = weights[np.ix_(grouping.order, grouping.order)]
+    layout = Layout(grouping.sizes, params["bandwidth"], np.arange(p))
+    stopping = Stopping(float(params["tol"]), int(params["max_iter"]))
+    return Problem(design, layout, PENALTIES[params["penalty"]], weights, stopping)
