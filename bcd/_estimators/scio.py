@@ -55,5 +55,6 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
 
     # At 1 every column is zero, so the scale starts just below.
     axes = OpenAxis(0.99, 1.5, _SMALLEST_ALPHA), GivenAxis([0])
-    Explorer(*axes, Scoring(evaluate, lambda _: price)).explore(_STEPS)
+    explorer = Explorer(*axes, Scoring(evaluate, lambda _: price))
+    explorer.refine(explorer.find_basin(), _STEPS)
     return min(scores, key=scores.__getitem__, default=None)

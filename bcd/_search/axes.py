@@ -57,7 +57,7 @@ class OpenAxis:
         return float(self.top / self.ratio**position)
 
     def position(self, value: float) -> float:
-        return round(math.log(self.top / value, self.ratio), 6)
+        return round(math.log(self.top / value, self.ratio), 9)
 
     def opening(self) -> Sequence[float]:
         return [0]

@@ -50,8 +50,10 @@ def choose(
     """Score fits to the folds, then fit the whole problem at the best point."""
     n_fits = len(grids[0] or ()) * len(grids[1] or ()) * len(folds) or None
     with searching(whole, folds, negligible, n_fits, n_jobs, verbose) as search:
-        folds, near = search.prepare(folds, grids)
-        trials = search.explore(folds, make_axes(whole, *grids), near)
+        axes = make_axes(whole, *grids)
+        folds, near = search.prepare(folds, axes)
+        trials = search.start(folds, by_user=grids != (None, None))
+        search.explore(trials, axes, near)
         choice = refit(whole, {trials: Candidate(penalty)}, n_jobs)
     _warn_if_on_edge(choice.passes[-1], grids)
     return choice

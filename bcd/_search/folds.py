@@ -23,6 +23,10 @@ Split = tuple[Ints, Ints]
 class Fold(NamedTuple):
     problem: Problem
     criterion: Criterion
+    stiffness: float = 1  # the fold is fitted at this many times a point's penalties
+
+    def on(self, problem: Problem) -> "Fold":
+        return self._replace(problem=problem)
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:

@@ -47,11 +47,9 @@ class Explorer:
         given = any(axis.by_user for axis in (first, second))
         self._least_depth = scoring.n_layers if given else 1
 
-    def explore(self, steps: Sequence[float]) -> None:
-        """Find the basin, then refine the best point in these steps."""
-        best = self._best_of(product(self._first.opening(), self._second.opening()))
-        best = self._slide(best)
-        self.refine(best if isinstance(self._first, GivenAxis) else self._descend(best), steps)
+    def find_basin(self) -> Place:
+        best = self._slide(self._best_of(product(self._first.opening(), self._second.opening())))
+        return best if isinstance(self._first, GivenAxis) else self._descend(best)
 
     def _parts(self, places: Sequence[Place], depth: int) -> Floats:
         points = [(self._first.value(i), self._second.value(j)) for i, j in places]
@@ -131,8 +129,8 @@ class Explorer:
             last = position
         return last
 
-    def refine(self, best: Place, steps: Sequence[float]) -> None:
-        """A compass search, which ends at the vertex of a parabola along each axis."""
+    def refine(self, best: Place, steps: Sequence[float], polish: bool = True) -> None:
+        """A compass search. To `polish` is to end at the vertex of a parabola along each axis."""
         for step in steps:
             for _ in range(_MAX_MOVES):
                 column = [(i, best[1]) for i in self._first.beside(best[0], step)]
@@ -144,8 +142,8 @@ class Explorer:
             scores = self._parts([best, *column, *row], 2).mean(axis=1).tolist()
             if max(scores) - scores[0] < _LOSS_PER_GAIN * self._scoring.negligible(scores[0]):
                 return
-        vertex = self._vertex(best, column, 0), self._vertex(best, row, 1)
-        self._race(best, [vertex])
+        if polish:
+            self._race(best, [(self._vertex(best, column, 0), self._vertex(best, row, 1))])
 
     def _poll(self, best: Place, column: list[Place], row: list[Place]) -> Place:
         """The first neighbour to win, cheapest first, with the most promising diagonal last."""

@@ -23,7 +23,8 @@ def rough_stopping(problem: Problem, lambda1: float) -> Stopping:
         stopping = replace(stopping, max_iter=min(stopping.max_iter, _ROUGH_EM_ITERATIONS))
     if not problem.penalty.has_pilot:  # only then is λ1 free of units, like tol
         return stopping
-    return replace(stopping, tol=max(stopping.tol, min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * lambda1)))
+    tol = problem.penalty.strictness * min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * lambda1)
+    return replace(stopping, tol=max(stopping.tol, tol))
 
 
 def following(

@@ -112,8 +112,9 @@ class Trials:
             self._progress.update(len(lacking))
 
     def _request(self, fold: int, batches: list[Batch], row: list[Trial]) -> Request:
-        lambda1, lambda2s = row[0].point[0], [trial.point[1] for trial in row]
-        return Request(self.folds[fold].problem, batches, lambda1, lambda2s, row[0].stopping)
+        problem, _, stiffness = self.folds[fold]
+        lambda1, lambda2s = stiffness * row[0].point[0], [stiffness * t.point[1] for t in row]
+        return Request(problem, batches, lambda1, lambda2s, row[0].stopping)
 
 
 def find_best(rivals: Sequence[Trials], depth: int | None = None) -> tuple[Trials, Trial] | None:
@@ -161,7 +162,7 @@ def _estimate(scores: list[float], leader: list[float]) -> float:
 
 def _make_layers(folds: Sequence[Fold]) -> list[list[tuple[int, list[Batch]]]]:
     layers: list[list[tuple[int, list[Batch]]]] = [[] for _ in folds]
-    for i, (problem, criterion) in enumerate(folds):
+    for i, (problem, criterion, _) in enumerate(folds):
         if criterion.additive:
             for batch in problem.layout.batches:
                 layers[(i - batch.number) % len(folds)].append((i, [batch]))

@@ -213,6 +213,28 @@ static inline double bcd_move_past(ptrdiff_t n, const double *goal, double overs
     return bcd_largest_lane(worst, rest);
 }
 
+static inline double bcd_tightness(ptrdiff_t n, const double *goal, const double *x,
+                                   const double *centre, const double *radius, double extra)
+{
+    const bcd_lanes zero = {0};
+    bcd_lanes worst = zero;
+    double rest = 0;
+    ptrdiff_t i = 0;
+    for (; i + BCD_LANES <= n; i += BCD_LANES) {
+        bcd_lanes gap = bcd_load(goal + i) - bcd_load(x + i);
+        bcd_lanes offset = bcd_load(goal + i) - bcd_load(centre + i);
+        bcd_lanes above = bcd_max(bcd_load(radius + i) - offset, zero) + extra;
+        bcd_lanes below = bcd_max(bcd_load(radius + i) + offset, zero) + extra;
+        worst = bcd_max(bcd_max(gap / above, -gap / below), worst);
+    }
+    for (; i < n; i++) {
+        double gap = goal[i] - x[i], offset = goal[i] - centre[i];
+        double room = fmax(radius[i] - (gap > 0 ? offset : -offset), 0) + extra;
+        rest = fmax(fabs(gap) / room, rest);
+    }
+    return bcd_largest_lane(worst, rest);
+}
+
 /* Non-negative floats are ordered as their bits are, and a maximum of integers vectorises. */
 static inline float bcd_largest_score(ptrdiff_t n, const float *x, float shift, const float *factor)
 {

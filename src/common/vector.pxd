@@ -35,6 +35,11 @@ cdef extern from "vector.h" nogil:
         Py_ssize_t n, const double* goal, double overshoot, const double* centre,
         const double* radius, const double* unit, double* x,
     ) noexcept
+    # 1 / the largest overshoot that `move_past` would not clip, were the radius larger by `extra`
+    double tightness "bcd_tightness"(
+        Py_ssize_t n, const double* goal, const double* x, const double* centre,
+        const double* radius, double extra,
+    ) noexcept
     # ((abs(x) + shift) * factor).max()
     float largest_score "bcd_largest_score"(
         Py_ssize_t n, const float* x, float shift, const float* factor,

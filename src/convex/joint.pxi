@@ -4,12 +4,12 @@
 cimport cython
 from block cimport Block, get_penalties
 from dense cimport gram
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm
 from stage cimport Stage
 from symmetric cimport Symmetric, commit_row, current_row, write_columns
-from vector cimport add_rows, largest_excess, move_past
+from vector cimport add_rows, largest_excess, move_past, tightness
 
 # New predictors can leave W infeasible. A conditional variance then falls by no more than this
 # factor in a sweep, its diagonal entry being lifted until the other columns have made room.
@@ -156,16 +156,12 @@ cdef class Joint:
         self, Py_ssize_t q, const double* column, double overshoot, double slack
     ) noexcept nogil:
         """Leaving the box would oscillate, and entries that must stay F Z' cannot be clipped."""
-        cdef const double* fitted = self.lasso.fitted
-        cdef Py_ssize_t j
-        cdef double gap, room
-        for j in range(q, self.size if overshoot > 0 else q):
-            gap, room = fitted[j] - column[j], fitted[j] - self.lasso.target[j]
-            room = max(self.lasso.penalty[j] - (room if gap > 0 else -room), 0.0)
-            room += OVERSTEP * slack / self.unit[j]
-            if overshoot * fabs(gap) > room:
-                overshoot = room / fabs(gap)
-        return overshoot
+        if overshoot == 0 or q == self.size:
+            return overshoot
+        return 1 / max(1 / overshoot, tightness(
+            self.size - q, self.lasso.fitted + q, column + q, self.lasso.target + q,
+            self.lasso.penalty + q, OVERSTEP * slack / self.unit[q],
+        ))
 
     cdef int update_column(
         self, Block* block, Py_ssize_t k, double slack, double overshoot
