@@ -1,6 +1,5 @@
 """The choice of the penalty and the reweighting too, by held-out rows."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -16,27 +15,35 @@ from .trials import Trials, find_best
 
 # The best penalties rise by about this many positions, once the strong pairs are spared.
 _RISE = 1
-_NEXT_KINDS = {
-    None: ("entry", "pooled"),
-    "entry": ("entry",),
-    "pooled": eval(os.environ.get("NK", '("pooled",)')),
-}
+_CONTENDING = 50  # negligible gains behind the leader
 
 
 @dataclass(frozen=True)
 class Goal:
     penalties: tuple[str, ...]
     loss: Loss
-    most_reweightings: int = int(os.environ.get("MR", 2))
-    stiffening: float = float(os.environ.get("ST", 1))
+    most_reweightings: int
+    next_kinds: dict[str | None, tuple[str, ...]]
+    stiffening: float  # a fold's penalties are the whole table's times (n / its own n) ** this
 
 
 GOALS = {
+    # The same prior weighs more against fewer rows; equal penalties would come out too high.
     "predict": Goal(
-        ("scaled", "convex"), Loss(likelihood=1, log_error=float(os.environ.get("KAPPA", 0.25)))
+        penalties=("scaled", "convex"),
+        loss=Loss(likelihood=1, log_error=0.25),
+        most_reweightings=2,
+        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
+        stiffening=1,
     ),
-    # The convex penalty makes Ω dense among predictors, and likelihood alone keeps weak edges.
-    "graph": Goal(("scaled",), Loss(likelihood=1, price=float(os.environ.get("PRICE", 0.5)))),
+    # Likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω dense.
+    "graph": Goal(
+        penalties=("scaled",),
+        loss=Loss(likelihood=1, price=0.1),
+        most_reweightings=3,
+        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("entry",)},
+        stiffening=-0.5,
+    ),
 }
 
 
@@ -48,7 +55,6 @@ def choose_everything(
     n_jobs: int | None,
     verbose: bool,
 ) -> Choice:
-    # The same prior weighs more against fewer rows. Without this, CV picks too high a penalty.
     n = whole.design.n_samples
     folds = [
         fold._replace(stiffness=(n / fold.problem.design.n_samples) ** goal.stiffening)
@@ -61,11 +67,11 @@ def choose_everything(
         for penalty in goal.penalties if has_predictors else goal.penalties[:1]:
             own = [fold.on(following(fold.problem, penalty, None, None)) for fold in folds]
             contest.enter(Candidate(penalty), own, near)
-        contest.improve_leader(scouting=True)
+        contest.improve_contenders()
         for _ in range(goal.most_reweightings):
-            if not contest.reweight_leader():
+            if not contest.reweight_leader(goal):
                 break
-        contest.improve_leader(scouting=False)
+        contest.polish_leader()
         return refit(whole, contest.candidates, n_jobs)
 
 
@@ -89,17 +95,24 @@ class _Contest:
             self._search.explore(trials, self.axes, near, scouting=True)
         return trials
 
-    def improve_leader(self, scouting: bool) -> None:
-        if found := find_best(list(self.candidates), 1 if scouting else 2):
-            self._search.explore(found[0], self.axes, found[1].point, scouting)
+    def improve_contenders(self) -> None:
+        found = [best for trials in self.candidates if (best := find_best([trials], 1))]
+        lowest = min((best.scores[0] for _, best in found), default=0)
+        for trials, best in found:
+            if best.scores[0] - lowest <= _CONTENDING * self._search.negligible(lowest):
+                self._search.explore(trials, self.axes, best.point, scouting=True)
 
-    def reweight_leader(self) -> bool:
+    def polish_leader(self) -> None:
+        if found := find_best(list(self.candidates), 2):
+            self._search.explore(found[0], self.axes, found[1].point)
+
+    def reweight_leader(self, goal: Goal) -> bool:
         """Learn weights in each fold from its own fit; return whether some take the lead."""
         if not (found := find_best(list(self.candidates))):
             return False
         trials, best = found
         source, entered = self.candidates[trials], []
-        for kind in _NEXT_KINDS[source.reweighting]:
+        for kind in goal.next_kinds[source.reweighting]:
             folds = [
                 fold.on(fold.problem.reweighted(kind, best.fit_of(i)))
                 for i, fold in enumerate(trials.folds)
