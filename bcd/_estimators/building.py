@@ -10,7 +10,8 @@ from .._model.factors import Factors
 from .._model.gaussian import Certificate, Model
 from .._search.choice import Choice
 from .._search.criteria import log_det_of_units
-from .._solver.solution import Rows
+from .._solver.problem import Problem
+from .._solver.solution import Rows, Solution
 from .posing import Posed
 
 
@@ -20,11 +21,10 @@ def build_model(choice: Choice, posed: Posed) -> Model:
     design, stopping, columns = problem.design, problem.stopping, problem.layout.columns
     converged = bool(fit.violation <= stopping.tol)
     if not converged:
-        remedy = "max_iter" if fit.n_iter >= stopping.max_iter else "tol"
         warn(
             f"The fit did not converge in {fit.n_iter} iterations: the optimality "
             f"conditions are violated by {fit.violation:.2g}, and tol is {stopping.tol:g}. The "
-            f"estimate is still positive definite. Raise {remedy} or the penalties.",
+            f"estimate is still positive definite. {_remedy(fit, problem)}",
             ConvergenceWarning,
         )
     mean, noise_scale = posed.location.copy(), np.zeros(len(posed.location))
@@ -41,6 +41,14 @@ def build_model(choice: Choice, posed: Posed) -> Model:
         choice.results,
         choice.passes,
     )
+
+
+def _remedy(fit: Solution, problem: Problem) -> str:
+    if fit.n_iter >= problem.stopping.max_iter:
+        return "Raise max_iter or the penalties."
+    if problem.incomplete is None:
+        return "It had stopped improving, so raise tol or the penalties."
+    return "EM found no fixed point here; BlockCholeskyAuto looks for penalties that have one."
 
 
 def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:

@@ -69,7 +69,7 @@ class Convex:
 
 def held_out_noise(
     coef: _Rows, theta: _Rows, first: int, variables: Floats
-) -> tuple[Floats, float]: ...
+) -> tuple[Floats, Floats]: ...
 def expect_holes(
     precision: Floats,
     missing: NDArray[np.uint8],

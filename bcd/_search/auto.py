@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from .._parallel.threads import Team
+from .._solver.em import expecting
 from .._solver.problem import Problem
 from .axes import Axis, make_axes
 from .choice import Candidate, Choice, refit
@@ -31,7 +33,7 @@ GOALS = {
     # The same prior weighs more against fewer rows; equal penalties would come out too high.
     "predict": Goal(
         penalties=("scaled", "convex"),
-        loss=Loss(likelihood=1, log_error=0.25),
+        loss=Loss(likelihood=1, log_error=0.25, cap=float(__import__("os").environ.get("CAP", 10))),
         most_reweightings=2,
         next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
         stiffening=1,
@@ -39,7 +41,7 @@ GOALS = {
     # Likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω dense.
     "graph": Goal(
         penalties=("scaled",),
-        loss=Loss(likelihood=1, price=0.1),
+        loss=Loss(likelihood=1, price=0.1, cap=10),
         most_reweightings=3,
         next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("entry",)},
         stiffening=-0.5,
@@ -63,10 +65,11 @@ def choose_everything(
     has_predictors = (whole.layout.since < whole.layout.until).any()
     with searching(whole, folds, negligible, None, n_jobs, verbose) as search:
         contest = _Contest(search, make_axes(whole, None, None))
-        folds, near = search.prepare(folds, contest.axes)
+        folds, near = search.prepare(folds), None
         for penalty in goal.penalties if has_predictors else goal.penalties[:1]:
             own = [fold.on(following(fold.problem, penalty, None, None)) for fold in folds]
-            contest.enter(Candidate(penalty), own, near)
+            found = find_best([contest.enter(Candidate(penalty), own, near)], 1)
+            near = found[1].point if found and whole.incomplete else None  # a walk by EM is dear
         contest.improve_contenders()
         for _ in range(goal.most_reweightings):
             if not contest.reweight_leader(goal):
@@ -96,7 +99,7 @@ class _Contest:
         return trials
 
     def improve_contenders(self) -> None:
-        found = [best for trials in self.candidates if (best := find_best([trials], 1))]
+        found = [pair for trials in self.candidates if (pair := find_best([trials], 1))]
         lowest = min((best.scores[0] for _, best in found), default=0)
         for trials, best in found:
             if best.scores[0] - lowest <= _CONTENDING * self._search.negligible(lowest):
@@ -112,10 +115,11 @@ class _Contest:
             return False
         trials, best = found
         source, entered = self.candidates[trials], []
+        fits = [best.fit_of(i) for i in range(len(trials.folds))]
         for kind in goal.next_kinds[source.reweighting]:
             folds = [
-                fold.on(fold.problem.reweighted(kind, best.fit_of(i)))
-                for i, fold in enumerate(trials.folds)
+                fold.on(expecting(fold.problem.reweighted(kind, fit), fit, Team()))
+                for fold, fit in zip(trials.folds, fits, strict=True)
             ]
             rise = 0 if kind == source.reweighting else _RISE
             near = self._shifted(best.point, rise)

@@ -15,7 +15,7 @@ from .folds import Fold
 from .grid import Point
 from .passes import fit_passes
 from .search import Grids, searching
-from .trials import DEGENERATE, NOT_CONVERGED, Trials, find_best, tabulate
+from .trials import DEGENERATE, NOT_CONVERGED, Trial, Trials, find_best, tabulate
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,8 @@ def choose(
     """Score fits to the folds, then fit the whole problem at the best point."""
     n_fits = len(grids[0] or ()) * len(grids[1] or ()) * len(folds) or None
     with searching(whole, folds, negligible, n_fits, n_jobs, verbose) as search:
-        axes = make_axes(whole, *grids)
-        folds, near = search.prepare(folds, axes)
-        trials = search.start(folds, by_user=grids != (None, None))
-        search.explore(trials, axes, near)
+        trials = search.start(search.prepare(folds), by_user=grids != (None, None))
+        search.explore(trials, make_axes(whole, *grids), None)
         choice = refit(whole, {trials: Candidate(penalty)}, n_jobs)
     _warn_if_on_edge(choice.passes[-1], grids)
     return choice
@@ -65,6 +63,10 @@ def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | 
         trials, best = found
         passes = candidates[trials].at(best.point)
         fit, problem = fit_passes(whole, passes, n_jobs)
+        if isinstance(fit, Solution) and _has_stalled(fit, problem) and _has_sparser(trials, best):
+            for trial in trials.tried.values():  # a lower λ1 would do no better
+                trial.status = DEGENERATE if trial.point[0] <= best.point[0] else trial.status
+            continue
         if isinstance(fit, Solution):
             if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
@@ -78,6 +80,14 @@ def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | 
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
     )
+
+
+def _has_stalled(fit: Solution, problem: Problem) -> bool:
+    return fit.violation > problem.stopping.tol and fit.n_iter < problem.stopping.max_iter
+
+
+def _has_sparser(trials: Trials, best: Trial) -> bool:
+    return any(trial.usable and trial.point[0] > best.point[0] for trial in trials.tried.values())
 
 
 def _results(candidates: Mapping[Trials, Candidate]) -> pd.DataFrame:

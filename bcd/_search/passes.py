@@ -14,13 +14,14 @@ from .._solver.workers import solve
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1 = 0.02, 0.1
-_ROUGH_EM_ITERATIONS = 2
+_ROUGH_EM_TOL, _ROUGH_EM_ITERATIONS = float(__import__("os").environ.get("RT", 0.01)), 2
 
 
 def rough_stopping(problem: Problem, lambda1: float) -> Stopping:
     stopping = problem.stopping
     if problem.incomplete is not None:
-        stopping = replace(stopping, max_iter=min(stopping.max_iter, _ROUGH_EM_ITERATIONS))
+        max_iter = min(stopping.max_iter, _ROUGH_EM_ITERATIONS)
+        return Stopping(max(stopping.tol, _ROUGH_EM_TOL), max_iter, certify=False)
     if not problem.penalty.has_pilot:  # only then is λ1 free of units, like tol
         return stopping
     tol = problem.penalty.strictness * min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * lambda1)

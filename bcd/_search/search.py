@@ -1,8 +1,9 @@
 """A search in progress: its workers, and how it explores one set of folds."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from .._common.memory import memory_limit
@@ -11,18 +12,17 @@ from .._solver.em import expecting, solve_by_em
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .._solver.workers import Progress, Workers, start_workers
-from .axes import Axis, OpenAxis
+from .axes import Axis
 from .folds import Fold
 from .grid import Explorer, Point, Scoring
-from .passes import rough_stopping
-from .trials import Trials, find_best
+from .passes import following, rough_stopping
+from .trials import Trials
 
 Grids = tuple[list[float] | None, list[float] | None]
 
 _SMOOTH_STEPS, _JAGGED_STEPS = (0.5,), (1, 0.5, 0.25, 0.125)
 _LARGE_CELLS = 500_000
 _GRAM_BYTES = 2**29
-_FILLING_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ class Search:
         self, folds: Sequence[Fold], by_user: bool = False, keep_fits: bool = False
     ) -> Trials:
         problem, smooth = folds[0].problem, folds[0].criterion.held_out and not by_user
-        exact_em = any(fold.problem.incomplete for fold in folds)
-        rough = not exact_em and (self.is_large or smooth)
+        rough = self.is_large or smooth or (self.whole.incomplete is not None and not by_user)
         stopping_at = partial(rough_stopping, problem) if rough else lambda _: problem.stopping
         return Trials(folds, stopping_at, self.workers, self.progress, keep_fits)
 
@@ -63,40 +62,23 @@ class Search:
         if not (scouting and near is None):
             explorer.refine(best, steps, polish=not scouting)
 
-    def prepare(
-        self, folds: Sequence[Fold], axes: tuple[Axis, Axis]
-    ) -> tuple[list[Fold], Point | None]:
-        """The folds to explore, and a point that is known to be good if there is one.
-
-        EM at every point would be dear, so an open search fills each fold's holes by EM at the best
-        point so far, and scores the points on those expected covariances.
-        """
-        if self.whole.incomplete is None or not any(isinstance(axis, OpenAxis) for axis in axes):
+    def prepare(self, folds: Sequence[Fold]) -> list[Fold]:
+        """Do once what would speed up every fit."""
+        if self.whole.incomplete is not None:
+            problems = self.workers.run(_head_start, [(fold.problem,) for fold in folds])
+        else:
             budget = min(_GRAM_BYTES, memory_limit() / 4) / len(folds)
-            return [fold.on(fold.problem.with_gram(budget)) for fold in folds], None
-        point = None
-        for _ in range(_FILLING_ROUNDS):
-            trials = self.start(_as_filled(folds))
-            self.explore(trials, axes, point, scouting=True)
-            if not (found := find_best([trials], 1)):
-                break
-            point = found[1].point
-            tasks = [
-                (problem, stiffness * point[0], stiffness * point[1])
-                for problem, _, stiffness in folds
-            ]
-            folds = list(map(Fold.on, folds, self.workers.run(_fill, tasks)))
-        return _as_filled(folds), point
+            problems = [fold.problem.with_gram(budget) for fold in folds]
+        return list(map(Fold.on, folds, problems))
 
 
-def _as_filled(folds: Sequence[Fold]) -> list[Fold]:
-    return [fold.on(replace(fold.problem, incomplete=None)) for fold in folds]
-
-
-def _fill(problem: Problem, lambda1: float, lambda2: float, team: Team) -> Problem:
+def _head_start(problem: Problem, team: Team) -> Problem:
+    """Fill the holes under a moderate penalty, which is closer to any other than no links are."""
     if problem.incomplete is None:
         return problem
-    (fit,) = solve_by_em(problem, lambda1, [lambda2], rough_stopping(problem, lambda1), team)
+    rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
+    scaled = following(problem, "scaled", None, None)
+    (fit,) = solve_by_em(scaled, rate, [rate / 2], rough_stopping(scaled, rate), team)
     return expecting(problem, fit, team) if isinstance(fit, Solution) else problem
 
 
@@ -109,10 +91,9 @@ def searching(
     n_jobs: int | None,
     verbose: bool,
 ) -> Iterator[Search]:
-    shapes = [fold.problem for fold in _as_filled(folds)]
     with (
         Progress(total=n_fits, unit="fit", disable=not verbose) as progress,
-        start_workers(shapes, n_jobs) as workers,
+        start_workers([fold.problem for fold in folds], n_jobs) as workers,
     ):
         yield Search(whole, negligible, workers, progress)
         progress.total = progress.n

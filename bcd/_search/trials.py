@@ -37,6 +37,7 @@ class Trial:
     scores: list[float] = field(default_factory=list)
     counts: list[float] = field(default_factory=list)
     status: str = OK
+    violation: float = 0
     parts: dict[int, list[Solution]] = field(default_factory=dict)  # by fold, to learn weights from
 
     @property
@@ -53,7 +54,8 @@ class Trial:
         score, count, status = np.nan, np.nan, DEGENERATE
         if isinstance(fit, Solution):
             score, count = fold.criterion.score(fit, fold.problem)
-            converged = fit.violation <= self.stopping.tol
+            self.violation = max(self.violation, fit.violation)
+            converged = fit.violation <= self.stopping.tol or not self.stopping.certify
             status = SATURATED if np.isnan(score) else OK if converged else NOT_CONVERGED
         if layer == len(self.scores):
             self.scores.append(0)
@@ -107,7 +109,8 @@ class Trials:
                 for trial, fit in zip(lacking, next(results), strict=True):
                     trial.add(layer, fit, self.folds[fold])
                     if self._keep_fits and isinstance(fit, Solution):
-                        light = replace(fit, coef_rows=fit.link_rows)
+                        whole = self.folds[fold].problem.incomplete is not None  # EM needs A
+                        light = fit if whole else replace(fit, coef_rows=fit.link_rows)
                         trial.parts.setdefault(fold, []).append(light)
             self._progress.update(len(lacking))
 
@@ -137,7 +140,8 @@ def tabulate(rivals: Sequence[Trials]) -> list[pd.DataFrame]:
     def row(trial: Trial) -> tuple[float | str, ...]:
         score = _estimate(trial.scores, leader.scores) if trial.usable else np.nan
         count, depth = sum(trial.counts) / len(trial.counts), len(trial.scores)
-        return *trial.point, score, count, trial.status, depth, trial.stopping.tol
+        tol = max(trial.stopping.tol, 0 if trial.stopping.certify else trial.violation)
+        return *trial.point, score, count, trial.status, depth, tol
 
     return [
         pd.DataFrame(

@@ -35,7 +35,7 @@ class Anderson:
         products = np.array([[a @ b for a in self._residuals] for b in self._residuals])
         products += _RIDGE * np.diag(products.diagonal()) + _RIDGE * size**2 * np.eye(len(products))
         mix = np.linalg.solve(products, np.ones(len(products)))
-        return sum(
-            (share * past for share, past in zip(mix / mix.sum(), self._results, strict=True)),
-            0 * result,
-        )
+        mixed = np.zeros_like(result)
+        for share, past in zip(mix / mix.sum(), self._results, strict=True):
+            mixed += share * past
+        return mixed

@@ -20,6 +20,10 @@ MOST_COLUMNS, STEPS_PER_ITERATION = 2000, 5
 _BYTES_PER_PAIR = 300
 # An M-step is solved to this share of the last change, and no worse than this.
 _STEP_SHARE, _ROUGHEST = 0.02, 3e-3
+# There may be no fixed point, so EM gives up if the change takes this many steps to halve.
+_PATIENCE = 40
+_STEP_ITERATIONS = 20
+_CHANGE_PER_VIOLATION = 3
 _SLACK = 1e-13
 
 
@@ -99,12 +103,14 @@ class _Iteration:
     def run(self, stopping: Stopping) -> Fit:
         origin, anderson = self._problem.design, Anderson()
         used = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
-        design, change, settled = origin, 1.0, 3 * stopping.tol
+        design, change, settled = origin, 1.0, _CHANGE_PER_VIOLATION * stopping.tol
         warm: Solution | None = None
-        last = STEPS_PER_ITERATION * stopping.max_iter
-        for step in range(1, last + 1):
-            tol = min(_STEP_SHARE * change, max(_ROUGHEST, stopping.tol / 2))
-            fit = self._maximise(design, warm, Stopping(max(tol, 1e-13), stopping.max_iter))
+        milestone = np.inf
+        last = most = STEPS_PER_ITERATION * stopping.max_iter
+        for step in range(1, most + 1):
+            tol = max(min(_STEP_SHARE * change, _ROUGHEST), _STEP_SHARE * settled)
+            tol = tol if stopping.certify else stopping.tol / 2
+            fit = self._maximise(design, warm, Stopping(tol, _STEP_ITERATIONS))
             if isinstance(fit, NoSolution):
                 return fit
             warm, moments = fit, self._expectation.moments(fit)
@@ -113,7 +119,11 @@ class _Iteration:
             # The certificate sees a change in units of the noise, which is what is left to explain.
             deviations = fit.theta.diagonal() ** -0.5
             change = _largest_change(moments - used, fit, deviations)
+            if change <= milestone / 2:
+                milestone, last = change, min(most, step + max(_PATIENCE, step))
             if change <= settled or step == last:
+                if not stopping.certify:
+                    return replace(fit, violation=change / _CHANGE_PER_VIOLATION)
                 certified = self._certify(fit, moments, stopping.tol)
                 if isinstance(certified, NoSolution):
                     return certified

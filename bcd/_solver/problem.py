@@ -55,6 +55,7 @@ class Batch:
 class Stopping:
     tol: float
     max_iter: int
+    certify: bool = True  # otherwise EM takes its last change for its violation
 
 
 @dataclass(frozen=True)

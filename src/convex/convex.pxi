@@ -6,7 +6,7 @@ cimport cython
 from block cimport Block, start_diagonal
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, fabs
-from sparse_row cimport SparseRow, append_entry, free_rows, new_rows
+from sparse_row cimport SparseRow, append_entry, copy_rows, free_rows, new_rows
 from stage cimport Stage
 from vector cimport dot
 from working_set cimport WorkingSet
@@ -122,15 +122,20 @@ cdef class Convex:
         """Start from these rows, as `links` and `precision` give them."""
         cdef Py_ssize_t g, k, i
         cdef Stage* stage
+        cdef SparseRow* row
         import_rows(theta, self.rows, &self.screen.predictors.until[0], self.regressions.first)
         import_rows(links, self.rows + 2 * self.size, NULL, 0)
         for g in range(self.n_stages):
             stage = self.stages + g
-            stage.by_newton, stage.outside, stage.chosen.size = True, 0, 0
+            stage.is_warm, stage.outside, stage.chosen.size = True, 0, 0
+            copy_rows(stage.block.draft, stage.block.theta, stage.block.q)
             for k in range(stage.block.q):
-                for i in range(stage.links[k].size):
-                    stage.links[k].value[i] *= stage.block.theta[k].diagonal
-                    self.choose(stage, stage.links[k].index[i])
+                row = stage.links + k
+                for i in range(row.size):
+                    row.value[i] *= stage.block.theta[k].diagonal
+                    self.choose(stage, row.index[i])
+                    append_entry(stage.block.draft + k, stage.block.q + self.place[row.index[i]],
+                                 -row.value[i])
 
     def run(self, double tol, Py_ssize_t max_iter):
         """Return the number of iterations; with none, only measure. Raises Degenerate."""
@@ -159,6 +164,9 @@ cdef class Convex:
     cdef int advance(self, Stage* stage, double tol) except -1 nogil:
         cdef bint closed = not self.screen.predictors.exist_for(stage.first)
         cdef double target = max(0.8 * tol, 0 if closed else OUTSIDE_SHARE * stage.outside)
+        if stage.is_warm and not stage.block.has_dual:
+            self.remeasure(stage)
+            self.primal.get_dual(stage)
         self.joint.load(stage)
         if stage.by_newton:
             self.remeasure(stage)

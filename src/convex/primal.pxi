@@ -139,6 +139,21 @@ cdef class Primal:
                 kkt_excess(gradient, links.value[i], penalty) / stage.block.factors[k],
             )
 
+    cdef void get_dual(self, Stage* stage) noexcept nogil:
+        """Start the sweeps at F = A Z and V = Θ^-1 + F F', for what was measured last."""
+        cdef Py_ssize_t q = stage.block.q, n = self.n, k, j
+        cdef const double* residuals = self.regressions.residuals + stage.first * n
+        for j in range(q * n):
+            stage.explained[j] = (self.pulled[j] - residuals[j]) / 2
+        for k in range(q):
+            for j in range(k + 1):
+                stage.block.dual.data[k * q + j] = stage.block.dual.data[j * q + k] = (
+                    self.inverse.entry(k, j)
+                    + dot(n, stage.explained + k * n, stage.explained + j * n)
+                )
+        stage.block.has_dual, stage.block.narrowest = True, 1
+        stage.block.change, stage.block.violation = min(stage.block.violation, 1.0), INFINITY
+
     cdef int get_coef(self, Stage* stage, SparseRow* out, double* dense) except -1 nogil:
         """A = Θ^-1 B. `dense` has a zero for each of the design's rows, and is left so."""
         cdef Py_ssize_t q = stage.block.q, k, j, i

@@ -21,5 +21,6 @@ ctypedef struct Stage:
     double slack  # of the lassos in the last sweep
     double lowest  # violation since predictors last came in, and the iterations since that
     int n_idle
+    bint is_warm  # Θ and B were given
     bint by_newton
     int n_slow  # sweeps that gained little

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from vector cimport add_rows, dot
+from vector cimport add_rows, axpy
 
 
 def held_out_noise(coef, theta, Py_ssize_t first, const double[:, ::1] variables):
-    """noise = variables[first:end] - coef @ variables, and sum(noise * (theta @ noise))."""
+    """noise = variables[first:end] - coef @ variables, and noise * (theta @ noise)."""
     cdef const double[::1] slopes = coef[0], precisions = theta[0]
     cdef const int[::1] predictors = coef[1], coef_starts = coef[2]
     cdef const int[::1] partners = theta[1], theta_starts = theta[2]
     cdef Py_ssize_t size = coef_starts.shape[0] - 1, n = variables.shape[1], k, i
-    result = np.zeros((size, n))
-    cdef double[:, ::1] noise = result
-    cdef double distance = 0
+    results = np.zeros((size, n)), np.zeros((size, n))
+    cdef double[:, ::1] noise = results[0], squares = results[1]
 
     with nogil:
         for k in range(size):
@@ -24,5 +23,7 @@ def held_out_noise(coef, theta, Py_ssize_t first, const double[:, ::1] variables
                 noise[k, i] = variables[first + k, i] - noise[k, i]
         for k in range(size):
             for i in range(theta_starts[k], theta_starts[k + 1]):
-                distance += precisions[i] * dot(n, &noise[k, 0], &noise[partners[i] - first, 0])
-    return result, distance
+                axpy(n, precisions[i], &noise[partners[i] - first, 0], &squares[k, 0])
+            for i in range(n):
+                squares[k, i] *= noise[k, i]
+    return results
