@@ -33,7 +33,7 @@ GOALS = {
     # The same prior weighs more against fewer rows; equal penalties would come out too high.
     "predict": Goal(
         penalties=("scaled", "convex"),
-        loss=Loss(likelihood=1, log_error=0.25, cap=float(__import__("os").environ.get("CAP", 10))),
+        loss=Loss(likelihood=1, log_error=0.25, cap=10),
         most_reweightings=2,
         next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
         stiffening=1,
@@ -71,7 +71,7 @@ def choose_everything(
             found = find_best([contest.enter(Candidate(penalty), own, near)], 1)
             near = found[1].point if found and whole.incomplete else None  # a walk by EM is dear
         contest.improve_contenders()
-        for _ in range(goal.most_reweightings):
+        for _ in range(goal.most_reweightings - (whole.incomplete is not None)):
             if not contest.reweight_leader(goal):
                 break
         contest.polish_leader()

@@ -58,16 +58,15 @@ def choose(
 
 
 def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | None) -> Choice:
+    """Fit the whole table at the best point that has an answer there, as its folds may not show."""
     rivals = list(candidates)
     while found := find_best(rivals):
         trials, best = found
         passes = candidates[trials].at(best.point)
         fit, problem = fit_passes(whole, passes, n_jobs)
-        if isinstance(fit, Solution) and _has_stalled(fit, problem) and _has_sparser(trials, best):
-            for trial in trials.tried.values():  # a lower λ1 would do no better
-                trial.status = DEGENERATE if trial.point[0] <= best.point[0] else trial.status
-            continue
-        if isinstance(fit, Solution):
+        if not isinstance(fit, Solution):
+            best.status = DEGENERATE
+        elif not (_has_stalled(fit, problem) and _rule_out(candidates, trials, best)):
             if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
                     "The chosen penalties were scored on a fold that did not converge. "
@@ -75,7 +74,6 @@ def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | 
                     ConvergenceWarning,
                 )
             return Choice(fit, problem, passes, _results(candidates))
-        best.status = DEGENERATE  # the whole table can be so where the parts scored were not
     raise DegenerateFitError(
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
@@ -86,8 +84,20 @@ def _has_stalled(fit: Solution, problem: Problem) -> bool:
     return fit.violation > problem.stopping.tol and fit.n_iter < problem.stopping.max_iter
 
 
-def _has_sparser(trials: Trials, best: Trial) -> bool:
-    return any(trial.usable and trial.point[0] > best.point[0] for trial in trials.tried.values())
+def _rule_out(candidates: Mapping[Trials, Candidate], trials: Trials, stalled: Trial) -> bool:
+    """Turn to another penalty, or else to a higher λ1; return whether there is either."""
+    usable = [(own, trial) for own in candidates for trial in own.tried.values() if trial.usable]
+    penalty = candidates[trials].penalty
+    alike = [trial for own, trial in usable if candidates[own].penalty == penalty]
+    denser = [
+        trial for own, trial in usable if own is trials and trial.point[0] <= stalled.point[0]
+    ]
+    ruled_out = alike if len(alike) < len(usable) and penalty == "scaled" else denser
+    if len(ruled_out) == len(usable):
+        return False
+    for trial in ruled_out:
+        trial.status = DEGENERATE
+    return True
 
 
 def _results(candidates: Mapping[Trials, Candidate]) -> pd.DataFrame:

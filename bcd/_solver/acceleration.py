@@ -1,4 +1,4 @@
-"""Anderson acceleration of a fixed-point iteration."""
+"""Acceleration of a fixed-point iteration."""
 
 from collections import deque
 
@@ -9,33 +9,57 @@ from .._common.arrays import Floats
 _MEMORY = 12
 _RIDGE = 1e-10
 _SETBACK = 3
+_PATIENCE = 8
 
 
-class Anderson:
-    """Mixes the last few results so that their residuals cancel as far as they can."""
+class Accelerator:
+    """Anderson's method, which mixes the last results so that their residuals nearly cancel.
+
+    That gets stuck where the residual is small but has no zero. So while the residual does not
+    halve, Nesterov's momentum carries the iteration on in its own direction.
+    """
 
     def __init__(self) -> None:
         self._results: deque[Floats] = deque(maxlen=_MEMORY)
         self._residuals: deque[Floats] = deque(maxlen=_MEMORY)
-        self._smallest = np.inf
+        self._milestone, self._last_size = np.inf, np.inf
+        self._waited = self._streak = 0
+
+    @property
+    def is_coasting(self) -> bool:
+        return self._waited > _PATIENCE
 
     def extrapolate(self, guess: Floats, result: Floats) -> Floats:
         residual = (result - guess).ravel()
-        size = float(np.linalg.norm(residual))
-        if size > _SETBACK * self._smallest:  # the last leap failed, so go back to a plain step
-            fallback, self._smallest = self._results[-1], np.inf
-            self._results.clear()
+        size, before = float(np.linalg.norm(residual)), self._last_size
+        self._last_size, self._waited = size, self._waited + 1
+        if size <= self._milestone / 2:
+            self._milestone, self._waited, self._streak = size, 0, 0
+        if self.is_coasting:
+            return self._coast(result, residual, size)
+        if size > _SETBACK * before:  # the last leap failed, so go back to a plain step
             self._residuals.clear()
-            return fallback
-        self._smallest = min(size, 1.5 * self._smallest)
+            self._last_size = np.inf
+            return self._results[-1]
         self._results.append(result)
         self._residuals.append(residual)
-        if size == 0:
-            return result
+        return self._mix() if size > 0 else result
+
+    def _coast(self, result: Floats, residual: Floats, size: float) -> Floats:
+        move = result - self._results[-1]
+        self._results.append(result)
+        self._residuals.clear()
+        self._milestone = max(self._milestone, size)
+        self._streak = self._streak + 1 if move.ravel() @ residual > 0 else 0
+        return result + self._streak / (self._streak + 3) * move
+
+    def _mix(self) -> Floats:
         products = np.array([[a @ b for a in self._residuals] for b in self._residuals])
-        products += _RIDGE * np.diag(products.diagonal()) + _RIDGE * size**2 * np.eye(len(products))
-        mix = np.linalg.solve(products, np.ones(len(products)))
-        mixed = np.zeros_like(result)
-        for share, past in zip(mix / mix.sum(), self._results, strict=True):
-            mixed += share * past
+        products += _RIDGE * np.diag(products.diagonal())
+        shares = np.linalg.solve(products, np.ones(len(products)))
+        mixed = np.zeros_like(self._results[-1])
+        for share, result in zip(
+            shares[::-1] / shares.sum(), reversed(self._results), strict=False
+        ):
+            mixed += share * result
         return mixed

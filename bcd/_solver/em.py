@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .._common.arrays import Floats
 from .._common.memory import require_memory
 from .._kernels import solver
 from .._parallel.threads import Team
-from .acceleration import Anderson
+from .acceleration import Accelerator
 from .batch import solve_batch
 from .design import Covariance, Design, design_from_covariance
 from .problem import Problem, Stopping
@@ -20,8 +21,7 @@ MOST_COLUMNS, STEPS_PER_ITERATION = 2000, 5
 _BYTES_PER_PAIR = 300
 # An M-step is solved to this share of the last change, and no worse than this.
 _STEP_SHARE, _ROUGHEST = 0.02, 3e-3
-# There may be no fixed point, so EM gives up if the change takes this many steps to halve.
-_PATIENCE = 40
+_STEPS_PER_CHECK, _MOST_INFLATION = 12, 2.5
 _STEP_ITERATIONS = 20
 _CHANGE_PER_VIOLATION = 3
 _SLACK = 1e-13
@@ -62,6 +62,20 @@ class Expectation:
         centred = (centred - mean) * np.sqrt(self._shares)[:, None]
         return np.vstack([mean + fit.shift, centred.T @ centred + spread])
 
+    def is_inflated(self, moments: Floats) -> bool:
+        """Whether some column's expected spread is far beyond that of its observed cells.
+
+        There may be no fixed point: a shrunken coefficient widens the values filled in for its
+        predictor, which raises the penalty on that coefficient.
+        """
+        seen = self._shares @ ~self._missing
+        values = np.where(self._missing, 0, self._values)
+        variances = (
+            self._shares @ values**2 / seen
+            - self._origin.centred * (self._shares @ values / seen) ** 2
+        )
+        return bool(np.any(moments[1:].diagonal() > _MOST_INFLATION**2 * variances))
+
     def design(self, moments: Floats) -> Design | None:
         """None if the covariance is not semidefinite, as an extrapolation may leave it."""
         origin, variances = self._origin, moments[1:].diagonal()
@@ -101,14 +115,12 @@ class _Iteration:
         self._expectation = Expectation(problem.incomplete, problem.design, team)
 
     def run(self, stopping: Stopping) -> Fit:
-        origin, anderson = self._problem.design, Anderson()
+        origin, accelerator = self._problem.design, Accelerator()
         used = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
         design, change, settled = origin, 1.0, _CHANGE_PER_VIOLATION * stopping.tol
         warm: Solution | None = None
-        milestone = np.inf
-        last = most = STEPS_PER_ITERATION * stopping.max_iter
-        for step in range(1, most + 1):
-            tol = max(min(_STEP_SHARE * change, _ROUGHEST), _STEP_SHARE * settled)
+        for step in count(1):
+            tol = max(min(_STEP_SHARE * change, _ROUGHEST), _STEP_SHARE * stopping.tol)
             tol = tol if stopping.certify else stopping.tol / 2
             fit = self._maximise(design, warm, Stopping(tol, _STEP_ITERATIONS))
             if isinstance(fit, NoSolution):
@@ -116,27 +128,25 @@ class _Iteration:
             warm, moments = fit, self._expectation.moments(fit)
             if moments is None:
                 return NoSolution(int(fit.theta.diagonal().argmax()))
-            # The certificate sees a change in units of the noise, which is what is left to explain.
-            deviations = fit.theta.diagonal() ** -0.5
-            change = _largest_change(moments - used, fit, deviations)
-            if change <= milestone / 2:
-                milestone, last = change, min(most, step + max(_PATIENCE, step))
-            if change <= settled or step == last:
-                if not stopping.certify:
-                    return replace(fit, violation=change / _CHANGE_PER_VIOLATION)
-                certified = self._certify(fit, moments, stopping.tol)
-                if isinstance(certified, NoSolution):
-                    return certified
-                if certified.violation <= stopping.tol or step == last:
-                    return replace(certified, n_iter=-(-step // STEPS_PER_ITERATION))
-                settled = change * min(0.7, stopping.tol / certified.violation)
-            used, design = self._next_guess(anderson, used, moments, design)
+            change, n_iter = _largest_change(moments - used, fit), -(-step // STEPS_PER_ITERATION)
+            running_away = accelerator.is_coasting and self._expectation.is_inflated(moments)
+            last = step == STEPS_PER_ITERATION * stopping.max_iter or running_away
+            if not stopping.certify and (change <= settled or last):
+                return replace(fit, violation=change / _CHANGE_PER_VIOLATION, n_iter=n_iter)
+            if change <= settled or last or step % _STEPS_PER_CHECK == 0:
+                measured = self._certify(fit, moments, stopping.tol)
+                if isinstance(measured, NoSolution):
+                    return measured
+                if measured.violation <= stopping.tol or last:
+                    return replace(measured, n_iter=n_iter)
+                settled = change * min(0.7, stopping.tol / measured.violation)
+            used, design = self._next_guess(accelerator, used, moments, design)
         raise AssertionError("the last step returns")
 
     def _next_guess(
-        self, anderson: Anderson, used: Floats, moments: Floats, last: Design
+        self, accelerator: Accelerator, used: Floats, moments: Floats, last: Design
     ) -> tuple[Floats, Design]:
-        leap = anderson.extrapolate(used, moments) - moments
+        leap = accelerator.extrapolate(used, moments) - moments
         for share in (1, 0.3, 0):
             if design := self._expectation.design(guess := moments + share * leap):
                 return guess, design
@@ -161,7 +171,7 @@ class _Iteration:
         return replace(measured, shift=fit.shift, violation=max(measured.violation, drift.max()))
 
 
-def _largest_change(change: Floats, fit: Solution, deviations: Floats) -> float:
+def _largest_change(change: Floats, fit: Solution) -> float:
     """In the mean, and in the covariance of each column's noise with every column."""
-    noise = change[1:] - fit.coef @ change[1:]
-    return float(max(np.abs(change[0]).max(), np.abs(noise / deviations[:, None]).max()))
+    noise = (change[1:] - fit.coef @ change[1:]) * np.sqrt(fit.theta.diagonal())[:, None]
+    return float(max(np.abs(change[0]).max(), np.abs(noise).max()))

@@ -76,7 +76,7 @@ cdef class Convex:
         for g in range(self.n_stages):
             stage, q = self.stages + g, bounds[g + 1] - bounds[g]
             stage.first, stage.violation, stage.outside = bounds[g], INFINITY, FIRST_OUTSIDE
-            stage.lowest = INFINITY
+            stage.lowest = stage.settled = INFINITY
             stage.explained = explained + stage.first * screen.n
             stage.block.q, stage.block.dual.data = q, matrices
             matrices += q * q
@@ -188,10 +188,8 @@ cdef class Convex:
     cdef bint run_sweeps(self, Stage* stage, double target) except -1 nogil:
         """Sweep for about as long as Newton would take; return whether that was enough."""
         cdef Block* block = &stage.block
-        cdef double settled = target, before
+        cdef double settled = min(target, stage.settled), before
         cdef Py_ssize_t budget = FEWEST_SWEEPS + SWEEPS_PER_COLUMN * block.q, sweep
-        if target < block.violation < INFINITY:
-            settled = min(target, 0.5 * block.change * target / block.violation)
         for sweep in range(min(budget, <Py_ssize_t> MOST_SWEEPS)):
             before = block.change
             if not self.joint.sweep(stage, overshoot_after(stage.n_slow)):
@@ -252,6 +250,9 @@ cdef class Convex:
                 stage.violation = max(stage.violation, excess)
                 if size > LIKELY * penalty and self.choose(stage, row.columns[slot]):
                     stage.outside = max(stage.outside, excess)
+        stage.settled = INFINITY
+        if stage.outside == 0 and stage.violation > tol:
+            stage.settled = 0.5 * stage.block.change * tol / stage.violation
         if stage.chosen.size > known or stage.violation < stage.lowest:
             stage.n_idle, stage.lowest = 0, stage.violation
         else:

@@ -19,6 +19,7 @@ ctypedef struct Stage:
     double violation
     double outside  # the violation that the last check found among predictors not yet chosen
     double slack  # of the lassos in the last sweep
+    double settled  # the change in a sweep at which the next measure is due
     double lowest  # violation since predictors last came in, and the iterations since that
     int n_idle
     bint is_warm  # Θ and B were given
