@@ -14,7 +14,7 @@ from .._solver.workers import solve
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1 = 0.02, 0.1
-_ROUGH_EM_TOL, _ROUGH_EM_ITERATIONS = 0.015, 2
+_ROUGH_EM_TOL, _ROUGH_EM_ITERATIONS = 0.015, 1
 
 
 def rough_stopping(problem: Problem, lambda1: float) -> Stopping:

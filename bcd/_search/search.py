@@ -42,6 +42,7 @@ class Search:
         problem, smooth = folds[0].problem, folds[0].criterion.held_out and not by_user
         rough = self.is_large or smooth or (self.whole.incomplete is not None and not by_user)
         stopping_at = partial(rough_stopping, problem) if rough else lambda _: problem.stopping
+        keep_fits |= self.whole.incomplete is not None and not by_user
         return Trials(folds, stopping_at, self.workers, self.progress, keep_fits)
 
     def explore(
@@ -78,7 +79,7 @@ def _head_start(problem: Problem, team: Team) -> Problem:
         return problem
     rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
     scaled = following(problem, "scaled", None, None)
-    (fit,) = solve_by_em(scaled, rate, [rate / 2], rough_stopping(scaled, rate), team)
+    (fit,) = solve_by_em(scaled, rate, [rate / 2], rough_stopping(scaled, rate), None, team)
     return expecting(problem, fit, team) if isinstance(fit, Solution) else problem
 
 

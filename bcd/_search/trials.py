@@ -101,9 +101,9 @@ class Trials:
             for layer, units in enumerate(self._layers[:depth]):
                 if lacking := [trial for trial in together if len(trial.scores) <= layer]:
                     plan.append((layer, units, lacking))
-        results = self._workers.solve(
-            self._request(*unit, lacking) for _, units, lacking in plan for unit in units
-        )
+        # All are posed before any is solved, so that a warm start does not depend on the timing.
+        requests = [self._request(*unit, lacking) for _, units, lacking in plan for unit in units]
+        results = self._workers.solve(requests)
         for layer, units, lacking in plan:
             for fold, _ in units:
                 for trial, fit in zip(lacking, next(results), strict=True):
@@ -117,7 +117,13 @@ class Trials:
     def _request(self, fold: int, batches: list[Batch], row: list[Trial]) -> Request:
         problem, _, stiffness = self.folds[fold]
         lambda1, lambda2s = stiffness * row[0].point[0], [stiffness * t.point[1] for t in row]
-        return Request(problem, batches, lambda1, lambda2s, row[0].stopping)
+        warm = None if problem.incomplete is None else self._nearest_fit(fold, row[0].point)
+        return Request(problem, batches, lambda1, lambda2s, row[0].stopping, warm)
+
+    def _nearest_fit(self, fold: int, point: Point) -> Solution | None:
+        known = [trial for trial in self.tried.values() if fold in trial.parts]
+        distances = [np.abs(np.log(np.divide(trial.point, point))) @ [2, 1] for trial in known]
+        return known[int(np.argmin(distances))].fit_of(fold) if known else None
 
 
 def find_best(rivals: Sequence[Trials], depth: int | None = None) -> tuple[Trials, Trial] | None:

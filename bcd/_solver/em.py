@@ -92,10 +92,15 @@ class Expectation:
 
 
 def solve_by_em(
-    problem: Problem, lambda1: float, lambda2s: Sequence[float], stopping: Stopping, team: Team
+    problem: Problem,
+    lambda1: float,
+    lambda2s: Sequence[float],
+    stopping: Stopping,
+    warm: Solution | None,
+    team: Team,
 ) -> list[Fit]:
     """Each fit is in the units of the problem's design."""
-    return [_Iteration(problem, lambda1, lambda2, team).run(stopping) for lambda2 in lambda2s]
+    return [_Iteration(problem, lambda1, lambda2, team).run(stopping, warm) for lambda2 in lambda2s]
 
 
 def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
@@ -114,11 +119,13 @@ class _Iteration:
         self._problem, self._lambda1, self._lambda2, self._team = problem, lambda1, lambda2, team
         self._expectation = Expectation(problem.incomplete, problem.design, team)
 
-    def run(self, stopping: Stopping) -> Fit:
+    def run(self, stopping: Stopping, warm: Solution | None) -> Fit:
         origin, accelerator = self._problem.design, Accelerator()
         used = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
         design, change, settled = origin, 1.0, _CHANGE_PER_VIOLATION * stopping.tol
-        warm: Solution | None = None
+        moments = None if warm is None else self._expectation.moments(warm)
+        if moments is not None and (guess := self._expectation.design(moments)):
+            used, design = moments, guess
         for step in count(1):
             tol = max(min(_STEP_SHARE * change, _ROUGHEST), _STEP_SHARE * stopping.tol)
             tol = tol if stopping.certify else stopping.tol / 2

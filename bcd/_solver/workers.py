@@ -13,7 +13,7 @@ from .._parallel.threads import count_threads
 from .batch import solve_batch
 from .em import solve_by_em
 from .problem import Batch, Problem, Stopping, group_bytes
-from .solution import Fit, NoSolution, join
+from .solution import Fit, NoSolution, Solution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
 _TASKS_AHEAD = 16
@@ -29,6 +29,7 @@ class Request(NamedTuple):
     lambda1: float
     lambda2s: Sequence[float]
     stopping: Stopping
+    warm: Solution | None = None  # for EM to start from
 
 
 class Progress(tqdm):
@@ -53,9 +54,9 @@ class Workers:
 
     def start(self, request: Request) -> list[Pending]:
         # Late batches have the most predictors; taking them first evens out the finish.
-        problem, batches, *settings = request
+        problem, batches, *settings, warm = request
         if problem.incomplete is not None:  # the E-step ties the batches together
-            return [self._executor.submit(solve_by_em, problem, *settings)]
+            return [self._executor.submit(solve_by_em, problem, *settings, warm)]
         return [
             self._executor.submit(solve_batch, problem, batch, *settings)
             for batch in reversed(batches)
