@@ -1,13 +1,22 @@
 """Sparse inverse covariance estimation for variables in ordered groups."""
 
-from . import baselines, datasets, metrics, plot
-from ._common.errors import DegenerateFitError
-from ._estimators.auto import BlockCholeskyAuto
-from ._estimators.cv import BlockCholeskyCV
-from ._estimators.fixed import BlockCholesky
-from ._estimators.graphical_lasso import graphical_lasso
-from ._estimators.ic import BlockCholeskyIC
-from ._estimators.load import load
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from . import _kernels  # noqa: F401 (so that a broken install says so at once)
+
+if _TYPE_CHECKING:
+    from . import baselines, datasets, metrics, plot
+    from ._common.errors import DegenerateFitError
+    from ._estimators.auto import BlockCholeskyAuto
+    from ._estimators.cv import BlockCholeskyCV
+    from ._estimators.fixed import BlockCholesky
+    from ._estimators.graphical_lasso import graphical_lasso
+    from ._estimators.ic import BlockCholeskyIC
+    from ._estimators.load import load
+    from ._estimators.stability import stability
+    from ._inputs.pivot import pivot
 
 __all__ = [
     "BlockCholesky",
@@ -20,5 +29,33 @@ __all__ = [
     "graphical_lasso",
     "load",
     "metrics",
+    "pivot",
     "plot",
+    "stability",
 ]
+
+# Names are imported on first use, as scikit-learn is slow to import and `bcd --help` needs none.
+_HOMES = {
+    "BlockCholesky": "_estimators.fixed",
+    "BlockCholeskyAuto": "_estimators.auto",
+    "BlockCholeskyCV": "_estimators.cv",
+    "BlockCholeskyIC": "_estimators.ic",
+    "DegenerateFitError": "_common.errors",
+    "graphical_lasso": "_estimators.graphical_lasso",
+    "load": "_estimators.load",
+    "pivot": "_inputs.pivot",
+    "stability": "_estimators.stability",
+}
+__version__ = _version("block-cholesky")
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'bcd' has no attribute {name!r}")
+    module = _import_module(f".{_HOMES.get(name, name)}", __name__)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

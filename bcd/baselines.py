@@ -1,20 +1,20 @@
 """The four estimators that Kang, Lian and Deng compare theirs with.
 
 Each takes its penalty `alpha`, or with None chooses it by BIC, and has `fit`, `alpha_`,
-`location_`, `precision_` and `forecast`.
+`location_`, `precision_`, `covariance_` and `forecast`.
 """
 
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ._common.arrays import Floats
 from ._common.errors import DegenerateFitError
 from ._estimators.fixed import BlockCholesky
 from ._estimators.ic import BlockCholeskyIC
+from ._estimators.lazy import LazyEstimator
 from ._estimators.posing import pose_table
 from ._estimators.scio import choose_alpha, scio_columns, symmetrise
 from ._inputs.arguments import check_n_jobs, check_number
@@ -29,7 +29,7 @@ from ._solver.problem import require_room_for_group
 __all__ = ["CSCS", "MCD", "SCIO", "Glasso"]
 
 
-class _Baseline(BaseEstimator):
+class _Baseline(LazyEstimator):
     def __init__(self, alpha: float | None = None, *, n_jobs: int | None = -1) -> None:
         self.alpha = alpha
         self.n_jobs = n_jobs
@@ -56,6 +56,12 @@ class _Baseline(BaseEstimator):
         """The estimate, as a dense array."""
         check_is_fitted(self)
         return self._gaussian.precision
+
+    @property
+    def covariance_(self) -> Floats:
+        """Its inverse."""
+        check_is_fitted(self)
+        return self._gaussian.covariance
 
     def forecast(self, X_early: ArrayLike) -> Labelled:
         """The conditional mean of the other columns, as in `BlockCholesky.forecast`."""

@@ -5,12 +5,19 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from .flags import make_parser
+from .wording import in_flags
+
+
+def _worded(message: str) -> str:
+    """What is said of a file already names flags, and may hold any path."""
+    return " ".join(message.split()) if message.startswith(("Cannot ", "--")) else in_flags(message)
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"bcd: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"bcd: {kind}: {_worded(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            arguments.action(arguments)
+            # Imported only now, so that --help need not wait for scikit-learn.
+            module = "fitting" if arguments.command in ("fit", "demo") else "applying"
+            getattr(import_module(f".{module}", __name__), arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has had enough, as with `| head`; Python would complain again at exit.

@@ -1,17 +1,22 @@
 """The subcommands and their flags."""
 
 import argparse
+import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import actions
+
+class Default(str):
+    """A flag's value that the user did not give."""
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **kwargs)
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **kwargs
+        )
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bcd: error: {' '.join(message.split())} (see {self.prog} --help)\n")
@@ -23,8 +28,28 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _groups(text: str) -> str | list[int]:
-    return text if text == "ordered" else [_count(size) for size in text.split(",")]
+def _groups(text: str) -> str | list[int] | dict[str, int]:
+    if "=" not in text:
+        return text if text == "ordered" else [_count(size) for size in text.split(",")]
+    pairs = [part.rpartition("=") for part in text.split(",")]
+    sizes = {name.strip(): _count(size) for name, _, size in pairs}
+    if "" in sizes or 0 in sizes.values() or len(sizes) < len(pairs):
+        raise argparse.ArgumentTypeError("each group needs a name of its own, and a size above 0")
+    return sizes
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    try:
+        return re.compile(text)
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"not a regular expression: {error}") from None
+
+
+def _two_names(text: str) -> tuple[str, str]:
+    unit, _, time = (part.strip() for part in text.partition(","))
+    if not unit or not time or unit == time:
+        raise argparse.ArgumentTypeError(f"expected two columns, like patient,visit; got {text!r}")
+    return unit, time
 
 
 def _separator(text: str) -> str:
@@ -35,7 +60,9 @@ def _separator(text: str) -> str:
 
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", type=Path, help="a CSV or TSV file with one observation a row")
+    parser.add_argument(
+        "table", type=Path, help="one observation a row: text, .xlsx, gzip or Parquet"
+    )
     reading = parser.add_argument_group("reading the table (detected unless given)")
     reading.add_argument("--encoding", help="for example utf-8 or cp1250")
     reading.add_argument("--sep", type=_separator, help="the character between cells, or 'tab'")
@@ -44,11 +71,18 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     reading.add_argument(
         "--header", action=argparse.BooleanOptionalAction, help="the first row has column names"
     )
+    reading.add_argument("--sheet", help="in a workbook: a name, or a position from 0")
+    reading.add_argument(
+        "--drop", action="append", metavar="COLUMN", help="leave a column out; may be repeated"
+    )
     labels = reading.add_mutually_exclusive_group()
     labels.add_argument(
         "--index-col", metavar="COLUMN", help="the row labels: a name, or a position from 0"
     )
     labels.add_argument("--no-index", action="store_true", help="every column is data")
+    labels.add_argument(
+        "--long", type=_two_names, metavar="UNIT,TIME", help="pivot rows for each unit and time"
+    )
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
@@ -56,40 +90,83 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     groups = parser.add_mutually_exclusive_group()
     groups.add_argument(
-        "--groups", type=_groups, metavar="SIZES", help="like 17,26,11, or 'ordered'; default: one"
+        "--groups",
+        type=_groups,
+        metavar="SIZES",
+        help="like 17,26 or raw=17,press=26, or 'ordered' (default: one group)",
     )
     groups.add_argument("--group-size", type=_count, metavar="N", help="equal groups of N columns")
+    groups.add_argument(
+        "--group-by-name",
+        type=_pattern,
+        metavar="REGEX",
+        help="a column's group is what this matches in its name, or its first (...) does",
+    )
     parser.add_argument(
         "--select",
-        choices=["bic", "ebic", "likelihood", "forecast"],
-        help="how to choose the penalties; the last two cross-validate (default: bic)",
+        choices=["auto", "graph", "bic", "ebic", "likelihood", "forecast"],
+        help="how to choose the penalties: auto is best for predictions, and graph for a sparse "
+        "graph (default: bic)",
     )
     parser.add_argument(
         "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
     )
     parser.add_argument("--lambda1", type=float, help="fix the penalty across groups")
     parser.add_argument("--lambda2", type=float, help="fix the penalty within groups")
-    parser.add_argument("--penalty", choices=["scaled", "plain", "convex"], default="scaled")
+    parser.add_argument(
+        "--penalty",
+        choices=["scaled", "plain", "convex"],
+        default=Default("scaled"),
+        help="the objective (default: scaled)",
+    )
+    parser.add_argument(
+        "--missing",
+        choices=["error", "em"],
+        help="what to do about missing cells (default: em with auto or graph, else error)",
+    )
     parser.add_argument("--bandwidth", type=_count, metavar="N", help="look back N groups at most")
-    parser.add_argument("--max-iter", type=_count, default=100, metavar="N")
+    parser.add_argument(
+        "--max-iter",
+        type=_count,
+        default=100,
+        metavar="N",
+        help="iterations of a fit (default: 100)",
+    )
     parser.add_argument("--jobs", type=int, default=-1, metavar="N", help="threads (default: all)")
     parser.add_argument("--plot", action="store_true", help="also write pictures")
 
 
+def _add_model_and_table(parser: argparse.ArgumentParser, with_std: bool) -> None:
+    parser.add_argument("model", type=Path, help="a model.npz written by bcd fit")
+    _add_table(parser)
+    if with_std:
+        parser.add_argument(
+            "--std", action="store_true", help="add standard deviations, as NAME_std"
+        )
+
+
 def make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="bcd", description="Sparse precision matrices for ordered groups.")
+    example = "bcd fit batches.csv --groups raw=17,press=26 --select auto --out results"
+    parser = _Parser(
+        prog="bcd",
+        description="Sparse precision matrices for ordered groups.",
+        epilog=f"example:\n  {example}",
+    )
     parser.add_argument("--version", action="version", version=version("block-cholesky"))
-    commands = parser.add_subparsers(required=True, metavar="{fit,forecast,demo}")
+    commands = parser.add_subparsers(required=True, dest="command")
 
-    fit = commands.add_parser("fit", help="write model.npz, edges.csv and precision.mtx")
-    _add_fit(fit)
-    fit.set_defaults(action=actions.fit)
+    def command(name: str, does: str, example: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=does, description=does, epilog=f"example:\n  {example}"
+        )
 
-    forecast = commands.add_parser("forecast", help="print a table's missing columns as CSV")
-    forecast.add_argument("model", type=Path, help="a model.npz written by bcd fit")
-    _add_table(forecast)
-    forecast.set_defaults(action=actions.forecast)
-
-    demo = commands.add_parser("demo", help="fit simulated data, and compare with the truth")
-    demo.set_defaults(action=actions.demo)
+    _add_fit(command("fit", "write a model, its edges and its precision matrix", example))
+    for name, does in (
+        ("forecast", "print the columns that rows have not reached, as CSV"),
+        ("impute", "print a table with its missing cells filled in, as CSV"),
+        ("score", "print each row's likelihood, distance and most unusual group, as CSV"),
+    ):
+        own = command(name, does, f"bcd {name} results/model.npz new.csv > {name}.csv")
+        _add_model_and_table(own, with_std=name != "score")
+    command("demo", "fit simulated data, and compare with the truth", "bcd demo")
     return parser

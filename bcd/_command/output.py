@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pandas as pd
 from scipy.io import mmwrite
@@ -10,7 +11,9 @@ from .. import plot
 from .._common.errors import warn
 from .._common.files import replacing
 from .._estimators.base import Estimator
+from .._model.gaussian import Model
 
+_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
 _PICTURES = ("matrix.png", "network.png", "search.png")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -31,27 +34,34 @@ def to_csv(frame: pd.DataFrame) -> str:
     return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
 
 
-def describe(model: Estimator, edges: pd.DataFrame, method: str) -> str:
-    sizes = model._model.grouping.sizes
-    shown = ", ".join(map(str, sizes[:12])) + (", ..." if len(sizes) > 12 else "")
-    within = int((edges["link"] == "within").sum())
-    p = model.n_features_in_
-    full = (
-        "\n  Every pair is linked. For a graph, try --select graph, or read the top of edges.csv."
-        if len(edges) == p * (p - 1) // 2 > 3
-        else ""
-    )
-    return (
-        f"groups: {len(sizes):,}, of size {sizes[0] if sizes.min() == sizes.max() else shown}\n"
-        f"penalties: lambda1 = {model.lambda1_:.4g}, lambda2 = {model.lambda2_:.4g} "
-        f"({model.penalty}, {method})\n"
-        f"edges: {len(edges):,} ({within:,} within groups, {len(edges) - within:,} across){full}\n"
-        f"converged: {'yes' if model.converged_ else 'NO'} (violation "
-        f"{model.kkt_violation_:.1e}, tolerance {model.tol:.0e})"
-    )
+def check_writable(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise NotADirectoryError(f"--out must be a folder, but a file is at {existing}.")
+    for name in (*_RESULTS, *_PICTURES):
+        if (folder / name).is_dir():
+            raise IsADirectoryError(f"--out {folder} cannot be written: {name} is a folder.")
+    try:
+        with TemporaryDirectory(dir=existing, prefix=".bcd-") as trial:
+            new = folder.absolute().parts[len(existing.absolute().parts) :]
+            Path(trial, *(part for part in new if part != "..")).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"--out {folder} cannot be written: {error.strerror}.") from None
 
 
-def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures: bool) -> list[str]:
+def _write_csv(path: Path, frame: pd.DataFrame) -> None:
+    text = to_csv(frame)
+    # Without the mark, Excel reads anything but ASCII in the wrong encoding.
+    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _list_columns(model: Model) -> pd.DataFrame:
+    """The rows and columns of precision.mtx, in its order."""
+    groups = model.group_index().repeat(model.grouping.sizes)[model.grouping.rank]
+    return pd.DataFrame({"column": model.column_index(), "group": groups})
+
+
+def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     written = []
@@ -62,9 +72,8 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        text = to_csv(edges)
-        # Without the mark, Excel reads anything but ASCII in the wrong encoding.
-        scratch("edges.csv").write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+        _write_csv(scratch("edges.csv"), model.edges())
+        _write_csv(scratch("columns.csv"), _list_columns(model._model))
         with scratch("precision.mtx").open("wb") as file:
             mmwrite(file, model.sparse_precision_, symmetry="symmetric", precision=17)
         if pictures:

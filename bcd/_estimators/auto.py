@@ -91,3 +91,6 @@ class BlockCholeskyAuto(Estimator):
     def search_results_(self) -> pd.DataFrame:
         """As in `BlockCholeskyCV`, with each point's penalty, reweighting and n_passes."""
         return self._model.search_results
+
+    def _describe_choice(self) -> str:
+        return "chosen for a graph" if self.goal == "graph" else "chosen to predict"

@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import check_random_state
 
 from .._common.arrays import Floats, Ints
-from .._inputs.arguments import check_integer
+from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.groups import describe_columns
 from .._inputs.tables import Table, check_table
 from .._model.gaussian import Labelled, Model
 from .._model.storage import write_model
+from .._model.summary import summarise
+from .lazy import LazyEstimator
 
 
-class Estimator(BaseEstimator):
+class Estimator(LazyEstimator):
     """All fitted state is one `Model`, set in one step, so a fit is either whole or absent."""
 
     _fitted: Model
     missing: str
+    tol: float
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -172,17 +173,12 @@ class Estimator(BaseEstimator):
         mean, std = (table.like(part[:, columns], table.labels) for part in filled)
         return (mean, std) if return_std else mean
 
-    def sample(
-        self,
-        n_samples: int = 1,
-        random_state: int | np.random.RandomState | np.random.Generator | None = None,
-    ) -> Labelled:
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
         """Draw rows from the model; a DataFrame if it was fitted on one."""
         model = self._model
         shape = (check_integer(n_samples, "n_samples", 1), model.factors.p)
-        is_generator = isinstance(random_state, np.random.Generator)
-        rng: Any = random_state if is_generator else check_random_state(random_state)
-        draws = model.factors.sample(rng.standard_normal(shape))[:, model.grouping.rank]
+        normal = check_seed(random_state).standard_normal(shape)
+        draws = model.factors.sample(normal)[:, model.grouping.rank]
         if model.grouping.labels is None:
             return draws
         return pd.DataFrame(draws, columns=model.column_index())
@@ -198,6 +194,33 @@ class Estimator(BaseEstimator):
         source_group, target_group, partial_correlation, and link ("within" or "across").
         """
         return self._model.edges()
+
+    def summary(self) -> str:
+        """The groups, penalties, edges and certificate, as the command prints them."""
+        return summarise(self._model, self._describe_choice(), self.tol)
+
+    def get_precision(self) -> Floats:
+        """Ω as a dense array, as in scikit-learn."""
+        return self.precision_
+
+    def error_norm(
+        self,
+        comp_cov: ArrayLike,
+        norm: str = "frobenius",
+        scaling: bool = True,
+        squared: bool = True,
+    ) -> float:
+        """The distance between `covariance_` and another covariance, as in scikit-learn."""
+        check_choice(norm, "norm", ("frobenius", "spectral"))
+        other, p = np.asarray(comp_cov, dtype=float), self.n_features_in_
+        if other.shape != (p, p):
+            raise ValueError(f"comp_cov must have shape ({p}, {p}); its shape is {other.shape}.")
+        size = np.linalg.norm(other - self.covariance_, "fro" if norm == "frobenius" else 2)
+        square = float(size**2 / p if scaling else size**2)
+        return square if squared else square**0.5
+
+    def _describe_choice(self) -> str:
+        return "as given"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted estimator to one `.npz` file, which `bcd.load` opens."""

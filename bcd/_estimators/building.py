@@ -30,8 +30,8 @@ def build_model(choice: Choice, posed: Posed) -> Model:
     mean, noise_scale = posed.location.copy(), np.zeros(len(posed.location))
     mean[columns] = design.location + design.scale * fit.shift
     noise_scale[columns] = design.scale * fit.noise_scale
-    coef = _spread(fit.coef_rows.rescaled(design.scale, 1 / design.scale), columns, len(mean))
-    theta = _spread(fit.theta_rows.rescaled(1 / design.scale, 1 / design.scale), columns, len(mean))
+    coef = spread(fit.coef_rows.rescaled(design.scale, 1 / design.scale), columns, len(mean))
+    theta = spread(fit.theta_rows.rescaled(1 / design.scale, 1 / design.scale), columns, len(mean))
     objective, violation = fit.objective + log_det_of_units(design), float(fit.violation)
     return Model(
         Factors(mean, coef, theta, posed.grouping.bounds),
@@ -51,7 +51,7 @@ def _remedy(fit: Solution, problem: Problem) -> str:
     return "EM found no fixed point here; BlockCholeskyAuto looks for penalties that have one."
 
 
-def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
+def spread(rows: Rows, columns: Ints, p: int) -> csr_array:
     """A p x p matrix that has these rows and columns, and no other entries."""
     starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
     indices = columns.astype(np.intc)[rows.indices]

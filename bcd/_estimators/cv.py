@@ -93,3 +93,6 @@ class BlockCholeskyCV(Estimator):
     def search_results_(self) -> pd.DataFrame:
         """Every point tried: lambda1, lambda2, score, n_nonzero, status, n_folds and tol."""
         return self._model.search_results
+
+    def _describe_choice(self) -> str:
+        return f"by cross-validated {self.scoring}"

@@ -102,3 +102,6 @@ class BlockCholeskyIC(Estimator):
     def search_results_(self) -> pd.DataFrame:
         """Every point tried: lambda1, lambda2, score, n_nonzero, status, n_folds and tol."""
         return self._model.search_results
+
+    def _describe_choice(self) -> str:
+        return f"by {self.criterion.upper()}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats
 from .._common.errors import warn
 from .._inputs.arguments import check_choice, check_integer, check_n_jobs, check_number
 from .._inputs.groups import Grouping, describe_columns, resolve_groups
@@ -37,25 +37,31 @@ class Posed:
 def pose_table(
     X: ArrayLike, sample_weight: ArrayLike | None, params: Params, set_aside: bool = False
 ) -> tuple[Posed, Sample]:
-    """The problem and its rows. With `set_aside`, both leave out the constant columns."""
+    """The problem and its rows. A constant column is an error, unless it is to be `set_aside`."""
     _check_params(params)
     remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
     table = check_table(X, allow_nan=params["missing"] == "em", min_rows=2, nan_remedy=remedy)
     warn_if_covariance(table.values)
     grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
     weights = check_sample_weight(sample_weight, len(table.values))
-    sample = Sample(table.values, grouping.order, weights)
+    posed, sample = pose_rows(table.values, weights, grouping, params)
+    _check_left_out(posed, set_aside)
+    return posed, sample
+
+
+def pose_rows(
+    values: Floats, weights: Floats | None, grouping: Grouping, params: Params
+) -> tuple[Posed, Sample]:
+    """The same for checked values, always without the constant columns."""
+    sample = Sample(values, grouping.order, weights)
     if sample.has_holes:
         require_room_for_em(len(grouping.order))
     with limit_blas(count_threads(params["n_jobs"])):
         design = sample.design(not params["assume_centered"], params["bandwidth"] is not None)
-    kept = _usable_columns(design, grouping, set_aside)
-    problem = _pose(design, grouping, params).select(kept)
-    if len(kept) < len(design.scale):
-        sample = sample.select(kept)
-        problem = problem.on_sample(sample)
-    elif sample.has_holes:
-        problem = replace(problem, incomplete=sample)
+    kept = np.flatnonzero(design.scale != 0)
+    check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
+    sample, problem = sample.select(kept), _pose(design, grouping, params).select(kept)
+    problem = replace(problem, incomplete=sample if sample.has_holes else None)
     return Posed(problem, grouping, design.location), sample
 
 
@@ -83,19 +89,20 @@ def _check_params(params: Params) -> None:
     check_n_jobs(params["n_jobs"])
 
 
-def _usable_columns(design: Design, grouping: Grouping, set_aside: bool) -> Ints:
-    flat, empty = design.scale == 0, np.isnan(design.location) & (design.scale == 0)
-    if set_aside and flat.any():
-        if flat.all():
-            raise ValueError("Every column of X is constant or wholly missing.")
-        names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
-        warn(f"Set aside as constant or wholly missing: {names}.")
-    elif empty.any():
-        names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
-        raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
-    kept = np.flatnonzero(~(flat & set_aside))
-    check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
-    return kept
+def _check_left_out(posed: Posed, set_aside: bool) -> None:
+    grouping, flat = posed.grouping, np.ones(len(posed.location), dtype=bool)
+    flat[posed.problem.layout.columns] = False
+    if not flat.any():
+        return
+    if not set_aside:
+        if (empty := np.isnan(posed.location)).any():
+            names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
+            raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
+        check_scales(1.0 * ~flat, grouping.order, grouping.labels)
+    if flat.all():
+        raise ValueError("Every column of X is constant or wholly missing.")
+    names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
+    warn(f"Set aside as constant or wholly missing: {names}.")
 
 
 def _pose(design: Design, grouping: Grouping, params: Params) -> Problem:

@@ -5,8 +5,15 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from .groups import list_some
+
+Seed = int | np.random.RandomState | np.random.Generator | None
+
+
+def check_seed(seed: Seed) -> np.random.RandomState | np.random.Generator:
+    return seed if isinstance(seed, np.random.Generator) else check_random_state(seed)
 
 
 def check_number(value: Any, name: str, positive: bool = False) -> float:

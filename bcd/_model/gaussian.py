@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, triu
+from scipy.sparse.linalg import spsolve
 
 from .._common.arrays import Floats, Ints
 from .._inputs.groups import Grouping, label_key, list_some
@@ -128,16 +129,24 @@ class Gaussian:
         return filled[:, self.grouping.rank], std[:, self.grouping.rank]
 
     def split_columns(self, table: Table) -> tuple[Ints, Ints]:
-        """The columns that a table gives, and those that are left to forecast."""
+        """The columns that a table gives, and those that some row of it lacks."""
         given = self.locate(table)
         if given is None:
             given = self.grouping.order[: table.values.shape[1]]
-        if len(given) == self.factors.p:
+        is_too_wide = table.values.shape[1] > len(given)
+        reached = given if is_too_wide else given[~np.isnan(table.values).any(axis=0)]
+        if len(reached) == self.factors.p:
             raise ValueError(
                 f"X_early has {table.values.shape[1]} columns and the model {self.factors.p}, "
                 "so none is left to forecast."
             )
-        return given, np.setdiff1d(np.arange(self.factors.p), given)
+        return given, np.setdiff1d(np.arange(self.factors.p), reached)
+
+    def first_deviation(self) -> float:
+        """The standard deviation of the first column in group order."""
+        size = self.factors.bounds[1]
+        theta = self.factors.solvable_theta[:size, :size].tocsc()
+        return float(np.sqrt(np.atleast_1d(spsolve(theta, np.eye(size, 1).ravel()))[0]))
 
     def forecast(self, table: Table, with_std: bool) -> tuple[Labelled, Labelled]:
         given, others = self.split_columns(table)

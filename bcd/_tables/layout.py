@@ -1,31 +1,15 @@
-"""Which cells are a title, column names or row labels."""
+"""Which rows are a title or the column names."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.arrays import Floats, Ints
 from .cells import Cells
-from .numbers import MARKS, is_integer, is_number, parse
-
-_LABEL_NAME = re.compile(r"(.*[ _.])?(id|index|row|no|nr|#)\.?|unnamed: 0", re.IGNORECASE)
-_SPOILT_NUMBER = re.compile(
-    r"[<>~$€£]? ?-?[0-9]+([.,][0-9]+)? ?[%$€£]?|#?n/?a|nan|null|[-.?]", re.I
-)
-
-
-@dataclass(frozen=True)
-class ReadingOptions:
-    encoding: str | None = None
-    sep: str | None = None
-    decimal: str | None = None
-    skip_rows: int | None = None
-    header: bool | None = None
-    index_col: str | None = None
-    no_index: bool = False
+from .levels import count_second_header_rows, join_levels
+from .numbers import MARKS, is_integer, is_missing, is_number, parse
+from .options import ReadingOptions
 
 
 class Layout(NamedTuple):
@@ -36,23 +20,52 @@ class Layout(NamedTuple):
 
 
 def split_header(cells: Cells, options: ReadingOptions, notes: list[str]) -> Layout:
-    first = _count_title_rows(cells, options)
+    first = 0 if cells.has_header else _count_title_rows(cells, options)
+    # The upper of two header rows may be as bare as a title.
+    starts = [first, first - 1][: 1 + (first > 0)] * (options.header is not False)
+    levels = next(
+        ((top, own) for top in starts if (own := _levels_at(cells, top, top < first))), None
+    )
+    first = levels[0] if levels else first
     if first > 0:
         line = cells.lines[first]
         notes.append(f"title: skipped all above line {line} (if wrong, set --skip-rows)")
     text, lines, n_fields = cells.text[first:], cells.lines[first:], cells.n_fields[first:]
     used = (text != "").any(axis=0)
     text, has_gaps = text[:, used], not used[: used.sum()].all()
+    given = cells.has_header if options.header is None else options.header
 
-    if not (_has_header(text, lines[0]) if options.header is None else options.header):
+    if levels:
+        header, height = levels[1]
+        notes.append(f"column names: joined from lines {lines[0]} and {lines[1]}")
+    elif not (_has_header(text, lines[0]) if given is None else given):
         notes.append("column names: none; if the first row has them, pass --header")
         return Layout(None, text, lines, has_gaps)
-    if len(text) == 1:
+    else:
+        header, height = _without_comment_mark(list(text[0])), 1 + count_second_header_rows(text)
+        if height > 1:
+            notes.append(f"units: left out line {lines[1]}")
+    if len(text) <= height:
         raise ValueError("it has column names, but no rows")
-    header = list(text[0])
-    if n_fields[0] == n_fields[1] - 1 and not header[-1] and (text[1:, -1] != "").all():
+    if (
+        cells.separator
+        and n_fields[0] == n_fields[1] - 1
+        and not header[-1]
+        and (text[1:, -1] != "").all()
+    ):
         header = ["", *header[:-1]]  # R writes no cell above the row labels
-    return Layout(header, text[1:], lines[1:], has_gaps)
+    return Layout(header, text[height:], lines[height:], has_gaps)
+
+
+def _levels_at(cells: Cells, top: int, is_title: bool) -> tuple[list[str], int] | None:
+    text = cells.text[top:]
+    return None if cells.has_header else join_levels(text[:, (text != "").any(axis=0)], is_title)
+
+
+def _without_comment_mark(header: list[str]) -> list[str]:
+    """NumPy writes one before the names. In "# of calls" it is a word."""
+    alone = not any(name.startswith("#") for name in header[1:])
+    return [re.sub(r"^#\s+(?!of\b)", "", header[0]), *header[1:]] if alone else header
 
 
 def _count_title_rows(cells: Cells, options: ReadingOptions) -> int:
@@ -72,11 +85,11 @@ def _is_title(rows: np.ndarray, usual: int) -> bool:
     short = (row != "").sum() <= usual // 2 and not (usual == 2 and row[0] == "")
     if any(map(is_number, rows[1])):
         return bool(short) and not any(map(is_number, row))
-    return bool(short) or row[0].startswith("# ")
+    return bool(short) or row[0].startswith(("# ", "#\xa0"))
 
 
 def _is_data(row: np.ndarray) -> bool:
-    return all(map(is_number, row[row != ""]))
+    return all(is_number(cell) or is_missing(cell) for cell in row)
 
 
 def _has_header(text: np.ndarray, line: int) -> bool:
@@ -87,7 +100,7 @@ def _has_header(text: np.ndarray, line: int) -> bool:
             return True
     elif corner == "" or (text.shape[1] == 1 and not is_number(corner)):
         return True
-    row = text[0, 1:][text[0, 1:] != ""]
+    row = [cell for cell in text[0, 1:] if not is_missing(cell)]
     numbers = sum(map(is_number, row))
     if 2 * numbers <= len(row) and numbers < len(row):
         return True
@@ -114,40 +127,3 @@ def _looks_like_numbered_columns(row: np.ndarray, below: np.ndarray) -> bool:
             return True
     steps = np.diff(values)
     return len(row) >= (2 if whole else 5) and bool((steps > 0).all() or (steps < 0).all())
-
-
-def find_label_column(
-    header: list[str] | None,
-    body: np.ndarray,
-    options: ReadingOptions,
-    n_columns: int | None,
-    names: Sequence[str] | None,
-) -> int | None:
-    width, wanted = body.shape[1], options.index_col
-    if options.no_index:
-        return None
-    if wanted is not None:
-        if header and wanted in header:
-            return header.index(wanted)
-        if wanted.isdecimal() and int(wanted) < width:
-            return int(wanted)
-        raise ValueError(f"--index-col {wanted} is not a column's name, or its position from 0")
-
-    first = body[:, 0]
-    if header and names is not None and header[0].casefold() in map(str.casefold, names):
-        return None
-    # Numbers with gaps or signs of units are bad data, which must be reported and not dropped.
-    is_text = [
-        not (cell == "" or is_number(cell) or _SPOILT_NUMBER.fullmatch(cell)) for cell in first
-    ]
-    if width > 1 and ((header and not header[0]) or np.mean(is_text) > 0.5):
-        return 0
-    distinct = all(map(is_integer, first)) and len(set(first)) == len(first)
-    if width == 1 or not distinct:
-        return None
-    if n_columns is not None:
-        return 0 if n_columns == width - 1 else None
-    if header and (names is not None or _LABEL_NAME.fullmatch(header[0])):
-        return 0
-    rising = len(first) > 3 and (np.diff([int(cell) for cell in first]) > 0).all()
-    return 0 if rising else None

@@ -7,6 +7,7 @@ import numpy as np
 from .._common.arrays import Floats
 
 MARKS = (".", ",")
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "?", "-"}
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 
 
@@ -25,6 +26,10 @@ _TO_PLAIN = {
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
 
 
 def is_integer(cell: str) -> bool:

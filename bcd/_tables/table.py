@@ -1,7 +1,5 @@
 """From a grid of text to a table of numbers. A guess is reported, and a doubt is an error."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._common.arrays import Floats, Ints
-from .cells import decode, split_cells
-from .layout import ReadingOptions, find_label_column, split_header
-from .numbers import MARKS, is_number, parse
-
-_SUMMARY_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+from .._common.errors import warn
+from .labels import count_unnamed, find_column, find_label_column, is_text
+from .layout import Layout, split_header
+from .long import find_keys, widen
+from .numbers import MARKS, is_missing, is_number, parse
+from .options import Expected, ReadingOptions
+from .sources import read_cells
+from .summaries import find_summary_row
 
 
 @dataclass(frozen=True)
@@ -25,46 +26,84 @@ class ReadTable:
     has_labels: bool
     has_gaps: bool  # a blank column was dropped from before the last column of data
     notes: list[str]
+    groups: dict[str, list[str]] | None  # the times of a long table
 
 
-def read_table(
-    path: Path,
-    options: ReadingOptions,
-    *,
-    n_columns: int | None = None,
-    names: Sequence[str] | None = None,
-    drop_blank: bool = False,
-) -> ReadTable:
-    """`n_columns` and `names` say what data are expected, which helps to find the row labels."""
+def read_table(path: Path, options: ReadingOptions, expected: Expected) -> ReadTable:
     try:
-        notes: list[str] = []
-        cells = split_cells(
-            decode(path, options.encoding, notes), options.sep, options.skip_rows or 0
-        )
-        header, body, lines, has_gaps = split_header(cells, options, notes)
-        label = find_label_column(header, body, options, n_columns, names)
-        titles = [f"column {i}" for i in range(body.shape[1])] if header is None else header
-        data = [i for i in range(body.shape[1]) if i != label]
-        kept = [i for i in data if not (drop_blank and (body[:, i] == "").all())]
-        _check_names([titles[i] for i in kept], cells.lines[-len(body) - 1 :][0])
-
-        index = None
-        if label is not None:
-            index = pd.Index(body[:, label], name=titles[label] if header else "", dtype=object)
-            if _SUMMARY_LABEL.fullmatch(index[-1]):
-                raise ValueError(f"line {lines[-1]} ({index[-1]!r}) is a summary row; delete it")
-        columns = [titles[i] for i in kept]
-        values = _to_numbers(body[:, kept], columns, lines, options.decimal, cells.separator)
+        return _read(path, options, expected)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}.") from None
+
+
+def _read(path: Path, options: ReadingOptions, expected: Expected) -> ReadTable:
+    notes: list[str] = []
+    cells = read_cells(path, options, notes)
+    if len(cells.text) == 1 and cells.n_fields[0] > 1000 and not expected.is_for_model:
+        raise ValueError("it has only one row; each observation needs a line of its own")
+    layout = split_header(cells, options, notes)
+    header, body, lines, has_gaps = layout
+    titles = [f"column {i}" for i in range(body.shape[1])] if header is None else header
+    keys, data = _find_roles(layout, options, expected)
+    columns, label = [titles[i] for i in data], keys[0] if keys else None
+    _check_names(columns, cells.lines[-len(body) - 1 :][0])
+    if not (options.long or options.index_col or options.no_index or expected.is_for_model):
+        _refuse_if_long(body[:, keys + data], [titles[i] for i in keys + data], expected.has_groups)
+
+    values = _to_numbers(body[:, data], columns, lines, options.decimal, cells.separator)
+    labels = None if label is None else body[:, label]
+    if (row := find_summary_row(values, body[:, data], labels)) is not None:
+        shown = f" ({labels[row]!r})" if labels is not None and labels[row] else ""
+        raise ValueError(f"line {lines[row]}{shown} is a summary row of the others; delete it")
+    if not expected.missing_allowed and np.isnan(values).any():
+        row, column = divmod(int(np.isnan(values).argmax()), len(columns))
+        cell = body[row, data[column]]
+        fault = f"{cell!r} is not a number" if cell else "the cell is empty"
+        remedy = "to fit with missing cells, pass --missing em or --select auto"
+        raise ValueError(f"line {lines[row]}, {columns[column]!r}: {fault}; {remedy}")
+
+    frame, groups = pd.DataFrame(values, columns=columns), None
+    if options.long:
+        frame, groups = widen(frame, {titles[i]: body[:, i] for i in keys})
+    elif label is not None:
+        frame.index = pd.Index(labels, name=titles[label] if header else "", dtype=object)
     if label is None:
         notes.append("row labels: none; if there are some, set --index-col")
     else:
         name = repr(titles[label]) if header and titles[label] else f"column {label}"
-        notes.append(f"row labels: {name}; if it is data, pass --no-index")
-    frame = pd.DataFrame(values, index=index, columns=columns)
-    has_gaps |= kept != data[: len(kept)]
-    return ReadTable(frame, bool(header), label is not None, has_gaps, notes)
+        notes.append(f"row labels: {name}" + "; if it is data, pass --no-index" * (not groups))
+    return ReadTable(frame, bool(header), label is not None, has_gaps, notes, groups)
+
+
+def _find_roles(
+    layout: Layout, options: ReadingOptions, expected: Expected
+) -> tuple[list[int], list[int]]:
+    """The columns that name the rows, and those of data. The rest are dropped."""
+    header, body, *_ = layout
+    width = body.shape[1]
+    dropped = {find_column(header, width, name, "--drop") for name in options.drop or ()}
+    left = [i for i in range(width) if i not in dropped]
+    own_header, own_body = header and [header[i] for i in left], body[:, left]
+    if not left:
+        return [], []
+    if options.long or options.index_col is not None:
+        flag = "--long" if options.long else "--index-col"
+        keys = [
+            find_column(header, width, name, flag)
+            for name in options.long or [options.index_col or ""]
+        ]
+        return keys, [i for i in left[count_unnamed(own_header, own_body) :] if i not in keys]
+    label = find_label_column(own_header, own_body, options, expected)
+    return ([], left) if label is None else ([left[label]], left[label + 1 :])
+
+
+def _refuse_if_long(body: np.ndarray, titles: list[str], has_groups: bool) -> None:
+    if keys := find_keys(body):
+        unit, time = (titles[i] for i in keys)
+        hint = f"seems to have a row for each {unit!r} and {time!r}; pass --long {unit},{time}"
+        if not has_groups and any(is_text(body[:, i]) for i in keys):
+            raise ValueError(f"it {hint}, or else --index-col {unit}")
+        warn(f"The table {hint} if so.")
 
 
 def _check_names(names: list[str], line: int) -> None:
@@ -77,28 +116,29 @@ def _check_names(names: list[str], line: int) -> None:
 
 
 def _to_numbers(
-    cells: np.ndarray, names: list[str], lines: Ints, mark: str | None, separator: str
+    cells: np.ndarray, names: list[str], lines: Ints, mark: str | None, separator: str | None
 ) -> Floats:
-    # A comma-separated file with no comma in any cell uses decimal points.
+    """A missing cell is NaN."""
+    # A comma-separated file or a workbook with no comma in any cell uses decimal points.
     has_comma = any("," in cell for cell in cells.flat)
-    marks = [mark] if mark else MARKS if has_comma or separator != "," else ["."]
+    marks = [mark] if mark else MARKS if has_comma or separator not in (",", None) else ["."]
     readings = [parse(cells, candidate) for candidate in marks]
-    whole = [values for values in readings if np.isfinite(values).all()]
-    if len(whole) == 1 or (whole and np.array_equal(whole[0], whole[1])):
+    missing = np.isnan(readings[0])
+    missing[missing] = [is_missing(cell) for cell in cells[missing]]
+    whole = [values for values in readings if (np.isfinite(values) | missing).all()]
+    if len(whole) == 1 or (whole and np.array_equal(whole[0], whole[1], equal_nan=True)):
         return whole[0]
 
     if whole:
-        faults, problem = whole[0] != whole[1], "may have a decimal mark or a thousands mark"
-        problem += "; set --decimal"
+        faults = (whole[0] != whole[1]) & ~missing
+        problem = "may have a decimal mark or a thousands mark; set --decimal"
     else:
-        faults = min((~np.isfinite(values) for values in readings), key=np.count_nonzero)
+        faults = min((~np.isfinite(values) & ~missing for values in readings), key=np.count_nonzero)
         problem = "is not a finite number"
     row, column = divmod(int(faults.argmax()), len(names))
     cell, place = cells[row, column], f"line {lines[row]}, {names[column]!r}"
-    if cell == "":
-        raise ValueError(f"{place}: the cell is empty; fill it in or delete the row")
-    if not whole and faults[:, column].all():
-        problem += "; if the column holds row labels, set --index-col, and otherwise check --sep"
+    if not whole and (faults | missing)[:, column].all():
+        problem += "; if the column holds no data, use --drop or --index-col, and else check --sep"
     elif not whole and faults[0].all():
         problem += "; if the table starts lower, set --skip-rows"
     elif not whole and is_number(cell):

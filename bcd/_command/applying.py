@@ -1,0 +1,119 @@
+"""`bcd forecast`, `bcd impute` and `bcd score`: a saved model on new rows."""
+
+import sys
+from argparse import Namespace
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import Floats, Ints
+from .._common.errors import warn
+from .._estimators.load import load
+from .._inputs.groups import describe_columns
+from .._inputs.tables import check_table
+from .._model.gaussian import Model
+from .._tables.options import Expected, ReadingOptions
+from .._tables.table import ReadTable, read_table
+from .output import to_csv
+
+_PLAUSIBLE_DEVIATIONS = 8
+
+
+@dataclass(frozen=True)
+class _Rows:
+    model: Model
+    table: ReadTable
+    columns: Ints  # the model's, for each of the table's
+    values: Floats  # in group order, with NaN for all that is not given
+
+    def print(self, result: pd.DataFrame) -> None:
+        print(*self.table.notes, sep="\n", file=sys.stderr)
+        if self.table.has_labels:
+            result = result.set_axis(self.table.frame.index).reset_index(allow_duplicates=True)
+        sys.stdout.write(to_csv(result))
+
+    def print_filled(self, columns: Ints, with_std: bool) -> None:
+        mean, std = self.model.fill(self.values, with_std)
+        names = self.model.column_index()[columns]
+        parts = [pd.DataFrame(mean[:, columns], columns=names)]
+        if with_std:
+            parts.append(pd.DataFrame(std[:, columns], columns=[f"{name}_std" for name in names]))
+        self.print(pd.concat(parts, axis=1))
+
+
+def _read(arguments: Namespace, whole: bool) -> _Rows:
+    """Without names, a `whole` table is in the order of the fit, and any other in group order."""
+    model = load(arguments.model)._model
+    labels, factors = model.grouping.labels, model.factors
+    reach = _PLAUSIBLE_DEVIATIONS * model.first_deviation()
+    expected = Expected(
+        n_columns=factors.p if whole else None,
+        names=None if labels is None else [str(labels[i]) for i in model.grouping.order],
+        first_range=(factors.mean[0] - reach, factors.mean[0] + reach),
+        missing_allowed=True,
+    )
+    table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
+    frame = table.frame
+    if table.has_header and labels is not None:
+        names = {str(label): label for label in labels}
+        frame = frame.loc[:, frame.notna().any() | frame.columns.isin(names)]
+        frame = frame.set_axis(
+            pd.Index([names.get(own, own) for own in frame], tupleize_cols=False), axis=1
+        )
+        columns = model.locate(check_table(frame, str(arguments.table), allow_nan=True))
+        assert columns is not None
+    else:
+        columns = _by_position(arguments, table, model, whole)
+    return _Rows(model, table, columns, model.spread(frame.to_numpy(), columns))
+
+
+def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bool) -> Ints:
+    width, p = table.frame.shape[1], model.factors.p
+    if table.has_gaps and not table.has_header:
+        raise ValueError("Without column names, only the last columns may be left blank.")
+    if width > p:
+        raise ValueError(f"{arguments.table} has {width} columns of data, and the model {p}.")
+    if table.has_header:
+        warn(
+            "The model was fitted without column names, so columns are matched by position: "
+            f"{table.frame.columns[0]!r} is taken as its first."
+        )
+    return np.arange(width) if whole else model.grouping.order[:width]
+
+
+def forecast(arguments: Namespace) -> None:
+    rows = _read(arguments, whole=False)
+    others = np.flatnonzero(np.isnan(rows.values).any(axis=0)[rows.model.grouping.rank])
+    if len(others) == 0:
+        raise ValueError(f"{arguments.table} has every cell, so none is left to forecast.")
+    rows.print_filled(others, arguments.std)
+
+
+def impute(arguments: Namespace) -> None:
+    rows = _read(arguments, whole=True)
+    absent = np.setdiff1d(np.arange(rows.model.factors.p), rows.columns)
+    rows.print_filled(np.append(rows.columns, absent), arguments.std)
+
+
+def score(arguments: Namespace) -> None:
+    rows = _read(arguments, whole=True)
+    factors = rows.model.factors
+    if len(absent := np.setdiff1d(np.arange(factors.p), rows.columns)):
+        warn(
+            f"{arguments.table} lacks {describe_columns(absent, rows.model.grouping.labels)}, so the rows are scored on the rest."
+        )
+    distances, densities = factors.judge(rows.values)
+    counts = np.add.reduceat(1 * (~np.isnan(rows.values) & ~factors.aside), factors.bounds[:-1], 1)
+    # Groups differ in size, so each distance is put on a normal scale (Wilson and Hilferty).
+    with np.errstate(divide="ignore", invalid="ignore"):
+        surprise = (np.cbrt(distances / counts) - 1 + 2 / (9 * counts)) * np.sqrt(4.5 * counts)
+    worst = np.where(counts > 0, surprise, -np.inf).argmax(axis=1)
+    result = {
+        "log_likelihood": densities,
+        "mahalanobis": distances.sum(axis=1),
+        "most_unusual_group": pd.Series(rows.model.group_index()[worst], dtype=object).where(
+            counts.any(axis=1)
+        ),
+    }
+    rows.print(pd.DataFrame(result))

@@ -1,0 +1,131 @@
+"""`bcd fit` and `bcd demo`."""
+
+import re
+import sys
+import time
+from argparse import Namespace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold
+
+from .._estimators.auto import BlockCholeskyAuto
+from .._estimators.base import Estimator
+from .._estimators.cv import BlockCholeskyCV
+from .._estimators.fixed import BlockCholesky
+from .._estimators.ic import BlockCholeskyIC
+from .._tables.options import Expected, ReadingOptions
+from .._tables.table import ReadTable, read_table
+from ..datasets import make_staged
+from .flags import Default
+from .output import check_writable, write_results
+
+_GOALS = {"auto": "predict", "graph": "graph"}
+
+
+def fit(arguments: Namespace) -> None:
+    # What would only fail after a long fit is checked first.
+    if arguments.plot and find_spec("matplotlib") is None:
+        raise ImportError("--plot needs matplotlib, the `plot` extra: pip install matplotlib")
+    model = _estimator(arguments)
+    check_writable(arguments.out)
+
+    sizes = arguments.groups.values() if isinstance(arguments.groups, dict) else arguments.groups
+    ways = arguments.groups, arguments.group_size, arguments.group_by_name
+    has_groups = any(way is not None for way in ways)
+    expected = Expected(
+        n_columns=None if sizes in (None, "ordered") or arguments.long else sum(sizes),
+        has_groups=has_groups,
+        missing_allowed=model.missing == "em",
+    )
+    table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
+    model.set_params(groups=_groups(arguments, table) if has_groups else table.groups)
+    model.fit(table.frame if table.has_header else table.frame.to_numpy())
+    written = write_results(model, arguments.out, arguments.plot)
+
+    (n, p), holes = table.frame.shape, int(table.frame.isna().to_numpy().sum())
+    missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
+    print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
+    print(f"wrote: {', '.join(written)} in {arguments.out}")
+
+
+def _groups(arguments: Namespace, table: ReadTable) -> Any:
+    groups, size, p = arguments.groups, arguments.group_size, table.frame.shape[1]
+    found = f"the table has {p} columns of data ({table.notes[-1]})"
+    if arguments.group_by_name is not None:
+        return _groups_by_name(arguments.group_by_name, table)
+    if size is not None:
+        if size == 0 or p % size:
+            raise ValueError(f"--group-size {size} does not fit: {found}.")
+        return [size] * (p // size)
+    if (
+        groups != "ordered"
+        and (total := sum(groups.values() if isinstance(groups, dict) else groups)) != p
+    ):
+        raise ValueError(f"--groups adds up to {total}, but {found}.")
+    if isinstance(groups, dict):
+        return [name for name, count in groups.items() for _ in range(count)]
+    return groups
+
+
+def _groups_by_name(pattern: re.Pattern[str], table: ReadTable) -> list[str]:
+    if not table.has_header:
+        raise ValueError("--group-by-name needs column names, and the table has none.")
+    labels = []
+    for name in table.frame.columns:
+        if not (match := pattern.search(name)):
+            raise ValueError(
+                f"--group-by-name {pattern.pattern} does not match the column {name!r}."
+            )
+        labels.append(next(filter(None, match.groups()), match[0]))
+    return labels
+
+
+def _estimator(arguments: Namespace) -> Estimator:
+    select, given = arguments.select, {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
+    settings = {
+        "missing": arguments.missing or ("em" if select in _GOALS else "error"),
+        "bandwidth": arguments.bandwidth,
+        "max_iter": arguments.max_iter,
+        "n_jobs": arguments.jobs,
+        "verbose": sys.stderr.isatty(),
+    }
+    if arguments.no_shuffle and select in (None, "bic", "ebic"):
+        raise ValueError("--no-shuffle is for a --select that cross-validates.")
+    cv = KFold(5) if arguments.no_shuffle else 5
+    if select in _GOALS:
+        if set(given.values()) != {None} or not isinstance(arguments.penalty, Default):
+            raise ValueError(
+                f"--select {select} chooses --penalty, --lambda1 and --lambda2 itself."
+            )
+        return BlockCholeskyAuto(goal=_GOALS[select], cv=cv, **settings)
+    settings["penalty"] = str(arguments.penalty)
+    if None not in given.values():
+        if select:
+            raise ValueError("With both --lambda1 and --lambda2, --select has nothing to choose.")
+        return BlockCholesky(**given, **settings)
+    settings |= {f"{name}s": [value] for name, value in given.items() if value is not None}
+    if select in (None, "bic", "ebic"):
+        return BlockCholeskyIC(criterion=select or "bic", **settings)
+    return BlockCholeskyCV(scoring=select, cv=cv, **settings)
+
+
+def demo(_: Namespace) -> None:
+    groups, n = [50] * 10, 300
+    X, truth = make_staged(groups, n + 200, random_state=0)
+    print(f"table: {n} simulated rows x {sum(groups)} columns, in stages")
+    start = time.perf_counter()
+    model = BlockCholeskyAuto(groups, goal="graph", verbose=sys.stderr.isatty()).fit(X[:n])
+    seconds = time.perf_counter() - start
+    print(model.summary())
+    print(f"search: BlockCholeskyAuto tried {len(model.search_results_)} points in {seconds:.1f} s")
+
+    edges = model.edges()
+    real = truth[edges["source"].to_numpy(), edges["target"].to_numpy()] != 0
+    recall = 2 * real.sum() / (truth.nnz - sum(groups))
+    print(f"real edges: {real.mean():.0%} of those found, and {recall:.0%} of all that there are")
+    early, late = np.hsplit(X[n:], [-groups[-1]])
+    error = np.abs(np.asarray(model.forecast(early)) - late).mean()
+    naive = np.abs(X[:n, -groups[-1] :].mean(axis=0) - late).mean()
+    print(f"forecast of the last group in new rows: error {error:.2f}; by its mean, {naive:.2f}")
