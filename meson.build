@@ -9,7 +9,7 @@ project(
 
 py = import('python').find_installation(pure: false)
 
-caches = ['__pycache__']
+caches = ['__pycache__', 'plot/__pycache__']
 foreach layer : ['command', 'common', 'estimators', 'inputs', 'kernels', 'model', 'parallel',
                  'search', 'solver', 'tables']
   caches += '_@0@/__pycache__'.format(layer)

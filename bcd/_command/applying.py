@@ -84,7 +84,7 @@ def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bo
 
 def forecast(arguments: Namespace) -> None:
     rows = _read(arguments, whole=False)
-    others = np.flatnonzero(np.isnan(rows.values).any(axis=0)[rows.model.grouping.rank])
+    others = np.flatnonzero(np.isnan(rows.values[:, rows.model.grouping.rank]).any(axis=0))
     if len(others) == 0:
         raise ValueError(f"{arguments.table} has every cell, so none is left to forecast.")
     rows.print_filled(others, arguments.std)
@@ -100,9 +100,8 @@ def score(arguments: Namespace) -> None:
     rows = _read(arguments, whole=True)
     factors = rows.model.factors
     if len(absent := np.setdiff1d(np.arange(factors.p), rows.columns)):
-        warn(
-            f"{arguments.table} lacks {describe_columns(absent, rows.model.grouping.labels)}, so the rows are scored on the rest."
-        )
+        names = describe_columns(absent, rows.model.grouping.labels)
+        warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")
     distances, densities = factors.judge(rows.values)
     counts = np.add.reduceat(1 * (~np.isnan(rows.values) & ~factors.aside), factors.bounds[:-1], 1)
     # Groups differ in size, so each distance is put on a normal scale (Wilson and Hilferty).

@@ -4,6 +4,8 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+import scipy
+
 try:
     from .cpu import has_avx2
 except ModuleNotFoundError as error:
@@ -13,6 +15,12 @@ except ModuleNotFoundError as error:
         "`pip install .`, then start Python from another directory or as `python -P`, and run "
         "the tests as `pytest`, not `python -m pytest`."
     ) from error
+
+if scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64") is True:
+    raise ImportError(
+        "This SciPy was built with 64-bit BLAS integers, and the kernels of bcd pass 32-bit ones. "
+        "Install a SciPy with the default interface, such as the one on PyPI."
+    )
 
 INSTRUCTION_SET = "avx2" if has_avx2() and os.environ.get("BCD_SIMD") != "baseline" else "baseline"
 

@@ -4,17 +4,43 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries(per_thread: bool) -> list[Any]:
+    """MKL and an OpenMP OpenBLAS keep a count for each thread, and others one for the process."""
+    return [
+        library
+        for library in ThreadpoolController().select(user_api="blas").lib_controllers
+        if per_thread
+        == (library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp")
+    ]
+
+
+def _lower(libraries: Sequence[Any], n_threads: int) -> list[int]:
+    """Return the counts as they were."""
+    counts = [library.num_threads or 1 for library in libraries]
+    _set(libraries, [min(count, n_threads) for count in counts])
+    return counts
+
+
+def _set(libraries: Sequence[Any], counts: Sequence[int]) -> None:
+    for library, count in zip(libraries, counts, strict=True):
+        # From 3.8, threadpoolctl's public setter makes its first caller the owner, and ignores
+        # every other thread, such as the one that has to restore the count.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def allowed_here(n_threads: int) -> int:
+    """Within the calling thread's own limit, which new threads do not inherit."""
+    return min([n_threads, *(library.num_threads or 1 for library in _libraries(True))])
 
 
 class _BlasLimit:
-    """BLAS's thread count belongs to the process, so concurrent fits share one hold on it.
+    """Concurrent fits share one hold on a count that belongs to the process.
 
     The first to enter saves the count and the last to leave restores it. Those in between
     leave it alone, as another thread may be inside BLAS.
@@ -25,25 +51,22 @@ class _BlasLimit:
         self._holders = 0
         self._original: list[int] = []
 
-    def _set(self, counts: Sequence[int]) -> None:
-        for library, count in zip(_blas().lib_controllers, counts, strict=True):
-            library.set_num_threads(count)
-
     @contextmanager
     def __call__(self, n_threads: int) -> Iterator[None]:
         """At most `n_threads`, and never more than the user allows."""
         with self._lock:
             if not self._holders:
-                self._original = [library.num_threads for library in _blas().lib_controllers]
-                self._set([min(count, n_threads) for count in self._original])
+                self._original = _lower(_libraries(False), n_threads)
             self._holders += 1
+        own = _lower(_libraries(True), n_threads)
         try:
             yield
         finally:
+            _set(_libraries(True), own)
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._set(self._original)
+                    _set(_libraries(False), self._original)
 
 
 limit_blas = _BlasLimit()

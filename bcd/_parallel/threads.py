@@ -1,27 +1,43 @@
 """Threads that can be cancelled, and that do not compete with those of BLAS."""
 
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs
+from joblib import cpu_count
+from joblib.parallel import get_active_backend
 
 from .._common.arrays import Indices
-from .blas import limit_blas
+from .blas import allowed_here, limit_blas
 
 S = TypeVar("S")
 T = TypeVar("T")
 
 
+def in_dask_worker() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "execution_state")
+
+
 def count_threads(n_jobs: int | None) -> int:
     """The local threads that `n_jobs` stands for, whatever joblib backend is active."""
-    if n_jobs is None:
-        return effective_n_jobs(None)
-    return n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+    backend, configured = get_active_backend()
+    n_jobs = n_jobs or configured or 1
+    if n_jobs > 0:
+        return n_jobs
+    available = cpu_count()
+    if in_dask_worker() or (backend.nesting_level or 0) > 0:
+        # joblib tells each of its processes its share of the cores.
+        share = os.environ.get("OMP_NUM_THREADS", "")
+        available = min(int(share), available) if share.isdecimal() else 1
+    return max(available + 1 + n_jobs, 1)
 
 
 @dataclass(frozen=True)
@@ -34,38 +50,68 @@ class Team:
     def run(self, function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
         if len(shares) == 1:
             return [function(shares[0])]
-        with ThreadPoolExecutor(len(shares), "bcd") as pool:
-            return list(pool.map(function, shares))
+        pool = Pool(len(shares), blas_threads=1)
+        try:
+            return [own.result() for own in [pool.submit(function, share) for share in shares]]
+        finally:
+            pool.close()
+
+
+class Pool:
+    """The standard library's pool refuses work once the main thread has ended."""
+
+    def __init__(self, n_threads: int, blas_threads: int) -> None:
+        self._room, self._blas_threads = n_threads, allowed_here(blas_threads)
+        self._tasks: SimpleQueue[tuple[Future[Any], Callable[..., Any], Any] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        self._closed = False
+
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        future: Future[T] = Future()
+        self._tasks.put((future, function, arguments))
+        if len(self._threads) < self._room:
+            self._threads.append(threading.Thread(target=self._work, name="bcd"))
+            self._threads[-1].start()
+        return future
+
+    def _work(self) -> None:
+        with limit_blas(self._blas_threads):
+            while (task := self._tasks.get()) and not self._closed:
+                future, function, arguments = task
+                try:
+                    future.set_result(function(*arguments))
+                except BaseException as error:
+                    future.set_exception(error)
+
+    def close(self) -> None:
+        """Drop the tasks that wait, and wait for those that run."""
+        self._closed = True
+        for _ in self._threads:
+            self._tasks.put(None)
+        for thread in self._threads:
+            if thread.is_alive():  # Ctrl-C may have come before it was started
+                thread.join()
 
 
 @contextmanager
-def thread_pool(n_threads: int, threads_each: int) -> Iterator[tuple[ThreadPoolExecutor, Team]]:
+def thread_pool(n_threads: int, threads_each: int) -> Iterator[tuple[Pool, Team]]:
     """A pool whose tasks have all stopped when the block is left, however it is left.
 
     Kernels run here even on one thread: the caller only waits, so it is free to take Ctrl-C.
     """
-    team = Team(threads_each)
-    with ExitStack() as stack:
-        stack.enter_context(limit_blas(threads_each))
-        name = f"bcd-{id(team)}-"
-        pool = ThreadPoolExecutor(n_threads, name)
-        stack.callback(_join_threads, name)
-        stack.callback(pool.shutdown, cancel_futures=True)
-        stack.callback(team.stop.fill, 1)
-        yield pool, team
-
-
-def _join_threads(prefix: str) -> None:
-    """A pool loses track of a thread if Ctrl-C comes while it is starting it."""
-    for thread in threading.enumerate():
-        if thread.name.startswith(prefix) and thread.is_alive():
-            thread.join()
+    team, pool = Team(threads_each), Pool(n_threads, threads_each)
+    with limit_blas(threads_each):
+        try:
+            yield pool, team
+        finally:
+            team.stop.fill(1)
+            pool.close()
 
 
 def result_of(future: Future[T]) -> T:
     # An endless wait is deaf to Ctrl-C on Windows.
-    while not wait([future], timeout=0.1).done:
-        pass
+    while not future.done():
+        wait([future], timeout=0.1)
     return future.result()
 
 

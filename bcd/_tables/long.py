@@ -29,7 +29,7 @@ def widen(
     """`keys` has the text of the unit and then the time, which stays text in the result."""
     unit, time = keys
     times = keys[time]
-    columns = {name: np.where(cells == "", None, cells) for name, cells in keys.items()}
+    columns = {name: [cell or None for cell in cells] for name, cells in keys.items()}
     numbers = np.fmin(*(parse(times, mark) for mark in MARKS))
     if np.isfinite(numbers).all():
         in_order = pd.unique(times[np.argsort(numbers)])

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._common.arrays import Floats
 
 _LAST_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _ANY_LABEL = re.compile(r"(grand |sub[- ]?)totals?\b.*", re.IGNORECASE)
-_STATISTICS: tuple[Callable[..., Floats], ...] = (
+_STATISTICS: tuple[Callable[..., Any], ...] = (
     np.nansum,
     np.nanmean,
     np.nanmedian,

@@ -11,9 +11,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bcd
-from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 
-ESTIMATORS = [BlockCholesky, BlockCholeskyIC, BlockCholeskyCV]
+ESTIMATORS = [BlockCholesky, BlockCholeskyAuto, BlockCholeskyIC, BlockCholeskyCV]
 BASELINES = [getattr(bcd.baselines, name) for name in bcd.baselines.__all__]
 
 

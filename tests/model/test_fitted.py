@@ -111,7 +111,7 @@ def test_the_wrong_columns_are_refused(scattered, frame, X):
         (lambda: scattered.impute(X[:, :3]), "3 features.*expecting 15"),
         (lambda: scattered.forecast(X), "none is left"),
         (lambda: scattered.forecast(frame[["a", "a"]]), "more than one column named 'a'"),
-        (lambda: scattered.forecast([[1, np.nan]]), "NaN"),
+        (lambda: scattered.forecast([[1, np.inf]]), "infinity"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -42,7 +42,12 @@ def test_every_public_name_is_in_the_reference():
     assert names == set(bcd.__all__)
     for module in (bcd.baselines, bcd.datasets, bcd.metrics, bcd.plot):
         names.update(module.__all__)
-    for kind in (bcd.BlockCholesky, bcd.BlockCholeskyIC, bcd.BlockCholeskyCV):
+    for kind in (
+        bcd.BlockCholesky,
+        bcd.BlockCholeskyIC,
+        bcd.BlockCholeskyCV,
+        bcd.BlockCholeskyAuto,
+    ):
         names.update(name for name in dir(kind) if not name.startswith("_"))
         names.update(kind().get_params())
     inherited = {"get_metadata_routing", "get_params", "set_params"}
@@ -64,12 +69,12 @@ def test_imports_run_one_way():
         "_command",
     ]
     package = ROOT / "bcd"
-    assert {path.parent.name for path in package.glob("*/*.py")} == set(layers) - {"public"}
+    assert {path.parent.name for path in package.glob("*/*.py")} == {*layers, "plot"} - {"public"}
 
     def level(name):
         return layers.index(name if name.startswith("_") else "public")
 
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
         parts = path.relative_to(package).parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):

@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcd._tables.layout import ReadingOptions
+from bcd._tables.options import Expected, ReadingOptions
 from bcd._tables.table import read_table
 
 CLEAN = "a,é b,c\n1.5,-2.25,1300.5\n0.5,4,2\n3.5,1e-3,7\n"
@@ -21,7 +21,7 @@ def read(tmp_path):
     def read(content, n_columns=None, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, ReadingOptions(**options), n_columns=n_columns)
+        return read_table(path, ReadingOptions(**options), Expected(n_columns))
 
     return read
 

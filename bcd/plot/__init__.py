@@ -1,0 +1,11 @@
+"""Pictures of a fitted estimator. Each takes and returns a matplotlib Axes.
+
+They need matplotlib, which is the `plot` extra.
+"""
+
+from ._forecast import forecast
+from ._matrix import matrix
+from ._network import network
+from ._search import search
+
+__all__ = ["forecast", "matrix", "network", "search"]

@@ -1,0 +1,136 @@
+"""The edges as a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import Floats, Ints
+from .._estimators.base import Estimator
+from .._inputs.arguments import check_integer
+from .._inputs.groups import label_key
+from .._model.gaussian import Model
+from ._style import MOST_NAMES, SIGNED, as_texts, get_axes, signed_scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_EDGES_EACH = 2
+
+
+def network(
+    model: Estimator,
+    *,
+    max_edges: int = 1000,
+    edges: pd.DataFrame | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The columns on a circle, group by group clockwise, and the strongest edges between them.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    max_edges : int
+        The most to draw. Of a dense graph, only each column's two strongest are drawn.
+    edges : DataFrame or None
+        Draw these and no others: rows of `model.edges()` or of `bcd.stability`.
+    ax : matplotlib Axes or None
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> model = bcd.BlockCholesky([5] * 3).fit(X)
+    >>> stable = bcd.stability(model, X, n_resamples=10).query("frequency >= 0.8")
+    >>> ax = bcd.plot.network(model, edges=stable)
+    """
+    check_integer(max_edges, "max_edges", 1)
+    ax, grouping, p = get_axes(ax), model._model.grouping, model.n_features_in_
+    from matplotlib.collections import LineCollection
+
+    n_groups = len(grouping.sizes)
+    group = np.repeat(np.arange(n_groups), grouping.sizes)
+    gap = 0.12 * p / max(n_groups, 4) if 1 < n_groups < p else 0
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(p) + gap * (group + 0.5)) / (p + gap * n_groups)
+    nodes = np.column_stack([np.cos(angles), np.sin(angles)])
+
+    places, values = model._model.ranked_links()
+    if edges is None:
+        drawn = _thinned(places, p) if max_edges > (_EDGES_EACH + 1) * p else np.arange(len(values))
+    else:
+        drawn = _listed(edges, model._model, places)
+    drawn = drawn[:max_edges][::-1]
+    shown, ends = values[drawn], nodes[places[:, drawn]]
+    lines = LineCollection(
+        list(_arcs(*ends)),
+        array=shown,
+        cmap=SIGNED,
+        norm=signed_scale(shown),
+        linewidths=0.3 + 1.5 * np.abs(shown),
+    )
+    ax.add_collection(lines)
+    shades = np.where(group % 2, "0.6", "0.15")
+    ax.scatter(nodes[:, 0], nodes[:, 1], s=np.clip(1500 / p, 3, 30), c=list(shades), lw=0, zorder=3)
+
+    if p <= MOST_NAMES:
+        _label_circle(ax, angles, model._model.column_index()[grouping.order], 6)
+    else:
+        middles = np.add.reduceat(angles, grouping.bounds[:-1]) / grouping.sizes
+        stride = -(-n_groups // 40)
+        _label_circle(ax, middles[::stride], grouping.names[::stride], 8)
+    count = f"{len(values):,} edges"
+    title = count if len(drawn) == len(values) else f"{len(drawn):,} of {count}"
+    ax.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", title=title)
+    ax.set_axis_off()
+    ax.figure.colorbar(lines, ax=ax, label="partial correlation", shrink=0.7, format="%g")
+    return ax
+
+
+def _thinned(places: Ints, p: int) -> Ints:
+    """The edges that are among the strongest few at one of their ends."""
+    if places.shape[1] <= (_EDGES_EACH + 1) * p:
+        return np.arange(places.shape[1])
+    ends = pd.Series(places.T.ravel())
+    return np.flatnonzero(
+        ends.groupby(ends).cumcount().to_numpy().reshape(-1, 2).min(axis=1) < _EDGES_EACH
+    )
+
+
+def _listed(edges: pd.DataFrame, model: Model, places: Ints) -> Ints:
+    if not {"source", "target"} <= set(getattr(edges, "columns", ())):
+        raise ValueError("edges must be rows of model.edges() or of bcd.stability(model, X).")
+    names = [label_key(name) for name in model.column_index()[model.grouping.order]]
+    pairs = zip(edges["source"], edges["target"], strict=True)
+    wanted = {frozenset(map(label_key, pair)) for pair in pairs}
+    return np.flatnonzero([{names[a], names[b]} in wanted for a, b in places.T])
+
+
+def _arcs(starts: Floats, ends: Floats) -> Floats:
+    """Curves that bend inwards, so that an edge between neighbours is not lost in the rim."""
+    chord = np.linalg.norm(ends - starts, axis=1, keepdims=True)
+    control = (starts + ends) / 2 * np.maximum(0.8 - 0.5 * chord, 0)
+    t = np.linspace(0, 1, 17)[:, None]
+    return (
+        (1 - t) ** 2 * starts[:, None] + 2 * t * (1 - t) * control[:, None] + t**2 * ends[:, None]
+    )
+
+
+def _label_circle(ax: Axes, angles: Floats, labels: Sequence[object], size: int) -> None:
+    for angle, label in zip(angles, as_texts(labels), strict=True):
+        on_left = np.cos(angle) < 0
+        ax.text(
+            1.05 * np.cos(angle),
+            1.05 * np.sin(angle),
+            label,
+            rotation=np.degrees(angle) + 180 * on_left,
+            rotation_mode="anchor",
+            ha="right" if on_left else "left",
+            va="center",
+            fontsize=size,
+        )
