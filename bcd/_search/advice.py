@@ -12,7 +12,7 @@ from .axes import strongest_predictors
 # Predictors are neglected if this share of columns has a clear one, but few of those use any.
 _MANY, _FEW, _CHANCE = 0.5, 0.25, 1e-4
 # In a table that is merely sorted, rows two apart differ no more than neighbours do.
-_AUTOCORRELATED, _GROWTH = 0.5, 1.5
+_AUTOCORRELATED, _GROWTH, _FEWEST_ROWS = 0.65, 1.5, 30
 
 
 def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool]) -> None:
@@ -60,7 +60,7 @@ def warn_if_autocorrelated(X: Floats) -> None:
         return
     typical = float(np.median(1 - one[varying] / (2 * len(sample) * variance[varying])))
     smooth = np.median(two[varying] / one[varying]) > _GROWTH
-    if smooth and typical > max(_AUTOCORRELATED, 3 / np.sqrt(len(X))):
+    if smooth and typical > _AUTOCORRELATED and len(X) >= _FEWEST_ROWS:
         warn(
             f"The rows are autocorrelated (about {typical:.2f} from one to the next), so shuffled "
             "folds leak and favour too many edges. Hold out runs of rows with cv=KFold(5), or in "

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LINES, _DRAWS = 8, 400
-_ALIKE = 6  # columns share an axis if their spreads and means are within this many deviations
+# Columns form a curve if the typical and the largest step between them are below these deviations.
+_SMOOTH, _UNBROKEN = 0.4, 2
+_ALIKE = 5  # columns share an axis if their spreads and means are within this many deviations
 
 
 def forecast(
@@ -59,14 +61,10 @@ def forecast(
         gaussian.grouping.sizes,
     )
     centre, spread = gaussian.factors.mean, _deviations(gaussian)
-    is_curve = (
-        np.nanmedian(np.abs(np.diff(centre)) / spread[1:]) < 0.3
-        and np.nanmedian(np.abs(np.diff(np.log(spread)))) < 0.2
-    )
-    range_of_means = np.nanmax(centre) - np.nanmin(centre)
-    alike = spread.max() < _ALIKE * spread.min() and (
-        is_curve or range_of_means < _ALIKE * np.median(spread)
-    )
+    steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))
+    is_curve = np.nanmedian(steps) < _SMOOTH and np.nanmax(steps) < _UNBROKEN
+    is_level = np.nanmax(centre) - np.nanmin(centre) < _ALIKE * np.median(spread)
+    alike = is_curve or (is_level and spread.max() < _ALIKE * spread.min())
     if not alike:
         row = row.standardised(centre, spread)
         ax.set_ylabel("standard deviations from the mean")
@@ -143,8 +141,8 @@ def _draw_measures(
         path, colour = np.where(np.isnan(known), mean, known), f"C{i}"
         ax.plot(times, known, ".-", color=colour, label=name)
         ax.plot(times, path, ":", color=colour)
-        band = (np.where(np.isnan(known), side, known) for side in (low, high))
-        ax.fill_between(times, *band, color=colour, alpha=0.2, linewidth=0)
+        low, high = (np.where(np.isnan(known), side, known) for side in (low, high))
+        ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(times, actual, "x", color=colour)
     label_ticks(ax.xaxis, times, groups[start:])
     marks = "; crosses are actual" * (not np.isnan(row.actual).all())

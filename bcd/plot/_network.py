@@ -86,7 +86,8 @@ def network(
         _label_circle(ax, middles[::stride], grouping.names[::stride], 8)
     count = f"{len(values):,} edges"
     title = count if len(drawn) == len(values) else f"{len(drawn):,} of {count}"
-    ax.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", title=title)
+    reach = 1.65 if p <= MOST_NAMES else 1.25
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=title)
     ax.set_axis_off()
     ax.figure.colorbar(lines, ax=ax, label="partial correlation", shrink=0.7, format="%g")
     return ax

@@ -7,25 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import mmread
 
 import bcd
-from bcd._command import main, output
+from bcd._command import output
 
 FIT = "fit table.csv --out out"
-
-
-@pytest.fixture
-def run(frame, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    frame.to_csv("table.csv", index_label="row")
-
-    def run(line, status=0):
-        try:
-            exit_status = main(line.split())
-        except SystemExit as exit_:
-            exit_status = exit_.code
-        assert exit_status == status
-        return capsys.readouterr()
-
-    return run
 
 
 def results():

@@ -2,12 +2,14 @@
 
 import logging
 import os
+import threading
 
 import joblib
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
 
-from bcd import BlockCholesky, BlockCholeskyCV
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV
 from bcd._solver.problem import Problem
 from bcd._solver.workers import Workers
 
@@ -15,15 +17,17 @@ distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:The best lambda")
 
 
+OPTIONS = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": logging.CRITICAL,
-    }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **OPTIONS) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -40,7 +44,8 @@ def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, wide, monkey
     with on_cluster(client):
         model = BlockCholesky(groups).fit(X)
     assert_allclose(model.precision_, expected.precision_, atol=1e-10)
-    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == 12
+    executed = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+    assert sum(executed) == 1 + 12
     assert 1 <= len(sent) <= 2
 
 
@@ -62,3 +67,50 @@ def test_folds_survive_the_death_of_a_worker(client, wide, monkeypatch):
     assert victim not in client.run(os.getpid).values()
     assert_allclose(model.search_results_["score"], expected[0], rtol=1e-10)
     assert_allclose(model.precision_, expected[1], atol=1e-10)
+
+
+def within(seconds, function):
+    """A deadlock must fail the test, and not hang it."""
+    results = []
+    thread = threading.Thread(target=lambda: results.append(function()), daemon=True)
+    thread.start()
+    thread.join(seconds)
+    return results[0]
+
+
+def test_a_fit_inside_a_worker_is_solved_there(client, X):
+    def search():
+        with on_cluster(client):
+            return GridSearchCV(BlockCholesky([5, 4, 6]), {"lambda1": [5, 0.3]}, n_jobs=-1).fit(X)
+
+    assert within(60, search).best_params_ == {"lambda1": 0.3}
+
+
+def test_the_data_outlive_their_last_copy(client, wide, monkeypatch):
+    model = BlockCholeskyCV([50] * 4, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4], cv=2)
+    X = wide[0][:, :200]
+    expected, finish, finished = model.fit(X).precision_, Workers._finish, []
+
+    def restarting(self, task):
+        finished.append(task)
+        if len(finished) == 2:
+            for victim in client.run(os.getpid).values():
+                os.kill(victim, 9)
+        return finish(self, task)
+
+    monkeypatch.setattr(Workers, "_finish", restarting)
+    with on_cluster(client):
+        assert_allclose(model.fit(X).precision_, expected, atol=1e-10)
+
+
+def test_an_adaptive_cluster_starts_its_workers(X):
+    X[::7, 3] = float("nan")
+    expected = BlockCholeskyAuto([5, 4, 6], cv=2).fit(X)
+    with (
+        distributed.LocalCluster(n_workers=0, threads_per_worker=1, **OPTIONS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        with on_cluster(client):
+            model = BlockCholeskyAuto([5, 4, 6], cv=2).fit(X)
+    assert_allclose(model.precision_, expected.precision_, atol=1e-10)

@@ -61,3 +61,25 @@ def test_dollar_signs_and_empty_fits_draw(frame):
     for ax in (plot.matrix(model), plot.network(model), plot.forecast(model, frame.iloc[0, :5])):
         ax.figure.canvas.draw()
         assert any(r"\$" in text.get_text() for text in [*ax.texts, *ax.get_xticklabels()])
+
+
+def test_a_dense_network_is_thinned_and_listed_edges_are_drawn(scattered, ax):
+    edges = scattered.edges()
+    assert len(plot.network(scattered, ax=ax).collections[0].get_array()) <= 30 < len(edges)
+    chosen = plot.network(scattered, edges=edges.iloc[[40, 7]]).collections[0].get_array()
+    assert_allclose(chosen, edges["partial_correlation"][[40, 7]])
+
+
+def test_long_names_stay_distinct(frame, ax):
+    frame.columns = [f"a_very_long_start_{name}_and_a_very_long_end" for name in frame.columns]
+    model = BlockCholesky([5, 4, 6]).fit(frame)
+    assert len({text.get_text() for text in plot.network(model, ax=ax).texts}) == 15
+    assert [text.get_text() for text in plot.matrix(model).get_yticklabels()] == list(frame)
+
+
+def test_unlike_measures_get_a_line_each_on_a_common_scale(rng, ax):
+    X = (rng.standard_normal((200, 6, 2)).cumsum(axis=1) * [1, 1e4]).reshape(200, 12)
+    plot.forecast(BlockCholesky([2] * 6).fit(X), X[0, :8], ax=ax)
+    lines = [line.get_ydata()[:4] for line in ax.lines if not line.get_label().startswith("_")]
+    expected = ((X[0] - X.mean(axis=0)) / X.std(axis=0))[:8].reshape(4, 2).T
+    assert_allclose(lines, expected, rtol=0.4)

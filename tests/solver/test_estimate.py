@@ -31,14 +31,14 @@ def exact_glasso(emp_cov, alpha):
     return sklearn_glasso(emp_cov, alpha, tol=1e-10, enet_tol=1e-12, max_iter=2000)[1]
 
 
-@both_penalties
+@pytest.mark.parametrize("penalty", ["scaled", "plain", "convex"])
 def test_matches_the_reference_fits(penalty):
     case = REFERENCE[penalty]
     penalties = {name: case[name] for name in ("lambda1", "lambda2")}
     model = fit(case["X"], case["groups"], penalty=penalty, **penalties)
     assert_allclose(model.coef_.toarray(), case["coef"], atol=1e-5)
     assert_allclose(model.noise_precision_.toarray(), case["noise_precision"], atol=1e-5)
-    if penalty == "scaled":
+    if penalty != "plain":
         assert_allclose(model.noise_scale_, case["noise_scale"], atol=1e-5)
 
 

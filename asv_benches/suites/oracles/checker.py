@@ -125,6 +125,22 @@ def _certify_convex(Y, Z, sigma, coef, theta, on_coef, on_theta):
     return objective, max((within / np.outer(sigma, sigma)).max(), across.max(initial=0))
 
 
+def expected_rows(model, X):
+    """Rows with the mean and covariance that the model expects of X, whose NaNs are holes."""
+    X, p = np.array(X, dtype=float), len(model.location_)
+    spread, covariance = np.zeros((p, p)), model.covariance_
+    for row in X:
+        holes, seen = np.isnan(row), ~np.isnan(row)
+        slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, holes)]).T
+        row[holes] = model.location_[holes] + slopes @ (row[seen] - model.location_[seen])
+        left = covariance[np.ix_(holes, holes)] - slopes @ covariance[np.ix_(seen, holes)]
+        spread[np.ix_(holes, holes)] += left / len(X)
+    mean = X.mean(axis=0) * (not model.assume_centered)
+    values, vectors = np.linalg.eigh((X - mean).T @ (X - mean) / len(X) + spread)
+    root = (vectors * np.sqrt(p * values.clip(0))).T
+    return mean + np.vstack([root, -root])
+
+
 def assert_solves(model, X):
     """Converged, with an honest certificate, and a precision that its covariance inverts."""
     objective, violation = certify(model, X)

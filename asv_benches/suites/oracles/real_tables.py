@@ -51,6 +51,16 @@ class RealTable:
         values = (self.whole - train.mean(axis=0)) / train.std(axis=0)
         return RealTable(values, values[~held_out], values[held_out], self.groups, self.horizon)
 
+    def hide_a_tenth(self):
+        """Of the observed cells, in the columns that have at least 20."""
+        chosen = np.random.default_rng(0).random(self.whole.shape) < 0.1
+        return np.where(chosen & (np.isfinite(self.whole).sum(axis=0) >= 20), np.nan, self.whole)
+
+    def imputation_error(self, hidden, filled):
+        """The mean absolute error on the hidden cells, in each column's deviations."""
+        errors = np.abs(filled - self.whole) / np.nanstd(self.whole, axis=0)
+        return np.nanmean(errors[np.isnan(hidden)])
+
     def forecast_error(self, model):
         forecast = model.forecast(self.test[:, : -self.horizon])
         return np.abs(forecast - self.test[:, -self.horizon :]).mean()

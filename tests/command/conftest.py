@@ -1,0 +1,20 @@
+
+import pytest
+
+from bcd._command import main
+
+
+@pytest.fixture
+def run(frame, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("table.csv", index_label="row")
+
+    def run(line, status=0):
+        try:
+            exit_status = main(line.split())
+        except SystemExit as exit_:
+            exit_status = exit_.code
+        assert exit_status == status
+        return capsys.readouterr()
+
+    return run
