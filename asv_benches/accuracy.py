@@ -1,62 +1,55 @@
-"""Held-out accuracy of each criterion, and of two peers, on the real tables."""
+"""Held-out accuracy on the nine real tables, beside the best of four peers."""
 
-import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
-from sklearn.covariance import GraphicalLassoCV, LedoitWolf
-from sklearn.model_selection import KFold
+import pandas as pd
+from joblib import Parallel, delayed
 
-from bcd import BlockCholeskyCV, BlockCholeskyIC
+from bcd import BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 
-from suites.oracles.real_tables import TABLES, RealTable, load_table
+from suites.oracles.real_tables import NINE, load_table
 
-OURS = {
-    "BIC": BlockCholeskyIC(),
-    "EBIC": BlockCholeskyIC(criterion="ebic"),
-    "CV, likelihood": BlockCholeskyCV(),
-    "CV, likelihood, `cv=KFold(5)`": BlockCholeskyCV(cv=KFold(5)),
-    "CV, forecast": BlockCholeskyCV(scoring="forecast"),
-}
-PEERS = {"Ledoit-Wolf": LedoitWolf(), "`GraphicalLassoCV`": GraphicalLassoCV()}
-# At p = 1,728 cross-validation takes too long on the default grid, so it gets a small one.
-ON_BEIJING = {
-    "BIC": OURS["BIC"],
-    "EBIC": OURS["EBIC"],
-    "CV, likelihood, 3 x 2 grid": BlockCholeskyCV(lambda1s=[0.4, 0.2, 0.1], lambda2s=[0.06, 0.02]),
-    "CV, forecast, 3 x 1 grid": BlockCholeskyCV(
-        lambda1s=[0.12, 0.06, 0.03], lambda2s=[1], scoring="forecast"
-    ),
-    "Ledoit-Wolf": PEERS["Ledoit-Wolf"],
-}
+METHODS = {"Auto": BlockCholeskyAuto, "CV": BlockCholeskyCV, "BIC": BlockCholeskyIC}
 
 
-def print_row(name: str, method: str, table: RealTable, precision: np.ndarray) -> None:
-    centred, cut = table.test - table.train.mean(axis=0), -table.horizon
-    errors = np.linalg.solve(precision[cut:, cut:], precision[cut:] @ centred.T)
-    distance = np.sum(centred @ precision * centred) / len(centred)
-    deviance = (distance - np.linalg.slogdet(precision)[1]) / len(precision)
-    share = np.mean(precision[np.triu_indices_from(precision, 1)] != 0)
-    cells = name, method, f"{np.abs(errors).mean():.3f}", f"{deviance:.3f}", f"{share:.0%}"
-    print("|", " | ".join(cells), "|", flush=True)
+def measure(name: str, method: str, remainder: int) -> dict[str, object]:
+    table = load_table(name).fold(remainder)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model = METHODS[method](table.groups, n_jobs=1).fit(table.train)
+    early, late = np.hsplit(table.test, [-table.groups[-1]])
+    mean, std = model.forecast(early, return_std=True)
+    return {
+        "table": name,
+        "method": method,
+        "deviance": table.deviance(model),
+        "step_error": table.step_error(model),
+        "covered": np.sum(np.abs(late - mean) <= 1.96 * std),
+        "cells": late.size,
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
-    names = parser.parse_args().tables
-    print("| table | method | forecast error | deviance | pairs linked |\n" + "| --- " * 5 + "|")
-    for name in names:
-        table = load_table(name)
-        X, scale = table.train, table.train.std(axis=0)
-        for method, model in (ON_BEIJING if name == "beijing" else OURS | PEERS).items():
-            if method not in PEERS:
-                precision = model.set_params(groups=table.groups).fit(X).precision_
-            else:
-                with warnings.catch_warnings(action="ignore"):
-                    model.fit((X - X.mean(axis=0)) / scale)
-                precision = model.precision_ / np.outer(scale, scale)
-            print_row(name, method, table, precision)
+    jobs = [
+        (name, method, remainder) for name in NINE for method in METHODS for remainder in range(3)
+    ]
+    results = pd.DataFrame(Parallel(-1)(delayed(measure)(*job) for job in jobs))
+    means = results.groupby(["table", "method"]).mean()
+    peers = pd.read_csv(Path(__file__).with_name("peer_accuracy.csv"), comment="#", index_col=0)
+    ratios = means["step_error"].unstack().div(peers["step_error"], axis=0)
+    titles = ["deviance: best peer", *METHODS, *(f"step error ratio: {name}" for name in METHODS)]
+    print("| table |", " | ".join(titles), "|\n" + "| --- " * (1 + len(titles)) + "|")
+    for name in NINE:
+        deviances = [peers["deviance"][name], *(means["deviance"][name, own] for own in METHODS)]
+        cells = [*(f"{x:.3f}" for x in deviances), *(f"{ratios[own][name]:.2f}" for own in METHODS)]
+        print(f"| {name} |", " | ".join(cells), "|")
+    totals = results.groupby("method")[["covered", "cells"]].sum()
+    for method in METHODS:
+        print(
+            f"{method}: the geometric mean of the ratios is {np.exp(np.log(ratios[method]).mean()):.2f}, "
+            f"and 95% bands cover {totals['covered'][method] / totals['cells'][method]:.1%}."
+        )
 
 
 if __name__ == "__main__":

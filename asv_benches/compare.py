@@ -86,6 +86,9 @@ def large() -> None:
     row(case, "bcd", fit, f"{fit / gram:.2f}x Gram")
     ordered = fit_seconds(X, **{**settings, "groups": "ordered"})[0]
     row(case, 'bcd, `"ordered"`', ordered, f"{ordered / gram:.2f}x Gram")
+    convex = fit_seconds(X, penalty="convex", **settings)[0]
+    peak = fit_in_new_process(10_000, 500, penalty="convex")[1]
+    row(case, "bcd, convex", convex, f"{convex / fit:.2f}x scaled", f"peak {peak:.2f} GB")
     gram, shared = gram_seconds(X, 2), fit_seconds(X, 2, **settings)[0]
     row(case, "Gram matrix, two threads", gram)
     gain = f"{fit / shared:.2f}x as fast as one thread"

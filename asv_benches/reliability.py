@@ -23,8 +23,8 @@ from suites.oracles.random_problems import random_problem
 FEWEST_ROWS_TO_SEARCH = 5
 
 
-def fit(seed: int, **settings: Any) -> Callable[[], float]:
-    X, sizes, lambda1, lambda2 = random_problem(seed, lowest=-6)
+def fit(seed: int, lowest: float = -6, **settings: Any) -> Callable[[], float]:
+    X, sizes, lambda1, lambda2 = random_problem(seed, lowest)
     model = bcd.BlockCholesky(sizes, lambda1=lambda1, lambda2=lambda2, n_jobs=1, **settings)
     return lambda: certify(model.fit(X), X)[1]
 
@@ -47,10 +47,11 @@ def glasso(solver: Any, seed: int) -> Callable[[], float] | None:
 # The share of the problems that each gets, how to pose one, and the violation that it may hide.
 SOLVERS = {
     "`BlockCholesky`": (1, fit, 1.01e-4),
-    "`BlockCholeskyIC`": (0.1, partial(search, bcd.BlockCholeskyIC), 1.01e-4),
-    "`BlockCholeskyCV`": (0.1, partial(search, bcd.BlockCholeskyCV), 1.01e-4),
+    "the same, convex": (0.3, partial(fit, lowest=-2, penalty="convex"), 1.01e-4),
+    "`BlockCholeskyIC`": (0.06, partial(search, bcd.BlockCholeskyIC), 1.01e-4),
+    "`BlockCholeskyCV`": (0.06, partial(search, bcd.BlockCholeskyCV), 1.01e-4),
     "`graphical_lasso`": (0.5, partial(glasso, partial(bcd.graphical_lasso, n_jobs=1)), 1.01e-4),
-    "scikit-learn": (0.05, partial(glasso, sklearn.covariance.graphical_lasso), 1e-2),
+    "scikit-learn": (0.02, partial(glasso, sklearn.covariance.graphical_lasso), 1e-2),
 }
 OUTCOMES = ["converged", "warned", "raised", "wrong in silence"]
 

@@ -20,6 +20,7 @@ METHODS = {
     "IC": lambda groups: bcd.BlockCholeskyIC(groups, n_jobs=1),
     "CV": lambda groups: bcd.BlockCholeskyCV(groups, n_jobs=1),
     "CV, two threads": lambda groups: bcd.BlockCholeskyCV(groups, n_jobs=2),
+    "Auto": lambda groups: bcd.BlockCholeskyAuto(groups, n_jobs=1),
     "GraphicalLassoCV": lambda _: GraphicalLassoCV(),
 }
 
@@ -38,7 +39,7 @@ def seconds(name: str, method: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", default=[*NINE, "tecator", ONE_GROUP, "beijing"])
+    parser.add_argument("--tables", nargs="+", default=[*NINE, "tecator", ONE_GROUP])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

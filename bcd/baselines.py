@@ -38,7 +38,17 @@ class _Baseline(LazyEstimator):
         raise NotImplementedError
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
-        """Fit to a table with one observation a row. `y` is ignored."""
+        """Fit to a table with one observation a row.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         check_n_jobs(self.n_jobs)
         alpha = None if self.alpha is None else check_number(self.alpha, "alpha")
         self._gaussian, self.alpha_ = self._estimate(X, alpha)
@@ -64,7 +74,16 @@ class _Baseline(LazyEstimator):
         return self._gaussian.covariance
 
     def forecast(self, X_early: ArrayLike) -> Labelled:
-        """The conditional mean of the other columns, as in `BlockCholesky.forecast`."""
+        """The conditional mean of the other columns, as in `BlockCholesky.forecast`.
+
+        Parameters
+        ----------
+        X_early : array or DataFrame
+
+        Returns
+        -------
+        array or DataFrame
+        """
         check_is_fitted(self)
         return self._gaussian.forecast(check_table(X_early, "X_early"), with_std=False)[0]
 
@@ -87,19 +106,58 @@ class _SpecialCase(_Baseline):
 
 
 class Glasso(_SpecialCase):
-    """The graphical lasso, with its diagonal unpenalised. It ignores the order."""
+    """The graphical lasso, with its diagonal unpenalised. It ignores the order.
+
+    Parameters
+    ----------
+    alpha : float or None
+        The penalty; None chooses it by BIC.
+    n_jobs : int or None
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> bcd.baselines.Glasso(alpha=0.2).fit(X).precision_.shape
+    (15, 15)
+    """
 
     _groups, _penalty = None, "plain"
 
 
 class MCD(_SpecialCase):
-    """The modified Cholesky decomposition: a lasso of each column on all before it."""
+    """The modified Cholesky decomposition: a lasso of each column on all before it.
+
+    Parameters
+    ----------
+    alpha : float or None
+        The penalty; None chooses it by BIC.
+    n_jobs : int or None
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> bcd.baselines.MCD(alpha=0.2).fit(X).precision_.shape
+    (15, 15)
+    """
 
     _groups, _penalty = "ordered", "plain"
 
 
 class CSCS(_SpecialCase):
-    """Convex sparse Cholesky selection (Khare, Oh, Rahman and Rajaratnam), standardised."""
+    """Convex sparse Cholesky selection (Khare, Oh, Rahman and Rajaratnam), standardised.
+
+    Parameters
+    ----------
+    alpha : float or None
+        The penalty; None chooses it by BIC.
+    n_jobs : int or None
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> bcd.baselines.CSCS(alpha=0.2).fit(X).precision_.shape
+    (15, 15)
+    """
 
     _groups, _penalty = "ordered", "scaled"
 
@@ -108,6 +166,18 @@ class SCIO(_Baseline):
     """The sparse column-wise inverse operator (Liu and Luo). It ignores the order.
 
     At a given `alpha` the estimate is symmetric, but need not be positive definite.
+
+    Parameters
+    ----------
+    alpha : float or None
+        The penalty; None chooses it by BIC.
+    n_jobs : int or None
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> bcd.baselines.SCIO(alpha=0.2).fit(X).precision_.shape
+    (15, 15)
     """
 
     def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:

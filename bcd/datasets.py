@@ -36,13 +36,21 @@ def make_scenario(
         1 to 7. The matrices of scenarios 4 and 7 are random too.
     groups : sequence of int
         The group sizes.
+    n_samples : int
     block_correlation : float
         The ρ of the AR(ρ) blocks in scenario 5. The paper's Table 2 was made with 0.8.
+    random_state : int, Generator or None
 
     Returns
     -------
     X : array of shape (n_samples, p)
     precision : array of shape (p, p)
+
+    Examples
+    --------
+    >>> X, precision = bcd.datasets.make_scenario(2, random_state=0)
+    >>> X.shape
+    (50, 200)
     """
     check_choice(scenario, "scenario", range(1, 8))
     sizes = _check_sizes(groups)
@@ -137,10 +145,23 @@ def make_staged(
     Each column adds ±0.35 times three random columns of the three groups before it. The noise
     precision of a group is tridiagonal, with 1 on the diagonal and 0.4 beside it.
 
+    Parameters
+    ----------
+    groups : sequence of int
+        The group sizes.
+    n_samples : int
+    random_state : int, Generator or None
+
     Returns
     -------
     X : array of shape (n_samples, p)
     precision : csr_array of shape (p, p)
+
+    Examples
+    --------
+    >>> X, precision = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> precision.shape
+    (15, 15)
     """
     bounds = np.cumsum([0, *_check_sizes(groups)])
     check_integer(n_samples, "n_samples", 1)

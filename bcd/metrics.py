@@ -22,42 +22,141 @@ __all__ = [
 
 
 def l1_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """The largest column sum of the absolute errors."""
+    """The largest column sum of the absolute errors.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.l1_loss(np.eye(4), 2 * np.eye(4))
+    1.0
+    """
     return float(np.linalg.norm(np.subtract(*_matrices(truth, estimate)), 1))
 
 
 def l2_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """The spectral norm of the error."""
+    """The spectral norm of the error.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.l2_loss(np.eye(4), 2 * np.eye(4))
+    1.0
+    """
     return float(np.linalg.norm(np.subtract(*_matrices(truth, estimate)), 2))
 
 
 def frobenius_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """The root of the summed squared errors."""
+    """The root of the summed squared errors.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.frobenius_loss(np.eye(4), 2 * np.eye(4))
+    2.0
+    """
     return float(np.linalg.norm(np.subtract(*_matrices(truth, estimate))))
 
 
 def kl_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """(tr M - log det M - p) / p for M = truth^-1 estimate; inf unless M is positive."""
+    """(tr M - log det M - p) / p for M = truth^-1 estimate; inf unless M is positive.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.kl_loss(np.eye(4), 2 * np.eye(4))
+    0.306...
+    """
     ratios = _eigenvalue_ratios(truth, estimate)
     return float(np.mean(ratios - np.log(ratios) - 1)) if ratios.min() > 0 else np.inf
 
 
 def quadratic_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """tr((M - I)²) / p for M = truth^-1 estimate."""
+    """tr((M - I)²) / p for M = truth^-1 estimate.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.quadratic_loss(np.eye(4), 2 * np.eye(4))
+    1.0
+    """
     return float(np.mean((_eigenvalue_ratios(truth, estimate) - 1) ** 2))
 
 
 def false_selection_loss(
     truth: ArrayLike, estimate: ArrayLike, *, threshold: float = 1e-3
 ) -> float:
-    """The percentage of entries that are wrongly zero or non-zero; below `threshold` is zero."""
+    """The percentage of entries that are wrongly zero or non-zero; below `threshold` is zero.
+
+    Parameters
+    ----------
+    truth, estimate : matrices of shape (p, p)
+    threshold : float
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> bcd.metrics.false_selection_loss(np.eye(4), np.ones((4, 4)))
+    75.0
+    """
     threshold = check_number(threshold, "threshold")
     real, found = ((np.abs(x) >= threshold) & (x != 0) for x in _matrices(truth, estimate))
     return float(100 * np.mean(real != found))
 
 
 def average_prediction_error(truth: ArrayLike, forecast: ArrayLike) -> Floats:
-    """The mean absolute error of each column."""
+    """The mean absolute error of each column.
+
+    Parameters
+    ----------
+    truth, forecast : arrays of shape (n, m)
+
+    Returns
+    -------
+    array of shape (m,)
+
+    Examples
+    --------
+    >>> bcd.metrics.average_prediction_error([[1, 2], [3, 4]], [[1, 3], [3, 6]]).tolist()
+    [0.0, 1.5]
+    """
     return np.abs(np.subtract(*_same_shape(truth, forecast, "forecast"))).mean(axis=0)
 
 

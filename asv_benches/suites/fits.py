@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+import bcd
 from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
 
 from . import workloads
@@ -46,6 +47,20 @@ class GridSearch(_Suite):
     def setup(self) -> None:
         X, settings = workloads.staged(200 if SMALL else 2000, 500)
         self.job = partial(BlockCholeskyIC(n_jobs=1, **workloads.search_grid(settings)).fit, X)
+
+
+class Automatic(_Suite):
+    params = (["predict", "graph"], [0, 0.1])
+    param_names = ("goal", "missing")
+    timeout = 300
+
+    def setup(self, goal: str, missing: float) -> None:
+        if not hasattr(bcd, "BlockCholeskyAuto"):
+            raise NotImplementedError("this commit has no BlockCholeskyAuto")
+        groups = [5] * 2 if SMALL else [20] * 5
+        X, _ = bcd.datasets.make_staged(groups, 150, random_state=0)
+        X[np.random.default_rng(0).random(X.shape) < missing] = np.nan
+        self.job = partial(bcd.BlockCholeskyAuto(groups, goal=goal, n_jobs=1).fit, X)
 
 
 class GrowthInP(_Suite):

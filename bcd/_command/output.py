@@ -1,5 +1,6 @@
 """What the command writes."""
 
+import os
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -35,11 +36,11 @@ def to_csv(frame: pd.DataFrame) -> str:
 
 
 def check_writable(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not existing.is_dir():
         raise NotADirectoryError(f"--out must be a folder, but a file is at {existing}.")
     for name in (*_RESULTS, *_PICTURES):
-        if (folder / name).is_dir():
+        if os.path.isdir(folder / name):
             raise IsADirectoryError(f"--out {folder} cannot be written: {name} is a folder.")
     try:
         with TemporaryDirectory(dir=existing, prefix=".bcd-") as trial:

@@ -5,7 +5,14 @@ import warnings
 
 
 class DegenerateFitError(ValueError):
-    """The objective has no finite minimum at these penalties."""
+    """The objective has no finite minimum at these penalties.
+
+    Examples
+    --------
+    >>> bcd.graphical_lasso(np.ones((2, 2)), alpha=0)
+    Traceback (most recent call last):
+    bcd.DegenerateFitError: emp_cov is singular, ...
+    """
 
     __module__ = "bcd"
 

@@ -30,6 +30,14 @@ class BlockCholeskyAuto(Estimator):
         As in `BlockCholeskyCV`.
 
     The other parameters are those of `BlockCholesky`.
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> X[0, 3] = np.nan
+    >>> model = bcd.BlockCholeskyAuto([5] * 3).fit(X)
+    >>> bool(np.isnan(model.impute(X)).any())
+    False
     """
 
     def __init__(
@@ -60,7 +68,20 @@ class BlockCholeskyAuto(Estimator):
         self.verbose = verbose
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to a table with one observation a row. `y` goes to the splitter alone."""
+        """Fit to a table with one observation a row.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        y : array or None
+            It goes to the splitter alone.
+        sample_weight : array of shape (n,) or None
+            Only their ratios matter. The rows then count as (Σ w)² / Σ w².
+
+        Returns
+        -------
+        self
+        """
         check_choice(self.goal, "goal", tuple(GOALS))
         goal, params = GOALS[self.goal], self.get_params(deep=False) | {"penalty": "scaled"}
         posed, sample = pose_table(X, sample_weight, params, set_aside=True)

@@ -127,18 +127,45 @@ class Estimator(LazyEstimator):
         return self._model.certificate.n_iter
 
     def score(self, X: ArrayLike, y: Any = None) -> float:
-        """The mean Gaussian log-likelihood of the rows of X. `y` is ignored."""
+        """The mean Gaussian log-likelihood of the rows of X.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
         return float(np.mean(self.score_samples(X)))
 
     def score_samples(self, X: ArrayLike) -> Floats | pd.Series:
-        """The Gaussian log-likelihood of each row of X."""
+        """The Gaussian log-likelihood of each row of X; under EM, of its observed cells.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+
+        Returns
+        -------
+        array or Series of shape (n,)
+        """
         table, _, rows = self._whole_rows(X)
         return _per_row(self._model.factors.judge(rows)[1], table, "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
 
-        With `by_group`, a column for each group says how unusual it is given the earlier ones.
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        by_group : bool
+            Give a column for each group, which says how unusual it is given the earlier ones.
+
+        Returns
+        -------
+        array, Series or DataFrame of shape (n,) or (n, number of groups)
         """
         table, _, rows = self._whole_rows(X)
         distances = self._model.factors.judge(rows)[0]
@@ -151,9 +178,18 @@ class Estimator(LazyEstimator):
     ) -> Labelled | tuple[Labelled, Labelled]:
         """The conditional mean of the other columns, in the order that they had at `fit`.
 
-        An array gives the leading columns in group order, and may end inside a group. A
-        DataFrame gives any columns by name. `return_std` adds the conditional standard
-        deviations, in the same shape.
+        Parameters
+        ----------
+        X_early : array, DataFrame or Series
+            An array gives the leading columns in group order, and may end inside a group. A
+            DataFrame gives any columns by name, and a Series one row. NaN is a cell not yet known.
+        return_std : bool
+            Add the conditional standard deviations.
+
+        Returns
+        -------
+        mean, or (mean, std) : arrays or DataFrames
+            The columns that some row lacks. A cell that is known keeps its value, with a std of 0.
         """
         if isinstance(X_early, pd.Series):
             X_early = X_early.to_frame().T
@@ -166,7 +202,15 @@ class Estimator(LazyEstimator):
     ) -> Labelled | tuple[Labelled, Labelled]:
         """A copy of X with each NaN replaced by its mean given the rest of its row.
 
-        `return_std` adds the conditional standard deviations, which are 0 where X is known.
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        return_std : bool
+            Add the conditional standard deviations, which are 0 where X is known.
+
+        Returns
+        -------
+        mean, or (mean, std) : arrays or DataFrames of shape (n, p)
         """
         table, columns, rows = self._whole_rows(X, allow_nan=True)
         filled = self._model.fill(rows, return_std)
@@ -174,7 +218,17 @@ class Estimator(LazyEstimator):
         return (mean, std) if return_std else mean
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
-        """Draw rows from the model; a DataFrame if it was fitted on one."""
+        """Draw rows from the model; a DataFrame if it was fitted on one.
+
+        Parameters
+        ----------
+        n_samples : int
+        random_state : int, RandomState, Generator or None
+
+        Returns
+        -------
+        array or DataFrame of shape (n_samples, p)
+        """
         model = self._model
         shape = (check_integer(n_samples, "n_samples", 1), model.factors.p)
         normal = check_seed(random_state).standard_normal(shape)
@@ -184,23 +238,41 @@ class Estimator(LazyEstimator):
         return pd.DataFrame(draws, columns=model.column_index())
 
     def partial_correlation(self) -> csr_array:
-        """The correlation of each pair given all other columns, with ones on the diagonal."""
+        """The correlation of each pair given all other columns, with ones on the diagonal.
+
+        Returns
+        -------
+        csr_array of shape (p, p)
+        """
         return self._model.partial_correlation()
 
     def edges(self) -> pd.DataFrame:
         """One row for each pair that is dependent given the rest, the strongest first.
 
-        The columns are source and target (the source is the earlier in group order),
-        source_group, target_group, partial_correlation, and link ("within" or "across").
+        Returns
+        -------
+        DataFrame
+            source and target (the source is the earlier in group order), source_group,
+            target_group, partial_correlation, and link ("within" or "across").
         """
         return self._model.edges()
 
     def summary(self) -> str:
-        """The groups, penalties, edges and certificate, as the command prints them."""
+        """The groups, penalties, edges and certificate, as the command prints them.
+
+        Returns
+        -------
+        str
+        """
         return summarise(self._model, self._describe_choice(), self.tol)
 
     def get_precision(self) -> Floats:
-        """Ω as a dense array, as in scikit-learn."""
+        """Ω as a dense array, as in scikit-learn.
+
+        Returns
+        -------
+        array of shape (p, p)
+        """
         return self.precision_
 
     def error_norm(
@@ -210,7 +282,20 @@ class Estimator(LazyEstimator):
         scaling: bool = True,
         squared: bool = True,
     ) -> float:
-        """The distance between `covariance_` and another covariance, as in scikit-learn."""
+        """The distance between `covariance_` and another covariance, as in scikit-learn.
+
+        Parameters
+        ----------
+        comp_cov : array of shape (p, p)
+        norm : "frobenius" or "spectral"
+        scaling : bool
+            Divide the squared norm by p.
+        squared : bool
+
+        Returns
+        -------
+        float
+        """
         check_choice(norm, "norm", ("frobenius", "spectral"))
         other, p = np.asarray(comp_cov, dtype=float), self.n_features_in_
         if other.shape != (p, p):
@@ -223,7 +308,13 @@ class Estimator(LazyEstimator):
         return "as given"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted estimator to one `.npz` file, which `bcd.load` opens."""
+        """Write the fitted estimator to one `.npz` file, which `bcd.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            It is replaced only once the new file is whole.
+        """
         model = self._model
         write_model(path, type(self).__name__, self._saved_params(), model)
 

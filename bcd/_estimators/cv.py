@@ -33,6 +33,13 @@ class BlockCholeskyCV(Estimator):
         earlier ones, with each column in units of its standard deviation.
 
     The other parameters are those of `BlockCholesky`.
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> model = bcd.BlockCholeskyCV([5] * 3, scoring="forecast").fit(X)
+    >>> model.forecast(X[:2, :10]).shape
+    (2, 5)
     """
 
     def __init__(
@@ -69,7 +76,20 @@ class BlockCholeskyCV(Estimator):
         self.verbose = verbose
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to a table with one observation a row. `y` goes to the splitter alone."""
+        """Fit to a table with one observation a row.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        y : array or None
+            It goes to the splitter alone.
+        sample_weight : array of shape (n,) or None
+            Only their ratios matter. The rows then count as (Σ w)² / Σ w².
+
+        Returns
+        -------
+        self
+        """
         check_choice(self.scoring, "scoring", ("likelihood", "forecast"))
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
         posed, sample = pose_table(X, sample_weight, self.get_params(deep=False))

@@ -50,6 +50,13 @@ class BlockCholesky(Estimator):
         Threads; -1 is all.
     verbose : bool
         Show a progress bar.
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> model = bcd.BlockCholesky([5] * 3, lambda1=0.2, lambda2=0.1).fit(X)
+    >>> model.converged_
+    True
     """
 
     def __init__(
@@ -82,12 +89,35 @@ class BlockCholesky(Estimator):
         self.verbose = verbose
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to a table with one observation a row. `y` is ignored."""
+        """Fit to a table with one observation a row.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        y : ignored
+        sample_weight : array of shape (n,) or None
+            Only their ratios matter. The rows then count as (Σ w)² / Σ w².
+
+        Returns
+        -------
+        self
+        """
         posed, _ = pose_table(X, sample_weight, self.get_params(deep=False))
         return self._fit(posed)
 
     def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
-        """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0."""
+        """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0.
+
+        Parameters
+        ----------
+        S : array or DataFrame of shape (p, p)
+        n_samples : float
+            It may be an effective number, and so fractional.
+
+        Returns
+        -------
+        self
+        """
         return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
 
     def _fit(self, posed: Posed) -> Self:

@@ -42,6 +42,12 @@ def graphical_lasso(
     -------
     covariance, precision : arrays of shape (p, p)
         Positive definite, and each the inverse of the other, even after a ConvergenceWarning.
+
+    Examples
+    --------
+    >>> covariance, precision = bcd.graphical_lasso([[1, 0.5], [0.5, 1]], alpha=0.2)
+    >>> covariance.round(3).tolist()
+    [[1.0, 0.3], [0.3, 1.0]]
     """
     tol = check_number(tol, "tol", positive=True)
     max_sweeps = min(check_integer(max_iter, "max_iter", 1), 2**31 - 1)

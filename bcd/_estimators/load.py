@@ -20,6 +20,21 @@ def load(
     """Open a model written by `save`, in this release or any earlier one.
 
     No code in the file is run. A truncated, foreign or newer file raises ValueError.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    the fitted estimator
+
+    Examples
+    --------
+    >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
+    >>> bcd.BlockCholesky([5] * 3).fit(X).save("model.npz")
+    >>> bcd.load("model.npz").n_features_in_
+    15
     """
     name, params, model = read_model(path)
     try:

@@ -50,7 +50,7 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 
 def warn_if_autocorrelated(X: Floats) -> None:
     """Shuffled folds then hold out rows whose neighbours are in training."""
-    sample = X[:10_000, :: 1 + X.shape[1] // 500]
+    sample = X[:, :: 1 + X.shape[1] // 500]
     sample = sample[:, np.isnan(sample).mean(axis=0) < 0.5]
     sample = np.where(np.isnan(sample), np.nanmean(sample, axis=0), sample)
     variance = sample.var(axis=0)

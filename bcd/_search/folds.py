@@ -52,7 +52,7 @@ def _shuffled_folds(count: int, sample: Sample) -> list[Split]:
         raise ValueError(f"cv={count} needs at least that many rows; X has {len(rows)}.")
     folds = KFold(count, shuffle=True, random_state=0).split(rows)
     _check_sizes(splits := [(rows[train], rows[test]) for train, test in folds], sample)
-    warn_if_autocorrelated(sample.values)
+    warn_if_autocorrelated(sample.values[rows[:10_000]])
     return splits
 
 

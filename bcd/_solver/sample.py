@@ -48,6 +48,8 @@ class Sample:
             return self.take(self.counted).design(centre, banded)
         if self.has_holes:
             return self._design_with_holes(centre, banded)
+        if self.weights is None and len(self.order) < self.values.shape[1]:
+            return design_from_data(self.ordered, np.arange(len(self.order)), centre, banded)
         if self.weights is None:
             return design_from_data(self.values, self.order, centre, banded)
         return design_from_weighted(self.ordered, self.shares, centre, banded)

@@ -39,7 +39,7 @@ def find_summary_row(values: Floats, cells: np.ndarray, labels: np.ndarray | Non
         spread = np.nanstd(values, axis=0)
         lone = {int(np.nansum(np.abs(values - own) / spread, axis=1).argmin()) for own in wholes}
         suspects = [(row, np.delete(values, row, axis=0), _STATISTICS[:2]) for row in lone]
-        for height in range(1, min(_MOST_ROWS, n // 3) + 1):
+        for height in range(min(_MOST_ROWS, n // 3), 0, -1):
             suspects += [(n - height, values[:-height], _STATISTICS)]
             suspects += [(height - 1, values[height:], _STATISTICS)]
         for row, others, statistics in suspects[: len(suspects) * (n > 4)]:

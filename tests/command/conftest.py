@@ -1,4 +1,3 @@
-
 import pytest
 
 from bcd._command import main

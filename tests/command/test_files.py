@@ -168,7 +168,7 @@ def test_each_row_is_forecast_from_the_cells_it_has(run, name):
 
 def test_score_finds_the_unusual_group(run):
     run(f"fit clean.csv --groups raw=3,final=3 {FIXED}")
-    rows = CLEAN[:2] + [[0, 0, 0, 0, 0, 30], [0, 0, 9000, 0, 0, 0]]
+    rows = CLEAN[:2] + np.array([[0, 0, 0, 0, 0, 30], [0, 0, 9000, 0, 0, 0]])
     rows.iloc[1, 3:] = np.nan
     rows.to_csv("t.csv")
     result = printed(run, "score out/model.npz t.csv")

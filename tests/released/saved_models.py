@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 
 FOLDER = Path(__file__).with_name("models")
 NAMES = list("abcdef")
@@ -49,6 +49,8 @@ CASES = {
     "cv_integer": (BlockCholeskyCV([3, 3], cv=3), HOURS),
     "cv_splitter": (BlockCholeskyCV(list("zazaza"), cv=KFold(2), scoring="forecast"), NAMES),
     "cv_listed": (BlockCholeskyCV([2, 4], cv=FOLDS, lambda2s=np.array([0.1])), None),
+    "convex_holes": (BlockCholesky([3, 3], penalty="convex", missing="em"), NAMES),
+    "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
 DENSE += ("kkt_violation_", "converged_", "n_iter_", "n_features_in_")
@@ -62,8 +64,13 @@ def state(model):
     arrays["group_names"] = [str(name) for name in model.groups_]
     if model.noise_scale_ is not None:
         arrays["noise_scale_"] = model.noise_scale_
+    if isinstance(model, BlockCholeskyAuto):
+        arrays["chosen"] = [model.penalty_, str(model.reweighting_)]
+        arrays["constant_columns_"] = model.constant_columns_
     for name, column in getattr(model, "search_results_", {}).items():
-        arrays[f"search_{name}"] = column.tolist()
+        arrays[f"search_{name}"] = (
+            column.tolist() if name != "reweighting" else list(map(str, column))
+        )
     return {name: np.asarray(values) for name, values in arrays.items()}
 
 
@@ -72,6 +79,10 @@ def _write(folder):
     rng, expected = np.random.default_rng(0), {}
     for name, (model, columns) in CASES.items():
         X = rng.standard_normal((4 if "unusable" in name else 40, 6)).cumsum(axis=1)
+        if "holes" in name:
+            X[::6, 1] = np.nan
+        if "aside" in name:
+            X[:, 2], X[:, 4] = 7, np.nan
         model.fit(X if columns is None else pd.DataFrame(X, columns=columns))
         model.save(folder / f"{name}.npz")
         expected |= {f"{name}/{key}": values for key, values in state(model).items()}

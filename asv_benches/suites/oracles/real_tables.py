@@ -31,7 +31,6 @@ TABLES = {
     "london": ("london_air.csv", [6] * 24, np.asarray, 6),
     "chemical": ("chemical.csv", [12, 45, 1], np.asarray, 1),
 }
-CASE_STUDIES = ("covid", "bank", "tablets", "beijing")
 NINE = ("covid", "bank", "tablets", "tcell", "canada", "gasoline", "sonar", "yields", "mortality")
 INCOMPLETE = ("pbc", "pwt", "london", "chemical")
 
@@ -51,9 +50,9 @@ class RealTable:
         values = (self.whole - train.mean(axis=0)) / train.std(axis=0)
         return RealTable(values, values[~held_out], values[held_out], self.groups, self.horizon)
 
-    def hide_a_tenth(self):
+    def hide_a_tenth(self, seed=0):
         """Of the observed cells, in the columns that have at least 20."""
-        chosen = np.random.default_rng(0).random(self.whole.shape) < 0.1
+        chosen = np.random.default_rng(seed).random(self.whole.shape) < 0.1
         return np.where(chosen & (np.isfinite(self.whole).sum(axis=0) >= 20), np.nan, self.whole)
 
     def imputation_error(self, hidden, filled):
