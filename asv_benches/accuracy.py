@@ -46,10 +46,9 @@ def main() -> None:
         print(f"| {name} |", " | ".join(cells), "|")
     totals = results.groupby("method")[["covered", "cells"]].sum()
     for method in METHODS:
-        print(
-            f"{method}: the geometric mean of the ratios is {np.exp(np.log(ratios[method]).mean()):.2f}, "
-            f"and 95% bands cover {totals['covered'][method] / totals['cells'][method]:.1%}."
-        )
+        ratio = np.exp(np.log(ratios[method]).mean())
+        covered = totals["covered"][method] / totals["cells"][method]
+        print(f"{method}: geometric mean ratio {ratio:.2f}; 95% bands cover {covered:.1%}")
 
 
 if __name__ == "__main__":

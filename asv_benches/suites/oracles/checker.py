@@ -34,8 +34,8 @@ def glasso_violation(emp_cov, theta, penalty, diagonal_shift=0):
 
 
 def glasso_objective(emp_cov, theta, penalty):
-    costs = _cost(penalty, theta)
-    return -np.linalg.slogdet(theta)[1] + np.sum(emp_cov * theta) + costs.sum() - np.trace(costs)
+    costs = _cost(penalty, theta - np.diag(np.diag(theta)))
+    return -np.linalg.slogdet(theta)[1] + np.sum(emp_cov * theta) + costs.sum()
 
 
 def certify(model, X):
