@@ -22,7 +22,7 @@ def informative_columns(problem: Problem) -> Ints:
         varying = np.flatnonzero(problem.design.scale > 0)
         rows = problem.incomplete.select(varying)
         complete = np.intersect1d(np.flatnonzero(~np.isnan(rows.ordered).any(axis=1)), rows.counted)
-        if len(complete) > len(varying) + 1:
+        if len(complete) > len(varying) + 1 > 1:
             design = rows.take(complete).design(problem.design.centred, banded=False)
             kept[varying] &= _informative(design, np.array([0, len(varying)])) | (design.scale == 0)
     return np.flatnonzero(kept)

@@ -12,6 +12,8 @@ from .options import Expected, ReadingOptions
 _LABEL_NAME = re.compile(r"(.*[ _.])?(id|index|row|no|nr|#)\.?", re.IGNORECASE)
 # What pandas and R call a nameless column when they read it back.
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_WORDS = re.compile(r"[^\W\d]|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
+_SPOILT_WORD = re.compile(r"(inf|infinity|true|false)$|(usd|eur|gbp|chf|ca\.?|about) ?\d", re.I)
 _SPOILT_NUMBER = re.compile(r"[<>~$€£]? ?-?[0-9]+([.,][0-9]+)? ?[%$€£]?")
 
 
@@ -27,6 +29,14 @@ def is_text(column: np.ndarray) -> bool:
     """Numbers with gaps or signs of units are bad data, which must be reported and not dropped."""
     words = (not (is_missing(x) or is_number(x) or _SPOILT_NUMBER.fullmatch(x)) for x in column)
     return 2 * sum(words) > len(column)
+
+
+def is_words(column: np.ndarray) -> bool:
+    """Names, remarks or dates, with nothing that might be a number in units."""
+    filled = [cell for cell in column if not is_missing(cell)]
+    return bool(filled) and all(
+        _WORDS.match(cell) and not _SPOILT_WORD.match(cell) for cell in filled
+    )
 
 
 def _are_distinct_integers(column: np.ndarray) -> bool:

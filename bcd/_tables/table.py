@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._common.arrays import Floats, Ints
 from .._common.errors import warn
-from .labels import count_unnamed, find_column, find_label_column, is_text
+from .._inputs.groups import list_some
+from .labels import count_unnamed, find_column, find_label_column, is_text, is_words
 from .layout import Layout, split_header
 from .long import find_keys, widen
 from .numbers import MARKS, is_missing, is_number, parse
@@ -42,13 +43,15 @@ def _read(path: Path, options: ReadingOptions, expected: Expected) -> ReadTable:
     if len(cells.text) == 1 and cells.n_fields[0] > 1000 and not expected.is_for_model:
         raise ValueError("it has only one row; each observation needs a line of its own")
     layout = split_header(cells, options, notes)
+    layout = layout if expected.is_for_model else _without_footnotes(layout, notes)
     header, body, lines, has_gaps = layout
     titles = [f"column {i}" for i in range(body.shape[1])] if header is None else header
     keys, data = _find_roles(layout, options, expected)
-    columns, label = [titles[i] for i in data], keys[0] if keys else None
-    _check_names(columns, cells.lines[-len(body) - 1 :][0])
     if not (options.long or options.index_col or options.no_index or expected.is_for_model):
         _refuse_if_long(body[:, keys + data], [titles[i] for i in keys + data], expected.has_groups)
+    keys, data = _leave_out_words(layout, keys, data, options, expected)
+    columns, label = [titles[i] for i in data], keys[0] if keys else None
+    _check_names(columns, cells.lines[cells.lines < lines[0]].max(initial=0))
 
     values = _to_numbers(body[:, data], columns, lines, options.decimal, cells.separator)
     labels = None if label is None else body[:, label]
@@ -95,6 +98,32 @@ def _find_roles(
         return keys, [i for i in left[count_unnamed(own_header, own_body) :] if i not in keys]
     label = find_label_column(own_header, own_body, options, expected)
     return ([], left) if label is None else ([left[label]], left[label + 1 :])
+
+
+def _leave_out_words(
+    layout: Layout, keys: list[int], data: list[int], options: ReadingOptions, expected: Expected
+) -> tuple[list[int], list[int]]:
+    """Named columns of words are no data. One may label the rows, if none does yet."""
+    header, body, *_ = layout
+    if header is None or options.no_index:
+        return keys, data
+    known = {"", *(expected.names or ())}
+    words = [i for i in data if header[i] not in known and is_words(body[:, i])]
+    if len(data) - len(words) < 2:
+        return keys, data
+    keys = keys or [i for i in words if len(set(body[:, i])) == len(body)][:1]
+    if left_out := [header[i] for i in words if i not in keys]:
+        warn(f"Left out as text: {list_some(left_out)}. Use --drop to say so yourself.")
+    return keys, [i for i in data if i not in words]
+
+
+def _without_footnotes(layout: Layout, notes: list[str]) -> Layout:
+    body, end = layout.body, len(layout.body)
+    while end > 2 < body.shape[1] and not body[end - 1, 1:].any() and is_text(body[end - 1, :1]):
+        end -= 1
+    if end < len(body):
+        notes.append(f"footnotes: skipped all from line {layout.lines[end]}")
+    return layout._replace(body=body[:end], lines=layout.lines[:end])
 
 
 def _refuse_if_long(body: np.ndarray, titles: list[str], has_groups: bool) -> None:

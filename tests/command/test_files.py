@@ -61,6 +61,15 @@ def test_each_gives_the_clean_fit(run, line, names):
     assert_clean(run, line, names)
 
 
+def test_labels_anywhere_remarks_and_footnotes(run):
+    table = CLEAN.assign(name=CLEAN.index, remarks=["late", ""] * 15).to_csv(index=False)
+    Path("t.csv").write_text(f"{table}\nSource: the lab\n")
+    assert_clean(run, "t.csv --groups 3,3")
+    out, err = run(f"fit t.csv {FIXED}")
+    assert "row labels: 'name'" in out
+    assert "Left out as text: 'remarks'" in err
+
+
 def test_workbooks_gzip_and_parquet(run):
     with pd.ExcelWriter("book.xlsx") as writer:
         pd.DataFrame({"About": ["notes"]}).to_excel(writer, sheet_name="cover", index=False)
