@@ -84,15 +84,23 @@ def _are_labels(
     rising = len(values) > 3 and bool((np.diff(values) > 0).all())
     named = bool(header and _LABEL_NAME.fullmatch(header[0]))
     if expected.n_columns is not None and expected.n_columns >= width - 1:
-        if expected.n_columns == width and (rising or named) and not expected.is_for_model:
-            name = repr(header[0]) if header else "The first column"
-            warn(
-                f"{name} looks like row labels, but --groups counts it as data, which would shift "
-                "every group. If it is data, pass --no-index."
-            )
-        return expected.n_columns == width - 1
-    if named or expected.first_range is None:
-        return named or rising
+        are_labels = expected.n_columns == width - 1
+    elif named or not expected.is_for_model:
+        are_labels = named or rising
+    else:
+        return _label_new_rows(values, rising, header, expected)
+    numbering = len(values) >= 20 and np.ptp(values) < 2 * len(values)
+    if not (are_labels or expected.is_for_model) and (rising or named or numbering):
+        warn(
+            f"{repr(header[0]) if header else 'The first column'} looks like row labels, but is "
+            "fitted as data, which would shift every group. Pass --index-col 0 or --no-index."
+        )
+    return are_labels
+
+
+def _label_new_rows(
+    values: np.ndarray, rising: bool, header: list[str] | None, expected: Expected
+) -> bool:
     if header and expected.names:
         absent = [name for name in expected.names if name not in header]
         misspelt = get_close_matches(header[0], absent, 1, 0.8)

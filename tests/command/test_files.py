@@ -136,7 +136,7 @@ def test_what_cannot_be_read_names_its_cause(run, content, message):
 
 
 def test_labels_that_the_groups_count_as_data_give_a_warning(run):
-    CLEAN.reset_index(drop=True).rename_axis("batch").to_csv("t.csv")
+    CLEAN.set_axis(np.roll(range(30), 7)).rename_axis("batch").to_csv("t.csv")
     out, err = run(f"fit t.csv --groups 3,4 {FIXED}")
     assert "'batch' looks like row labels" in err
     assert "0: batch to temp" in out
