@@ -36,6 +36,7 @@ class Scoring:
     evaluate: Callable[[Sequence[Point], int], Floats]
     negligible: Callable[[float], float]
     n_layers: int = 1
+    thrifty: bool = False  # end a walk at its predicted bottom, without a step beyond
 
 
 class Explorer:
@@ -81,9 +82,9 @@ class Explorer:
             last = path[-1][1]
             if not self._is_deep(path[-1], start):
                 # A dense Θ can keep A empty, and so hide a basin where it is sparser.
-                offsets = [0, -1, -(last // 2)]
+                offsets = [0, -1, -(last // 2), -last]
             else:
-                offsets = [0] if last == path[-2][1] else [-1, 0, 1]
+                offsets = [0] if self._scoring.thrifty and last == path[-2][1] else [-1, 0, 1]
             seconds = self._second.following(last, offsets)
             return self._best_of(product([position], seconds))
 
@@ -107,7 +108,8 @@ class Explorer:
             setbacks = 0 if self._beats(found, path[-2]) else setbacks + 1
             if setbacks == _MOST_SETBACKS or self._is_steep(found, best):
                 break
-            if len(gains) > 1 and self._is_deep(best, start) and gains[-1] < _SPENT * gains[-2]:
+            is_spent = len(gains) > 1 and gains[-1] < _SPENT * gains[-2]
+            if self._scoring.thrifty and is_spent and self._is_deep(best, start):
                 break
         return best
 

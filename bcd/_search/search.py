@@ -20,7 +20,7 @@ from .trials import Trials
 
 Grids = tuple[list[float] | None, list[float] | None]
 
-_SMOOTH_STEPS, _JAGGED_STEPS = (0.5,), (1, 0.5, 0.25, 0.125)
+_ROUGH_STEPS, _SMOOTH_STEPS, _JAGGED_STEPS = (0.5,), (0.5, 0.25), (1, 0.5, 0.25, 0.125)
 _LARGE_CELLS = 500_000
 _GRAM_BYTES = 2**29
 
@@ -54,8 +54,12 @@ class Search:
         # In a large table, one layer holds out enough cells to decide.
         plenty = self.is_large and len(problem.layout.batches) >= trials.n_layers
         depth = 1 if (scouting or plenty) and not by_user else trials.n_layers
-        explorer = Explorer(*axes, Scoring(trials.evaluate, self.negligible, depth))
-        steps = _SMOOTH_STEPS if criterion.held_out else _JAGGED_STEPS
+        # An in-sample score has bumps, and so has any in the uneven units of the plain penalty.
+        thrifty = problem.penalty.has_pilot and (criterion.held_out or self.is_large)
+        explorer = Explorer(*axes, Scoring(trials.evaluate, self.negligible, depth, thrifty))
+        steps: Sequence[float] = _SMOOTH_STEPS if criterion.held_out else _JAGGED_STEPS
+        if criterion.held_out and (near is not None or self.is_large):
+            steps = _ROUGH_STEPS
         if near is None or by_user:
             best = explorer.find_basin()
         else:

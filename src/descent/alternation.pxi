@@ -270,7 +270,7 @@ cdef class Alternation:
         self.glasso.dual.lasso.pause = self.glasso.dual.lasso.next_pause = 0
         if not self.has_predictors(group):
             return 0 if self.hold_theta else self.finish_theta(group)
-        if group.n_steps == 0 and group.block.q > 1:
+        if group.n_steps == 0 and not self.hold_theta:
             self.require(group, self.glasso.descend(&group.block, INFINITY, GLASSO_SWEEPS))
             group.objective = self.objective_of(group)
         if group.block.q == 1 and self.rooted > 0 and group.n_leaps < MOST_LEAPS:

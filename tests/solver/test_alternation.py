@@ -6,6 +6,7 @@ from bcd._common import memory
 
 from oracles.checker import assert_solves
 from oracles.random_problems import KINDS, random_columns
+from oracles.textbook import textbook_fit
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -16,6 +17,14 @@ def test_no_iteration_raises_the_objective(rng, kind):
     objectives = [model.set_params(max_iter=count).fit(X).objective_ for count in range(1, 8)]
     assert objectives[-1] < objectives[0]
     assert np.diff(objectives).max() < 1e-9
+
+
+def test_lone_columns_in_large_units_end_where_the_textbook_solver_does(rng):
+    X = 100 * np.cumsum(rng.standard_normal((40, 5)) * [1, 0.1, 0.1, 0.1, 0.1], axis=1)
+    model = BlockCholesky("ordered", lambda1=5, penalty="plain", tol=1e-8).fit(X)
+    coef, _ = textbook_fit(X, [1] * 5, 5, 0)
+    assert np.count_nonzero(coef) >= 4
+    np.testing.assert_allclose(model.coef_.toarray(), coef, atol=1e-4)
 
 
 def test_a_tall_table_too_collinear_for_its_gram_matrix(rng):
