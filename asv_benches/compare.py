@@ -158,7 +158,7 @@ def tall() -> None:
 CASES: dict[str, Callable[[], None]] = {
     "P": paper,
     **{case: partial(glasso, case, ["R glassoFast"]) for case in workloads.GRAPHS},
-    "slow-peers": lambda: glasso("G1", ["R glasso", "scikit-learn", "GGLasso"]),
+    "others": lambda: glasso("G2", ["R glasso", "scikit-learn", "GGLasso"]),
     "large": large,
     "search": search,
     "memory": memory,

@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import Seed, check_integer, check_seed
-from .._model.factors import Factors
+from .._model.gaussian import Model
 from .._search.passes import fit_passes
+from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .base import Estimator
 from .building import spread
@@ -58,20 +59,11 @@ def stability(
     places, _ = fitted.ranked_links()
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
-        half = posed.problem.on_sample(
-            sample.take(np.sort(rng.permutation(len(rows))[: len(rows) // 2]))
-        )
-        varying = np.flatnonzero(half.design.scale > 0)
-        fit = (
-            fit_passes(half.select(varying), fitted.passes, params["n_jobs"])[0]
-            if len(varying)
-            else None
-        )
-        if isinstance(fit, Solution):
-            columns, p = half.layout.columns[varying], fitted.factors.p
-            coef, theta = (spread(own, columns, p) for own in (fit.coef_rows, fit.theta_rows))
-            counts += _has_edges(replace(fitted.factors, coef=coef, theta=theta), places)
-            n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (fit.violation > params["tol"])
+        half = sample.take(np.sort(rng.permutation(len(rows))[: len(rows) // 2]))
+        if refitted := _refit(posed.problem.on_sample(half), fitted, params["n_jobs"]):
+            precision, violation = refitted
+            counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0
+            n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > params["tol"])
     if n_fitted == 0:
         raise DegenerateFitError("No half of the rows has a finite estimate at these penalties.")
     if n_fitted < n_resamples or n_unfinished:
@@ -83,6 +75,14 @@ def stability(
     return edges.sort_values("frequency", ascending=False, kind="stable", ignore_index=True)
 
 
-def _has_edges(factors: Factors, places: np.ndarray) -> np.ndarray:
-    precision: csr_array = factors.sparse_precision()
-    return np.ravel(precision[places[0], places[1]] != 0) if places.size else np.zeros(0)
+def _refit(problem: Problem, model: Model, n_jobs: int | None) -> tuple[csr_array, float] | None:
+    """The standardised Ω in group order, and its violation. A constant column has no edges."""
+    varying = np.flatnonzero(problem.design.scale > 0)
+    if len(varying) == 0:
+        return None
+    fit, problem = fit_passes(problem.select(varying), model.passes, n_jobs)
+    if not isinstance(fit, Solution):
+        return None
+    columns, p = problem.layout.columns, model.factors.p
+    coef, theta = (spread(own, columns, p) for own in (fit.coef_rows, fit.theta_rows))
+    return replace(model.factors, coef=coef, theta=theta).sparse_precision(), fit.violation

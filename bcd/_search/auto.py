@@ -71,6 +71,7 @@ def choose_everything(
             found = find_best([contest.enter(Candidate(penalty), own, near)], 1)
             near = found[1].point if found and whole.incomplete else None  # a walk by EM is dear
         contest.improve_contenders()
+        # Under EM every point is dear, so there is one reweighting fewer.
         for _ in range(goal.most_reweightings - (whole.incomplete is not None)):
             if not contest.reweight_leader(goal):
                 break
@@ -89,10 +90,10 @@ class _Contest:
         trials = self._search.start(folds, keep_fits=True)
         self.candidates[trials] = candidate
         if (
-            len(candidate.earlier) > 1
+            near
+            and candidate.earlier
             and candidate.reweighting == candidate.earlier[-1].reweighting
         ):
-            assert near is not None
             trials.evaluate([near], 1)  # the weights have barely changed, and so has the best point
         else:
             self._search.explore(trials, self.axes, near, scouting=True)
