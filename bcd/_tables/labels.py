@@ -12,6 +12,7 @@ from .options import Expected, ReadingOptions
 _LABEL_NAME = re.compile(r"(.*[ _.])?(id|index|row|no|nr|#)\.?", re.IGNORECASE)
 # What pandas and R call a nameless column when they read it back.
 _NO_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_R_NAME = re.compile(r"X(\.\d+)?")
 _WORDS = re.compile(r"[^\W\d]|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
 _SPOILT_WORD = re.compile(r"(inf|infinity|true|false)$|(usd|eur|gbp|chf|ca\.?|about) ?\d", re.I)
 _SPOILT_NUMBER = re.compile(r"[<>~$€£]? ?-?[0-9]+([.,][0-9]+)? ?[%$€£]?")
@@ -46,8 +47,11 @@ def _are_distinct_integers(column: np.ndarray) -> bool:
 def count_unnamed(header: list[str] | None, body: np.ndarray) -> int:
     """The leading columns that a program added on saving: its row numbers or row names."""
     count = 0
-    while header and count < body.shape[1] - 1 and _NO_NAME.fullmatch(header[count]):
-        if count > 0 and not (header[count] or _are_distinct_integers(body[:, count])):
+    while header and count < body.shape[1] - 1:
+        name, column = header[count], body[:, count]
+        is_copy = count > 0 and _R_NAME.fullmatch(name) and np.array_equal(column, body[:, 0])
+        is_stray = count > 0 and not name and not _are_distinct_integers(column)
+        if not (is_copy or _NO_NAME.fullmatch(name)) or is_stray:
             break
         count += 1
     return count

@@ -83,9 +83,11 @@ def _is_title(rows: np.ndarray, usual: int) -> bool:
     """Whether the first row is short or a comment, and neither data with gaps nor the names."""
     row = rows[0]
     short = (row != "").sum() <= usual // 2 and not (usual == 2 and row[0] == "")
+    is_comment = row[0].startswith(("# ", "#\xa0"))
     if any(map(is_number, rows[1])):
-        return bool(short) and not any(map(is_number, row))
-    return bool(short) or row[0].startswith(("# ", "#\xa0"))
+        is_prose = row[0].startswith("#\xa0") and (row != "").sum() != usual
+        return is_prose or (bool(short) and not any(map(is_number, row)))
+    return bool(short) or is_comment
 
 
 def _is_data(row: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from .._common.arrays import Floats
 
 _LAST_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _ANY_LABEL = re.compile(r"(grand |sub[- ]?)totals?\b.*", re.IGNORECASE)
+_STATISTIC_LABEL = re.compile(r"count|mean|median|s\.?d\.?|std|min|max|\d\d%", re.IGNORECASE)
 _STATISTICS: tuple[Callable[..., Any], ...] = (
     np.nansum,
     np.nanmean,
@@ -31,7 +32,12 @@ def find_summary_row(values: Floats, cells: np.ndarray, labels: np.ndarray | Non
         for row, label in enumerate(labels):
             if _ANY_LABEL.fullmatch(label) or (row == n - 1 and _LAST_LABEL.fullmatch(label)):
                 return row
-    columns = np.s_[:, :: 1 + values.shape[1] // 100]
+        ending = range(max(n - _MOST_ROWS, 0), n)
+        named = [row for row in ending if _STATISTIC_LABEL.fullmatch(labels[row])]
+        only_there = sum(bool(_STATISTIC_LABEL.fullmatch(label)) for label in labels) < n / 2
+        if len(named) > 1 and named == list(range(named[0], n)) and only_there:
+            return named[0]
+    columns = np.s_[:, :: 1 + values.shape[1] // (100 if n < 2000 else 10)]
     values, cells = values[columns], cells[columns]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         # A lone total or mean can be anywhere, and is the row nearest to what it would be.

@@ -40,7 +40,9 @@ def read_table(path: Path, options: ReadingOptions, expected: Expected) -> ReadT
 def _read(path: Path, options: ReadingOptions, expected: Expected) -> ReadTable:
     notes: list[str] = []
     cells = read_cells(path, options, notes)
-    if len(cells.text) == 1 and cells.n_fields[0] > 1000 and not expected.is_for_model:
+    n_numeric = sum(any(map(is_number, row[:5])) for row in cells.text[:3])
+    is_one_row = n_numeric == 1 and len(cells.text) < 3 and cells.n_fields[0] > 1000
+    if is_one_row and not expected.is_for_model:  # which would take long to parse
         raise ValueError("it has only one row; each observation needs a line of its own")
     layout = split_header(cells, options, notes)
     layout = layout if expected.is_for_model else _without_footnotes(layout, notes)

@@ -18,7 +18,8 @@ from ._style import LEGEND_ABOVE, as_texts, get_axes, label_ticks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES, _DRAWS = 8, 400
+_MOST_LINES = 8
+_DRAWS = 400  # close enough for a picture, and they need no dense matrix
 # Columns form a curve if the typical and the largest step between them are below these deviations.
 _SMOOTH, _UNBROKEN = 0.4, 2
 _ALIKE = 5  # columns share an axis if their spreads and means are within this many deviations
@@ -60,9 +61,9 @@ def forecast(
         gaussian.column_index()[gaussian.grouping.order],
         gaussian.grouping.sizes,
     )
-    centre, spread = gaussian.factors.mean, _deviations(gaussian)
-    steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))
-    is_curve = np.nanmedian(steps) < _SMOOTH and np.nanmax(steps) < _UNBROKEN
+    draws = gaussian.factors.sample(np.random.default_rng(0).standard_normal((_DRAWS, len(names))))
+    centre, spread = gaussian.factors.mean, np.where(gaussian.factors.aside, 1, draws.std(axis=0))
+    is_curve = _is_curve(centre, spread, (draws - centre) / spread, int(sizes[-1]))
     is_level = np.nanmax(centre) - np.nanmin(centre) < _ALIKE * np.median(spread)
     alike = is_curve or (is_level and spread.max() < _ALIKE * spread.min())
     if not alike:
@@ -72,7 +73,7 @@ def forecast(
     if not is_curve and np.ptp(sizes) == 0 and 1 < sizes[0] <= _MOST_LINES and len(sizes) > 3:
         _draw_measures(ax, row, first, as_texts(names[-sizes[0] :]), gaussian.grouping.names)
     else:
-        _draw_columns(ax, row, first, names, joined=bool(is_curve))
+        _draw_columns(ax, row, first, names, joined=is_curve)
     ax.legend(**LEGEND_ABOVE)
     return ax
 
@@ -106,10 +107,15 @@ class _Row(NamedTuple):
         return _Row(*((part - centre) / spread for part in self))
 
 
-def _deviations(model: Model) -> Floats:
-    """From draws, which are close enough for a picture and need no dense matrix."""
-    normal = np.random.default_rng(0).standard_normal((_DRAWS, model.factors.p))
-    return np.where(model.factors.aside, 1, model.factors.sample(normal).std(axis=0))
+def _is_curve(centre: Floats, spread: Floats, draws: Floats, size: int) -> bool:
+    """Whether each column follows on from its neighbour, and more so than from a group before."""
+    steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))
+    lags = 1, min(size, len(centre) - 1)
+    beside, apart = (
+        np.nanmedian(np.mean(draws[:, lag:] * draws[:, :-lag], axis=0)) for lag in lags
+    )
+    smooth = np.nanmedian(steps) < _SMOOTH and np.nanmax(steps) < _UNBROKEN
+    return bool(smooth and beside >= max(apart, _SMOOTH))
 
 
 def _draw_columns(ax: Axes, row: _Row, first: int, names: pd.Index, joined: bool) -> None:

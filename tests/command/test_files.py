@@ -61,6 +61,14 @@ def test_each_gives_the_clean_fit(run, line, names):
     assert_clean(run, line, names)
 
 
+def test_row_numbers_saved_twice_by_r_and_a_comment_above_spaced_numbers(run):
+    numbers = np.arange(1, 31)
+    CLEAN.set_axis(pd.MultiIndex.from_arrays([numbers, numbers], names=["", "X"])).to_csv("t.csv")
+    assert_clean(run, "t.csv --group-size 3")
+    np.savetxt("t.txt", CLEAN, header="made in the lab")
+    assert_clean(run, "t.txt --group-size 3", list(range(6)))
+
+
 def test_labels_anywhere_remarks_and_footnotes(run):
     table = CLEAN.assign(name=CLEAN.index, remarks=["late", ""] * 15).to_csv(index=False)
     Path("t.csv").write_text(f"{table}\nSource: the lab\n")
@@ -120,6 +128,7 @@ def test_ordinary_rows_of_few_values_are_no_summaries(run, rng):
     [
         ("total_unlabelled.csv", "line 32 is a summary row"),
         ("mean_and_sd_rows.csv", "line 32 ('Mean') is a summary row"),
+        ((CLEAN.to_csv() + CLEAN.describe().to_csv(header=False)).encode(), "line 32 ('count')"),
         ("long.csv", "--long name,week"),
         (b"\x89PNG\r\n\x1a\n", "no table"),
         (b"\x93NUMPY\x01\x00", "no table"),
