@@ -66,6 +66,15 @@ def test_concurrent_fits_are_correct_and_restore_blas(wide):
         assert blas_threads() == before
 
 
+@pytest.fixture
+def ctrl_c_works():
+    """A process that a shell starts in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_works")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
 @pytest.mark.parametrize("entry", ["fit", "search", "graphical_lasso"])
 def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, entry):
