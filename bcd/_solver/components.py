@@ -44,7 +44,8 @@ def solve_graphical_lasso(
         )
         return float(np.max(violations)), max(sweeps)
 
-    outcome = solve(Team(), spans) if tiny else run_cancellable(solve_all, count_threads(n_jobs))
+    n_threads = count_threads(n_jobs) if p >= SHARED_SIZE else 1
+    outcome = solve(Team(), spans) if tiny else run_cancellable(solve_all, n_threads)
     return covariance, precision, *outcome
 
 
