@@ -31,11 +31,10 @@ def fit(arguments: Namespace) -> None:
     model = _estimator(arguments)
     check_writable(arguments.out)
 
-    sizes = arguments.groups.values() if isinstance(arguments.groups, dict) else arguments.groups
     ways = arguments.groups, arguments.group_size, arguments.group_by_name
     has_groups = any(way is not None for way in ways)
     expected = Expected(
-        n_columns=None if sizes in (None, "ordered") or arguments.long else sum(sizes),
+        n_columns=None if arguments.long else _columns_in(arguments.groups),
         has_groups=has_groups,
         missing_allowed=model.missing == "em",
     )
@@ -50,6 +49,13 @@ def fit(arguments: Namespace) -> None:
     print(f"wrote: {', '.join(written)} in {arguments.out}")
 
 
+def _columns_in(groups: Any) -> int | None:
+    """The number of columns that `--groups` adds up to, if it gives sizes."""
+    if groups in (None, "ordered"):
+        return None
+    return int(sum(groups.values() if isinstance(groups, dict) else groups))
+
+
 def _groups(arguments: Namespace, table: ReadTable) -> Any:
     groups, size, p = arguments.groups, arguments.group_size, table.frame.shape[1]
     found = f"the table has {p} columns of data ({table.notes[-1]})"
@@ -59,10 +65,7 @@ def _groups(arguments: Namespace, table: ReadTable) -> Any:
         if size == 0 or p % size:
             raise ValueError(f"--group-size {size} does not fit: {found}.")
         return [size] * (p // size)
-    if (
-        groups != "ordered"
-        and (total := sum(groups.values() if isinstance(groups, dict) else groups)) != p
-    ):
+    if (total := _columns_in(groups)) not in (None, p):
         raise ValueError(f"--groups adds up to {total}, but {found}.")
     if isinstance(groups, dict):
         return [name for name, count in groups.items() for _ in range(count)]
