@@ -35,8 +35,8 @@ def solve_batch(
     variances = start.variances()
     noise_scale = np.sqrt(variances)
     if warm is None and penalty.ends_at_pilot and len(batch.bounds) - 1 == batch.size:
-        return [_collect(batch, start, noise_scale, 0, 1)] * len(lambda2s)
-    *_, violation = start.totals()
+        return [_collect(batch, start, noise_scale, 0, 1, 0)] * len(lambda2s)
+    violation, start_operations = start.totals()[-1], start.n_operations()
     shortfall = violation if violation > stopping.tol else 0
     has_predictors = bool(
         np.any(problem.layout.since[batch.rows] < problem.layout.until[batch.rows])
@@ -45,15 +45,18 @@ def solve_batch(
     outset = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:
+        # A copy of the screen counts its operations from zero, without those of the start.
         descent = penalty.descend(screen.copy() if len(lambda2s) > 1 else screen, outset, lambda2)
+        uncounted = start_operations - descent.n_operations()
         if warm is not None:
             span = batch.first, batch.end
             descent.load(warm.link_rows.between(*span), warm.theta_rows.between(*span))
         try:
-            n_iter = descent.run(stopping.tol, stopping.max_iter)
+            budget = stopping.budget * batch.size - uncounted
+            n_iter = descent.run(stopping.tol, stopping.max_iter, budget)
         except solver.Degenerate as lost:
             return NoSolution(batch.first + lost.args[0])
-        return _collect(batch, descent, noise_scale, shortfall, n_iter)
+        return _collect(batch, descent, noise_scale, shortfall, n_iter, uncounted)
 
     return [fit(lambda2) for lambda2 in lambda2s]
 
@@ -103,6 +106,7 @@ def _collect(
     noise_scale: Floats,
     start_shortfall: float,
     n_iter: int,
+    uncounted: float,
 ) -> Solution:
     coef, links = Rows(*descent.coef()), descent.links()
     log_det, trace, objective, violation = descent.totals()
@@ -117,4 +121,5 @@ def _collect(
         objective=objective,
         violation=max(violation, start_shortfall),
         n_iter=n_iter,
+        n_operations=descent.n_operations() + uncounted,
     )

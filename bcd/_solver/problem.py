@@ -1,5 +1,6 @@
 """What the solver is given: a design in group order, and how to penalise it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -56,6 +57,7 @@ class Stopping:
     tol: float
     max_iter: int
     certify: bool = True  # otherwise EM takes its last change for its violation
+    budget: float = math.inf  # of operations for each column, past which a batch is left as it is
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class Solution:
     objective: float
     violation: float
     n_iter: int
+    n_operations: float  # what it took; src/common/runtime.pxd defines the unit
     shift: Floats | float = 0  # the mean, which only missing cells move from 0
 
     @cached_property
@@ -115,6 +116,7 @@ def join(fits: Sequence[Fit]) -> Fit:
         objective=sum(part.objective for part in parts),
         violation=max(part.violation for part in parts),
         n_iter=max(part.n_iter for part in parts),
+        n_operations=sum(part.n_operations for part in parts),
     )
 
 

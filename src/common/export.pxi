@@ -5,6 +5,11 @@ import numpy as np
 from sparse_row cimport SparseRow, append_entry
 
 
+cdef const int[::1] group_starts(const int[::1] bounds, Py_ssize_t first):
+    """For each row of a batch that starts at `first`, the first row of its group."""
+    return (first + np.repeat(bounds[: bounds.shape[0] - 1], np.diff(bounds))).astype(np.intc)
+
+
 cdef tuple export_rows(
     const SparseRow* rows, Py_ssize_t size, const int* offsets, Py_ssize_t first
 ):

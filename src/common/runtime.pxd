@@ -1,7 +1,14 @@
-# The two ways in which a kernel is cut short: it is cancelled, or it runs out of memory.
+# The ways in which a kernel is cut short: it is cancelled, or runs out of memory or of its budget.
+#
+# A budget is in operations, so that it runs out at the same place on any machine. One operation is
+# a multiply-add in a vector loop. Each class adds those of its main loops to its `n_operations`.
 
 from libc.stdlib cimport realloc
 from vector cimport is_set
+
+cdef enum:
+    BLOCKED_SPEED = 4  # a multiply-add in a blocked product or factorisation is this much quicker
+    GATHER_COST = 4  # and one whose operands are scattered is this much slower
 
 
 cdef inline int raise_cancelled() except -1 with gil:

@@ -51,6 +51,7 @@ cdef class Convex:
     cdef int* place  # among the chosen predictors of a stage; old ones are never cleared
     cdef const double[::1] levels, sigma
     cdef const double[:, :] weights
+    cdef const int[::1] starts
 
     def __cinit__(
         self, Screen screen, const int[::1] bounds, double lambda1, const double[::1] sigma,
@@ -60,6 +61,7 @@ cdef class Convex:
         cdef Stage* stage
         self.arena, self.screen, self.regressions = Arena(), screen, screen.regressions
         self.levels, self.sigma, self.weights = lambda1 / 2 * np.asarray(sigma), sigma, weights
+        self.starts = group_starts(bounds, self.regressions.first)
         self.rows, self.size, self.n_stages = new_rows(4 * size), size, bounds.shape[0] - 1
         self.stages = <Stage*> self.arena.cleared(self.n_stages * sizeof(Stage))
         self.place = <int*> self.arena.cleared((self.regressions.first + size) * sizeof(int))
@@ -123,7 +125,7 @@ cdef class Convex:
         cdef Py_ssize_t g, k, i
         cdef Stage* stage
         cdef SparseRow* row
-        import_rows(theta, self.rows, &self.screen.predictors.until[0], self.regressions.first)
+        import_rows(theta, self.rows, &self.starts[0], self.regressions.first)
         import_rows(links, self.rows + 2 * self.size, NULL, 0)
         for g in range(self.n_stages):
             stage = self.stages + g
@@ -137,10 +139,10 @@ cdef class Convex:
                     append_entry(stage.block.draft + k, stage.block.q + self.place[row.index[i]],
                                  -row.value[i])
 
-    def run(self, double tol, Py_ssize_t max_iter):
-        """Return the number of iterations; with none, only measure. Raises Degenerate."""
+    def run(self, double tol, Py_ssize_t max_iter, double budget=INFINITY):
+        """As `Alternation.run`."""
         cdef Py_ssize_t n_iter = 0, g
-        cdef bint done = False
+        cdef bint done = False, last
         with nogil:
             while not done:
                 n_iter += max_iter > 0
@@ -153,13 +155,16 @@ cdef class Convex:
                         continue
                     self.consider(self.stages + g)
                 self.screen.renew(INT_MAX)
-                done = True
+                done, last = True, n_iter == max_iter or self.n_operations() > budget
                 for g in range(self.n_stages):
                     if is_pending(self.stages + g, tol):
-                        self.check(self.stages + g, tol, n_iter == max_iter)
+                        self.check(self.stages + g, tol, last)
                     done &= not is_pending(self.stages + g, tol)
-                done |= n_iter == max_iter
+                done |= last
         return n_iter
+
+    cpdef double n_operations(self) noexcept nogil:
+        return self.regressions.n_operations + self.primal.inverse.n_operations
 
     cdef int advance(self, Stage* stage, double tol) except -1 nogil:
         cdef bint closed = not self.screen.predictors.exist_for(stage.first)
@@ -283,8 +288,7 @@ cdef class Convex:
 
     def precision(self):
         """The same for Θ, with the design's column numbers."""
-        return export_rows(self.rows, self.size, &self.screen.predictors.until[0],
-                           self.regressions.first)
+        return export_rows(self.rows, self.size, &self.starts[0], self.regressions.first)
 
     def links(self):
         """The same for B, with each row divided by its Θ_kk."""

@@ -6,6 +6,7 @@ from block cimport Block, get_penalties
 from dense cimport gram
 from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
+from runtime cimport BLOCKED_SPEED
 from scipy.linalg.cython_blas cimport dgemm
 from stage cimport Stage
 from symmetric cimport Symmetric, commit_row, current_row, write_columns
@@ -68,6 +69,7 @@ cdef class Joint:
             k = self.regressions.first + stage.first + j if j < q else stage.chosen.index[j - q]
             memcpy(self.stacked + j * n, &self.regressions.design[k, 0], n * sizeof(double))
         gram(self.stacked, <int> size, <int> n, self.dual.data, &self.regressions.stop[0])
+        self.regressions.n_operations += size * size * (4 + n / (2.0 * BLOCKED_SPEED))
         memcpy(self.emp_cov, self.dual.data, q * size * sizeof(double))
         self.set_penalties(stage)
         stage.slack = 1 if stage.outside > 0 else stage.slack
@@ -175,7 +177,9 @@ cdef class Joint:
         self.lasso.target = self.emp_cov + k * self.size
         self.lasso.penalty = self.penalty + k * self.size
         self.lasso.set_start(block.draft + k, -before)
+        self.lasso.n_operations = 0
         self.lasso.solve(slack)
+        self.regressions.n_operations += self.lasso.n_operations + n * self.lasso.support.size
         explained = self.lasso.times(fitted)
         variance, fitted[k] = 1 - explained, 1
         cross = 2 * (explained - self.lasso.times(column))

@@ -7,6 +7,7 @@ cimport cython
 from dense cimport gram
 from libc.limits cimport INT_MAX
 from libc.string cimport memset
+from runtime cimport GATHER_COST
 from sparse_row cimport SparseRow, append_entry
 from stage cimport Stage
 from symmetric cimport Symmetric
@@ -175,7 +176,9 @@ cdef class Newton:
         cdef double ceiling = stage.objective + OBJECTIVE_ROUNDING * stage.block.q, length = 1
         cdef int _halving
         self.pose(stage)
+        self.lasso.n_operations = 8.0 * GATHER_COST * self.count * self.count  # for the Hessian
         self.lasso.solve(slack)
+        self.joint.regressions.n_operations += self.lasso.n_operations
         for _halving in range(HALVINGS):
             if self.move(stage, length) and stage.objective <= ceiling:
                 return True

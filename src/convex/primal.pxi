@@ -74,6 +74,7 @@ cdef class Primal:
         cdef double* residuals = self.regressions.residuals + stage.first * n
 
         self.inverse.invert()
+        self.regressions.n_operations += 2.0 * q * q * n
         memset(self.pulled, 0, q * n * sizeof(double))
         memset(residuals, 0, q * n * sizeof(double))
         for k in range(q):

@@ -7,6 +7,7 @@ from block cimport Block, conditional_variance, objective_at, start_diagonal, tr
 from dense cimport gram
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, log, sqrt
+from runtime cimport BLOCKED_SPEED
 from sparse_row cimport SparseRow, free_rows, new_rows
 from vector cimport dot
 from working_set cimport WorkingSet, fill_slot, reserve_slots
@@ -69,6 +70,7 @@ cdef class Alternation:
     cdef double rooted, tol
     cdef const double[::1] linear, factors
     cdef const double[:, :] weights
+    cdef const int[::1] starts
     cdef bint hold_theta
 
     def __cinit__(
@@ -81,6 +83,7 @@ cdef class Alternation:
         self.arena, self.screen, self.regressions = Arena(), screen, screen.regressions
         self.rooted, self.linear, self.factors, self.weights = rooted, linear, factors, weights
         self.hold_theta, self.n_groups = hold_theta, bounds.shape[0] - 1
+        self.starts = group_starts(bounds, self.regressions.first)
         self.theta, self.size = new_rows(2 * size), size
         self.groups = <Group*> self.arena.cleared(self.n_groups * sizeof(Group))
         for g in range(self.n_groups):
@@ -138,7 +141,7 @@ cdef class Alternation:
                 self.regressions.recompute_residual(k)
         finally:
             free_rows(given, self.size)
-        import_rows(theta, self.theta, &self.screen.predictors.until[0], self.regressions.first)
+        import_rows(theta, self.theta, &self.starts[0], self.regressions.first)
         for g in range(self.n_groups):
             block = &self.groups[g].block
             self.glasso.inverse.factor(block.theta, block.q)
@@ -146,10 +149,13 @@ cdef class Alternation:
         self.screen.forget()
         self.screen.gram_products = None  # it reads the supports, which are not yet known
 
-    def run(self, double tol, Py_ssize_t max_iter):
-        """Return the number of iterations; with none, only measure. Raises Degenerate."""
+    def run(self, double tol, Py_ssize_t max_iter, double budget=INFINITY):
+        """Return the number of iterations; with none, only measure. Raises Degenerate.
+
+        The iteration in which `n_operations()` passes the budget is the last.
+        """
         cdef Py_ssize_t n_iter = 0, g
-        cdef bint done = False
+        cdef bint done = False, last
         self.tol = tol
         with nogil:
             for g in range(self.n_groups):
@@ -162,8 +168,13 @@ cdef class Alternation:
                 for g in range(self.n_groups):
                     if self.is_pending(g):
                         self.advance(self.groups + g, min(STEPS_GROWTH * n_iter, MOST_STEPS))
-                done = self.check(n_iter == max_iter)
+                last = n_iter == max_iter or self.n_operations() > budget
+                done = self.check(last) or last
         return n_iter
+
+    cpdef double n_operations(self) noexcept nogil:
+        return (self.regressions.n_operations + self.glasso.dual.lasso.n_operations
+                + self.glasso.inverse.n_operations)
 
     def coef(self):
         """The data, indices and index pointers of the rows of A."""
@@ -171,8 +182,7 @@ cdef class Alternation:
 
     def precision(self):
         """The same for Θ, with the design's column numbers."""
-        return export_rows(self.theta, self.size, &self.screen.predictors.until[0],
-                           self.regressions.first)
+        return export_rows(self.theta, self.size, &self.starts[0], self.regressions.first)
 
     def links(self):
         """What λ1 penalises, where that is not A."""
@@ -223,6 +233,9 @@ cdef class Alternation:
         gram(self.regressions.residuals + group.first * n, <int> group.block.q, <int> n,
              self.glasso.dual.scratch, &self.regressions.stop[0])
         self.glasso.dual.follow(&group.block, self.glasso.dual.scratch)
+        self.regressions.n_operations += group.block.q * group.block.q * (
+            8 + n / (2.0 * BLOCKED_SPEED)
+        )
         return 0
 
     cdef bint has_predictors(self, const Group* group) noexcept nogil:

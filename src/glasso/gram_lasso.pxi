@@ -4,7 +4,7 @@
 
 from libc.math cimport copysign, fabs, pow
 from libc.string cimport memset
-from runtime cimport check_stop
+from runtime cimport GATHER_COST, check_stop
 from shortlist cimport Candidate, Shortlist, offer
 from sparse_row cimport SparseRow, reserve
 from support cimport (
@@ -52,6 +52,7 @@ cdef class GramLasso:
     cdef Py_ssize_t width
     cdef Candidate* candidates
     cdef int pause, next_pause  # solves to go before coordinate descent is tried again
+    cdef double n_operations
 
     cdef int allocate(
         self, Py_ssize_t largest, Py_ssize_t most_members, double* scratch, const int* stop
@@ -136,6 +137,9 @@ cdef class GramLasso:
             for i in range(self.support.size):
                 self.coef[i] = self.beta[self.support.members[i]]
             self.refit()
+            self.n_operations += (self.support.size + 8.0) * (
+                self.q + GATHER_COST * self.support.size
+            )
             factored = factored and not sweeping
             if not self.admit_violators(slack, factored):
                 return True
@@ -157,6 +161,7 @@ cdef class GramLasso:
 
     cdef inline int factor_support(self) except -1 nogil:
         cdef Py_ssize_t i
+        self.n_operations += self.support.size * (self.support.size + 24.0) * self.support.size / 6
         if self.support.size < MANY_MEMBERS:
             factor_members(&self.support, self.gathered, self.width, self.stop)
         elif not factor_many_members(&self.support, self.gathered, self.width, self.stop):
@@ -175,6 +180,7 @@ cdef class GramLasso:
             self.reciprocal[i] = 1 / self.gathered[i * (self.width + 1)]
         for sweep in range(budget):
             met = self.sweep_once()
+            self.n_operations += size * (size + 16.0)
             if sweep == 0:
                 slack = min(slack, max(COORDINATE_REDUCTION * met, 1e-3 * slack))
             if met <= slack or sweep > 1 and met * pow(met / before, <double> budget) > slack:

@@ -4,7 +4,7 @@ cimport cython
 from dense cimport block_width, cholesky, invert_factored
 from libc.math cimport INFINITY, fabs, log
 from libc.string cimport memset
-from runtime cimport check_stop
+from runtime cimport BLOCKED_SPEED, GATHER_COST, check_stop
 from sparse_row cimport SparseRow, copy_rows, free_rows, new_rows, reserve
 from symmetric cimport Symmetric, commit_row, current_row
 from vector cimport add_rows, drop_dust
@@ -28,7 +28,7 @@ cdef class Inverse:
     cdef const int* stop
     cdef Py_ssize_t largest, core
     cdef Symmetric matrix  # free for other uses whenever neither factor nor inverse is needed
-    cdef double log_det
+    cdef double log_det, n_operations
     cdef const SparseRow** rows  # each is the caller's own until it has to change
     cdef SparseRow* filled
     cdef int* place
@@ -90,6 +90,7 @@ cdef class Inverse:
                 copy_rows(row, self.rows[other], 1)
                 self.rows[other] = row
             reserve(row, min(row.size + pivot.size, self.core + 1))
+            self.n_operations += GATHER_COST * (row.size + 2 * pivot.size)
             # Old positions are never cleared; one counts only if the row confirms it.
             for at in range(row.size):
                 position[row.index[at]] = at
@@ -124,6 +125,7 @@ cdef class Inverse:
             dense[i] = row.diagonal
             for j in range(row.size):
                 dense[self.place[row.index[j]]] = row.value[j]
+        self.n_operations += self.core * (self.core + 192.0) * self.core / (6 * BLOCKED_SPEED)
         if not cholesky(self.matrix.data, <int> self.core, <int> q, self.stop):
             return False
         for i in range(self.core):
@@ -138,9 +140,11 @@ cdef class Inverse:
         cdef double* dense
 
         invert_factored(self.matrix.data, <int> self.core, <int> q, self.panel, self.stop)
+        self.n_operations += self.core * (self.core + 192.0) * self.core / (3 * BLOCKED_SPEED)
         for i in range(self.core, q):
             check_stop(self.stop)
             row, dense = self.rows[self.order[i]], self.matrix.data + i * q
+            self.n_operations += i * (row.size + 8.0)
             for j in range(row.size):
                 self.position[j] = self.place[row.index[j]]
                 shares[j] = -row.value[j] / row.diagonal

@@ -10,7 +10,7 @@ import numpy as np
 cimport cython
 from libc.math cimport copysign, fabs
 from libc.string cimport memcpy, memset
-from runtime cimport check_stop
+from runtime cimport GATHER_COST, check_stop
 from sparse_row cimport SparseRow
 from support cimport (
     Support, append_member, descend_on_support, factor_row, forward_solve, remove_member,
@@ -36,6 +36,7 @@ cdef class Regressions:
     cdef double* work
     cdef int* picked
     cdef unsigned char* is_member
+    cdef double n_operations  # of all who work on these regressions, but for their lassos
 
     def __cinit__(
         self, const double[:, ::1] design, Py_ssize_t first, Py_ssize_t size, const int[::1] stop,
@@ -93,6 +94,7 @@ cdef class Regressions:
         """mixed = theta @ residuals / theta[k], for row k of a group that starts at `first`."""
         cdef Py_ssize_t i
         cdef double variance = 1 / theta.diagonal
+        self.n_operations += self.n * (theta.size + 2.0)
         for i in range(theta.size):
             self.factors[i] = theta.value[i] * variance
         memcpy(self.mixed, self.residuals + k * self.n, self.n * sizeof(double))
@@ -105,6 +107,7 @@ cdef class Regressions:
         cdef Py_ssize_t i
 
         check_stop(&self.stop[0])
+        self.n_operations += support.size * <double> (self.n + support.size)
         reserve_members(row, support.size + 1)
         products = factor_row(support, support.size)
         for i in range(support.size):
@@ -152,6 +155,8 @@ cdef class Regressions:
                              - copysign(self.penalty[slot], coef[slot]))
             worst = max(worst, fabs(self.slope[i]))
         descend_on_support(support, coef, self.penalty, self.slope, relaxation, self.work)
+        self.n_operations += self.n * (admit * row.used + 2.0 * support.size + 2)
+        self.n_operations += GATHER_COST * (support.size + 8.0) * (support.size + 8)
         self.recompute_residual(k)
         return worst
 

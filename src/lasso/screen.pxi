@@ -14,7 +14,7 @@ from libc.float cimport FLT_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, fabsf, sqrt
 from libc.stdlib cimport free
 from libc.string cimport memcpy
-from runtime cimport check_stop, resized
+from runtime cimport BLOCKED_SPEED, check_stop, resized
 from scipy.linalg.cython_blas cimport sgemm
 from shortlist cimport Candidate, Shortlist, offer
 from vector cimport dot, largest_score
@@ -211,6 +211,7 @@ cdef class Screen:
             while start < end:
                 check_stop(&self.regressions.stop[0])
                 width = min(PANEL_COLUMNS, end - start)
+                self.regressions.n_operations += count * width * (2 + self.n / (2.0 * BLOCKED_SPEED))
                 if from_gram:
                     self.gram_products.forget()
                 else:

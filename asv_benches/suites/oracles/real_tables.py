@@ -2,7 +2,7 @@
 
 import calendar
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,10 @@ TABLES = {
     "london": ("london_air.csv", [6] * 24, np.asarray, 6),
     "chemical": ("chemical.csv", [12, 45, 1], np.asarray, 1),
 }
+# Each is an archive NAME.npz with the table X and its group sizes.
+ARCHIVES = ("stocks", "raman", "weather", "sea_temperature", "genotypes", "taxi", "eeg")
+RUNS = {"eeg": 5, "raman": 3}  # this many rows in a row are related, and are held out together
+WIDE = ("beijing", *ARCHIVES)
 NINE = ("covid", "bank", "tablets", "tcell", "canada", "gasoline", "sonar", "yields", "mortality")
 INCOMPLETE = ("pbc", "pwt", "london", "chemical")
 
@@ -42,13 +46,24 @@ class RealTable:
     test: np.ndarray
     groups: list
     horizon: int
+    run: int = 1
 
     def fold(self, remainder):
-        """Hold out every fifth row, and standardise both parts as the training rows need."""
-        held_out = np.arange(len(self.whole)) % 5 == remainder
+        """Hold out every fifth run of rows, and standardise both parts as the training rows need.
+
+        A missing cell is then set to the mean.
+        """
+        held_out = np.arange(len(self.whole)) // self.run % 5 == remainder
         train = self.whole[~held_out]
-        values = (self.whole - train.mean(axis=0)) / train.std(axis=0)
-        return RealTable(values, values[~held_out], values[held_out], self.groups, self.horizon)
+        values = np.nan_to_num((self.whole - np.nanmean(train, axis=0)) / np.nanstd(train, axis=0))
+        return replace(self, whole=values, train=values[~held_out], test=values[held_out])
+
+    @property
+    def cv(self):
+        """Folds of the training rows that keep each run together."""
+        folds = np.arange(len(self.train)) // self.run % 5
+        splits = [(np.flatnonzero(folds != i), np.flatnonzero(folds == i)) for i in range(5)]
+        return 5 if self.run == 1 else splits
 
     def hide_a_tenth(self, seed=0):
         """Of the observed cells, in the columns that have at least 20."""
@@ -76,7 +91,8 @@ class RealTable:
 
 def table_path(name):
     """Raises FileNotFoundError, saying why, where the table is not to be had."""
-    path = Path(os.environ.get("BCD_DATA_DIR", ""), TABLES[name][0])
+    file = f"{name}.npz" if name in ARCHIVES else TABLES[name][0]
+    path = Path(os.environ.get("BCD_DATA_DIR", ""), file)
     if "BCD_DATA_DIR" not in os.environ or not path.is_file():
         raise FileNotFoundError(f"set BCD_DATA_DIR to the folder that holds {path.name}")
     return path
@@ -91,6 +107,12 @@ def packaged_table(package, item):
 
 
 def load_table(name):
+    if name in ARCHIVES:
+        with np.load(table_path(name)) as archive:
+            values, groups = archive["X"].astype(float), archive["sizes"].tolist()
+        run = RUNS.get(name, 1)
+        held_out = np.arange(len(values)) // run % 5 == 2
+        return RealTable(values, values[~held_out], values[held_out], groups, groups[-1], run)
     _, groups, prepare, horizon = TABLES[name]
     if name == "tecator":
         frame = packaged_table("modeldata", "meats").filter(like="x_").drop_duplicates()
