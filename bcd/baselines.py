@@ -15,13 +15,13 @@ from ._common.errors import DegenerateFitError
 from ._estimators.fixed import BlockCholesky
 from ._estimators.ic import BlockCholeskyIC
 from ._estimators.lazy import LazyEstimator
-from ._estimators.posing import pose_table
+from ._estimators.preparing import prepare_table
 from ._estimators.scio import choose_alpha, scio_columns, symmetrise
 from ._inputs.arguments import check_n_jobs, check_number
 from ._inputs.groups import resolve_groups
 from ._inputs.tables import check_scales, check_table
-from ._model.factors import Factors
 from ._model.gaussian import Gaussian, Labelled
+from ._model.sparse import SparseGaussian
 from ._parallel.threads import Team, count_threads, run_cancellable
 from ._solver.design import design_from_data
 from ._solver.problem import require_room_for_group
@@ -52,14 +52,14 @@ class _Baseline(LazyEstimator):
         check_n_jobs(self.n_jobs)
         alpha = None if self.alpha is None else check_number(self.alpha, "alpha")
         self._gaussian, self.alpha_ = self._estimate(X, alpha)
-        self.n_features_in_ = self._gaussian.factors.p
+        self.n_features_in_ = self._gaussian.distribution.p
         return self
 
     @property
     def location_(self) -> Floats:
         """The mean."""
         check_is_fitted(self)
-        return self._gaussian.factors.mean.copy()
+        return self._gaussian.distribution.mean.copy()
 
     @property
     def precision_(self) -> Floats:
@@ -99,7 +99,7 @@ class _SpecialCase(_Baseline):
         model: BlockCholesky | BlockCholeskyIC
         if alpha is None:
             model = BlockCholeskyIC(self._groups, **settings)
-            model._fit(pose_table(X, None, model.get_params())[0], advise=False)
+            model._fit(prepare_table(X, None, model.get_params()), as_baseline=True)
         else:
             model = BlockCholesky(self._groups, lambda1=alpha, lambda2=alpha, **settings).fit(X)
         return model._model, model.lambda2_ if self._groups is None else model.lambda1_
@@ -206,5 +206,7 @@ class SCIO(_Baseline):
             return symmetrise(columns), chosen
 
         precision, chosen = run_cancellable(solve, count_threads(self.n_jobs))
-        factors = Factors(design.location, csr_array((p, p)), csr_array(precision), grouping.bounds)
-        return Gaussian(factors, grouping), chosen
+        sparse = SparseGaussian(
+            design.location, csr_array((p, p)), csr_array(precision), grouping.bounds
+        )
+        return Gaussian(sparse, grouping), chosen

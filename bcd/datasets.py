@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array
 
 from ._common.arrays import Floats
 from ._inputs.arguments import check_choice, check_integer
-from ._model.factors import Factors
+from ._model.sparse import SparseGaussian
 
 __all__ = ["make_scenario", "make_staged"]
 
@@ -180,9 +180,8 @@ def make_staged(
     beside[bounds[1:-1] - 1] = 0
     theta = csr_array(diags_array([beside, np.ones(p), beside], offsets=[-1, 0, 1], shape=(p, p)))
     theta.eliminate_zeros()
-    factors = Factors(np.zeros(p), coef, theta, bounds)
-    X = np.ascontiguousarray(factors.sample(rng.standard_normal((n_samples, p))))
-    return X, factors.sparse_precision()
+    truth = SparseGaussian(np.zeros(p), coef, theta, bounds)
+    return np.ascontiguousarray(truth.sample(n_samples, rng)), truth.sparse_precision()
 
 
 def _distinct_draws(rng: np.random.Generator, limit: int, n_rows: int, count: int) -> np.ndarray:

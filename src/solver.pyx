@@ -13,6 +13,7 @@ include "scio.pxi"
 include "regressions.pxi"
 include "gram_products.pxi"
 include "screen.pxi"
+include "pooled.pxi"
 
 include "alternation.pxi"
 include "held_out.pxi"

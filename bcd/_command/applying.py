@@ -12,7 +12,7 @@ from .._common.errors import warn
 from .._estimators.load import load
 from .._inputs.groups import describe_columns
 from .._inputs.tables import check_table
-from .._model.gaussian import Model
+from .._model.record import Model
 from .._tables.options import Expected, ReadingOptions
 from .._tables.table import ReadTable, read_table
 from .output import to_csv
@@ -45,12 +45,12 @@ class _Rows:
 def _read(arguments: Namespace, whole: bool) -> _Rows:
     """Without names, a `whole` table is in the order of the fit, and any other in group order."""
     model = load(arguments.model)._model
-    labels, factors = model.grouping.labels, model.factors
+    labels, distribution = model.grouping.labels, model.distribution
     reach = _PLAUSIBLE_DEVIATIONS * model.first_deviation()
     expected = Expected(
-        n_columns=factors.p if whole else None,
+        n_columns=distribution.p if whole else None,
         names=None if labels is None else [str(labels[i]) for i in model.grouping.order],
-        first_range=(factors.mean[0] - reach, factors.mean[0] + reach),
+        first_range=(distribution.mean[0] - reach, distribution.mean[0] + reach),
         missing_allowed=True,
     )
     table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
@@ -69,7 +69,7 @@ def _read(arguments: Namespace, whole: bool) -> _Rows:
 
 
 def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bool) -> Ints:
-    width, p = table.frame.shape[1], model.factors.p
+    width, p = table.frame.shape[1], model.distribution.p
     if table.has_gaps and not table.has_header:
         raise ValueError("Without column names, only the last columns may be left blank.")
     if width > p:
@@ -92,18 +92,20 @@ def forecast(arguments: Namespace) -> None:
 
 def impute(arguments: Namespace) -> None:
     rows = _read(arguments, whole=True)
-    absent = np.setdiff1d(np.arange(rows.model.factors.p), rows.columns)
+    absent = np.setdiff1d(np.arange(rows.model.distribution.p), rows.columns)
     rows.print_filled(np.append(rows.columns, absent), arguments.std)
 
 
 def score(arguments: Namespace) -> None:
     rows = _read(arguments, whole=True)
-    factors = rows.model.factors
-    if len(absent := np.setdiff1d(np.arange(factors.p), rows.columns)):
+    distribution = rows.model.distribution
+    if len(absent := np.setdiff1d(np.arange(distribution.p), rows.columns)):
         names = describe_columns(absent, rows.model.grouping.labels)
         warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")
-    distances, densities = factors.judge(rows.values)
-    counts = np.add.reduceat(1 * (~np.isnan(rows.values) & ~factors.aside), factors.bounds[:-1], 1)
+    distances, densities = rows.model.judge(rows.values)
+    counts = np.add.reduceat(
+        1 * (~np.isnan(rows.values) & ~distribution.aside), distribution.bounds[:-1], 1
+    )
     # Groups differ in size, so each distance is put on a normal scale (Wilson and Hilferty).
     with np.errstate(divide="ignore", invalid="ignore"):
         surprise = (np.cbrt(distances / counts) - 1 + 2 / (9 * counts)) * np.sqrt(4.5 * counts)

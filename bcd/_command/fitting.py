@@ -21,7 +21,7 @@ from ..datasets import make_staged
 from .flags import Default
 from .output import check_writable, write_results
 
-_GOALS = {"auto": "predict", "graph": "graph"}
+_GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
 
 
 def fit(arguments: Namespace) -> None:
@@ -46,6 +46,8 @@ def fit(arguments: Namespace) -> None:
     (n, p), holes = table.frame.shape, int(table.frame.isna().to_numpy().sum())
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
+    if "loadings.csv" in written:
+        print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
     print(f"wrote: {', '.join(written)} in {arguments.out}")
 
 
@@ -102,7 +104,11 @@ def _estimator(arguments: Namespace) -> Estimator:
             raise ValueError(
                 f"--select {select} chooses --penalty, --lambda1 and --lambda2 itself."
             )
-        return BlockCholeskyAuto(goal=_GOALS[select], cv=cv, **settings)
+        # Scripts read the precision.mtx of --select auto as the whole Ω.
+        factors = 0 if arguments.factors is None and select == "auto" else arguments.factors
+        return BlockCholeskyAuto(goal=_GOALS[select], factors=factors, cv=cv, **settings)
+    if arguments.factors is not None:
+        raise ValueError("--factors is for --select predict or --select graph.")
     settings["penalty"] = str(arguments.penalty)
     if None not in given.values():
         if select:

@@ -28,6 +28,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _factors(text: str) -> int | str:
+    if text != "auto" and not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number or 'auto', got {text!r}")
+    return text if text == "auto" else int(text)
+
+
 def _groups(text: str) -> str | list[int] | dict[str, int]:
     if "=" not in text:
         return text if text == "ordered" else [_count(size) for size in text.split(",")]
@@ -104,9 +110,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--select",
-        choices=["auto", "graph", "bic", "ebic", "likelihood", "forecast"],
-        help="how to choose the penalties: auto is best for predictions, and graph for a sparse "
-        "graph (default: bic)",
+        choices=["predict", "graph", "auto", "bic", "ebic", "likelihood", "forecast"],
+        help="how to choose the model: predict is best for predictions, and graph for a sparse "
+        "graph; auto is predict without common factors (default: bic)",
+    )
+    parser.add_argument(
+        "--factors",
+        type=_factors,
+        metavar="K|auto",
+        help="the number of common factors (default: auto with predict, else 0)",
     )
     parser.add_argument(
         "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
@@ -122,7 +134,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--missing",
         choices=["error", "em"],
-        help="what to do about missing cells (default: em with auto or graph, else error)",
+        help="what to do about missing cells (default: em with predict, graph or auto, else error)",
     )
     parser.add_argument("--bandwidth", type=_count, metavar="N", help="look back N groups at most")
     parser.add_argument(
@@ -146,7 +158,7 @@ def _add_model_and_table(parser: argparse.ArgumentParser, with_std: bool) -> Non
 
 
 def make_parser() -> argparse.ArgumentParser:
-    example = "bcd fit batches.csv --groups raw=17,press=26 --select auto --out results"
+    example = "bcd fit batches.csv --groups raw=17,press=26 --select predict --out results"
     parser = _Parser(
         prog="bcd",
         description="Sparse precision matrices for ordered groups.",

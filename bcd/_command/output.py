@@ -12,9 +12,9 @@ from .. import plot
 from .._common.errors import warn
 from .._common.files import replacing
 from .._estimators.base import Estimator
-from .._model.gaussian import Model
+from .._model.record import Model
 
-_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
+_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx", "loadings.csv")
 _PICTURES = ("matrix.png", "network.png", "search.png")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -62,10 +62,16 @@ def _list_columns(model: Model) -> pd.DataFrame:
     return pd.DataFrame({"column": model.column_index(), "group": groups})
 
 
+def _list_loadings(model: Model) -> pd.DataFrame:
+    loadings = pd.DataFrame(model.loadings[model.grouping.rank])
+    loadings = loadings.rename(columns=lambda i: f"factor_{i + 1}")
+    return pd.concat([pd.DataFrame({"column": model.column_index()}), loadings], axis=1)
+
+
 def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
-    written = []
+    written, sparse_part = [], model._model.sparse_part
     with ExitStack() as stack:
 
         def scratch(name: str) -> Path:
@@ -73,10 +79,12 @@ def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        _write_csv(scratch("edges.csv"), model.edges())
-        _write_csv(scratch("columns.csv"), _list_columns(model._model))
+        _write_csv(scratch("edges.csv"), sparse_part.edges())
+        _write_csv(scratch("columns.csv"), _list_columns(sparse_part))
+        if model._model.has_factors:
+            _write_csv(scratch("loadings.csv"), _list_loadings(model._model))
         with scratch("precision.mtx").open("wb") as file:
-            mmwrite(file, model.sparse_precision_, symmetry="symmetric", precision=17)
+            mmwrite(file, sparse_part.sparse_precision, symmetry="symmetric", precision=17)
         if pictures:
             from matplotlib.figure import Figure
 
@@ -85,6 +93,8 @@ def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
                 figure = Figure(figsize=(8, 6.5), layout="constrained")
                 draw(model, ax=figure.subplots())
                 figure.savefig(scratch(f"{draw.__name__}.png"), dpi=150)
+    if "loadings.csv" not in written and (folder / "loadings.csv").exists():
+        warn(f"{folder} still has the loadings.csv of an earlier fit; this one has no factors.")
     stale = [name for name in _PICTURES if name not in written and (folder / name).exists()]
     if stale:
         warn(f"{folder} still has pictures of an earlier fit: {', '.join(stale)}.")

@@ -5,7 +5,9 @@ import re
 _FLAGS = {
     r"pass missing=\"em\" \(--missing em\), or use BlockCholeskyAuto": "pass --missing em",
     r"BlockCholeskyAuto(\(goal='graph'\))? \((--select \w+)\)": r"\2",
-    r"BlockCholeskyAuto": "--select auto",
+    r"BlockCholeskyAuto": "--select predict",
+    r"\bfactors=(\d+)": r"--factors \1",
+    r"leave factors out": "leave --factors out",
     r"cv=KFold\(5\), or in the command with ": "",
     r"Each of (lambda[12])s": r"--\1",
     r"penalty='(\w+)'": r"--penalty \1",

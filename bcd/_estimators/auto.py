@@ -1,24 +1,32 @@
 """The estimator that makes every choice from the data."""
 
-from functools import partial
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._common.arrays import Ints
+from .._common.arrays import Floats, Ints
+from .._common.errors import warn
 from .._inputs.arguments import check_choice
 from .._inputs.groups import GroupsArgument
-from .._search.auto import GOALS, choose_everything
-from .._search.folds import make_folds, negligible_gain, split_rows
+from .._parallel.blas import limit_blas
+from .._parallel.threads import count_threads
+from .._search.choice import choose_everything
+from .._search.folds import split_rows, splits_that_count
+from .._search.goals import GOALS
+from .._search.redundancy import split_redundant
+from .._solver.problem import Problem
+from .._solver.trimming import decompose
 from .base import Estimator
 from .building import build_model
-from .posing import pose_table
+from .fixed import BlockCholesky
+from .preparing import prepare_table
 
 
 class BlockCholeskyAuto(Estimator):
-    """`BlockCholesky` with the penalty, the weights and both λ chosen by held-out rows.
+    """`BlockCholesky` with its penalties, weights and common factors chosen by held-out rows.
 
     It fits tables with missing cells, and sets aside columns that are constant or wholly missing.
 
@@ -26,6 +34,10 @@ class BlockCholeskyAuto(Estimator):
     ----------
     goal : "predict" or "graph"
         "predict" serves densities, forecasts and imputation at once. "graph" keeps Ω sparse.
+    factors : "auto", int or None
+        The number of common factors, which are taken out of the table before the sparse fit and
+        added back as a low-rank term. "auto" chooses it, zero included. None is "auto" to predict,
+        and 0 for a graph or with `bandwidth` or `weights`. A table with missing cells gets none.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
 
@@ -45,6 +57,7 @@ class BlockCholeskyAuto(Estimator):
         groups: GroupsArgument = None,
         *,
         goal: str = "predict",
+        factors: int | str | None = None,
         cv: Any = 5,
         missing: str = "em",
         bandwidth: int | None = None,
@@ -57,6 +70,7 @@ class BlockCholeskyAuto(Estimator):
     ) -> None:
         self.groups = groups
         self.goal = goal
+        self.factors = factors
         self.cv = cv
         self.missing = missing
         self.bandwidth = bandwidth
@@ -84,33 +98,90 @@ class BlockCholeskyAuto(Estimator):
         """
         check_choice(self.goal, "goal", tuple(GOALS))
         goal, params = GOALS[self.goal], self.get_params(deep=False) | {"penalty": "scaled"}
-        posed, sample = pose_table(X, sample_weight, params, set_aside=True)
-        problem, splits = posed.problem, split_rows(self.cv, sample, y)
-        folds = make_folds(problem, sample, splits, goal.loss, self.n_jobs)
-        negligible = partial(negligible_gain, problem, goal.loss)
-        choice = choose_everything(problem, folds, goal, negligible, self.n_jobs, self.verbose)
-        self._fitted = build_model(choice, posed)
+        prepared = prepare_table(X, sample_weight, params, set_aside=True)
+        problem, sample, n_jobs = prepared.problem, prepared.sample, self.n_jobs
+        assert sample is not None
+        n_factors, splits = self._count_factors(problem), split_rows(self.cv, sample, y)
+        _, derived = split_redundant(problem, sample, n_jobs)
+        counted = splits_that_count(splits, sample)
+        choice = choose_everything(
+            problem, derived, sample, counted, goal, n_factors, n_jobs, self.verbose
+        )
+        self._fitted = build_model(choice, prepared)
         self._splits = splits
         return self
+
+    def _count_factors(self, problem: Problem) -> int | None:
+        """None if the search is to choose."""
+        factors, has_holes = self.factors, problem.incomplete is not None
+        if factors is None:
+            # Factors link every pair, which a bandwidth or weights may be meant to forbid.
+            is_free = self.goal == "predict" and self.bandwidth is None and self.weights is None
+            return None if is_free and not has_holes else 0
+        if isinstance(factors, str) and factors == "auto":
+            if has_holes:
+                warn("X has missing cells, so it gets no common factors. Fill the cells first.")
+            return 0 if has_holes else None
+        if not isinstance(factors, Integral) or isinstance(factors, bool) or int(factors) < 0:
+            raise ValueError(
+                f"factors must be 'auto', None or an integer of at least 0; got {factors!r}."
+            )
+        count = int(factors)
+        if count and has_holes:
+            raise ValueError(
+                f"factors={count} needs a table without missing cells. Fill them first, or leave "
+                "factors out."
+            )
+        if count:
+            with limit_blas(count_threads(self.n_jobs)):
+                most = decompose(problem.design.rows, count).most_factors
+            if count > most:
+                raise ValueError(
+                    f"factors={count} is too many: X has a rank of {most + 1}, so it can have at "
+                    f"most {most}."
+                )
+        return count
+
+    @property
+    def n_factors_(self) -> int:
+        """The number of common factors, k."""
+        return self._model.recipe.trim.n_factors if self._model.has_factors else 0
+
+    @property
+    def loadings_(self) -> Floats:
+        """L, of shape (p, rank), with `covariance_` = `sparse_part_.covariance_` + L L'.
+
+        Its first k columns are the factors. Any others put back a share of the rest of the table.
+        """
+        return self._model.loadings[self._model.grouping.rank]
+
+    @property
+    def sparse_part_(self) -> BlockCholesky:
+        """The fitted model without its factors. Its edges are those that they do not explain."""
+        model, params = self._model, self.get_params(deep=False)
+        part = BlockCholesky(lambda1=self.lambda1_, lambda2=self.lambda2_, penalty=self.penalty_)
+        part.set_params(**{name: params[name] for name in params.keys() & part.get_params()})
+        part._fitted = model.sparse_part
+        return part
 
     @property
     def penalty_(self) -> str:
         """The penalty chosen: "scaled" or "convex"."""
-        return self._model.passes[-1].penalty
+        return self._model.recipe.last.penalty
 
     @property
     def reweighting_(self) -> str | None:
         """How the last weights were learned: None, "entry" or "pooled"."""
-        return self._model.passes[-1].reweighting
+        return self._model.recipe.last.reweighting
 
     @property
     def constant_columns_(self) -> Ints:
         """The positions of the columns that were set aside as constant or wholly missing."""
-        return np.sort(self._model.grouping.order[self._model.factors.aside])
+        return np.sort(self._model.grouping.order[self._model.distribution.aside])
 
     @property
     def search_results_(self) -> pd.DataFrame:
-        """As in `BlockCholeskyCV`, with each point's penalty, reweighting and n_passes."""
+        """As in `BlockCholeskyCV`, with the other choices and the cost of each candidate."""
         return self._model.search_results
 
     def _describe_choice(self) -> str:

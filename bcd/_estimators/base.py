@@ -15,7 +15,8 @@ from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.groups import describe_columns
 from .._inputs.tables import Table, check_table
-from .._model.gaussian import Labelled, Model
+from .._model.gaussian import Labelled
+from .._model.record import Model
 from .._model.storage import write_model
 from .._model.summary import summarise
 from .lazy import LazyEstimator
@@ -45,7 +46,7 @@ class Estimator(LazyEstimator):
     @property
     def n_features_in_(self) -> int:
         """The number of columns, p."""
-        return self._model.factors.p
+        return self._model.distribution.p
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
@@ -58,7 +59,7 @@ class Estimator(LazyEstimator):
     @property
     def location_(self) -> Floats:
         """The mean."""
-        return self._model.factors.mean[self._model.grouping.rank]
+        return self._model.distribution.mean[self._model.grouping.rank]
 
     @property
     def groups_(self) -> dict[Hashable, Ints]:
@@ -152,7 +153,7 @@ class Estimator(LazyEstimator):
         array or Series of shape (n,)
         """
         table, _, rows = self._whole_rows(X)
-        return _per_row(self._model.factors.judge(rows)[1], table, "log_likelihood")
+        return _per_row(self._model.judge(rows)[1], table, "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
@@ -168,7 +169,7 @@ class Estimator(LazyEstimator):
         array, Series or DataFrame of shape (n,) or (n, number of groups)
         """
         table, _, rows = self._whole_rows(X)
-        distances = self._model.factors.judge(rows)[0]
+        distances = self._model.judge(rows)[0]
         if by_group:
             return table.like(distances, self._model.group_index())
         return _per_row(distances.sum(axis=1), table, "mahalanobis")
@@ -229,10 +230,9 @@ class Estimator(LazyEstimator):
         -------
         array or DataFrame of shape (n_samples, p)
         """
-        model = self._model
-        shape = (check_integer(n_samples, "n_samples", 1), model.factors.p)
-        normal = check_seed(random_state).standard_normal(shape)
-        draws = model.factors.sample(normal)[:, model.grouping.rank]
+        model, n_samples = self._model, check_integer(n_samples, "n_samples", 1)
+        draws = model.distribution.sample(n_samples, check_seed(random_state))
+        draws = draws[:, model.grouping.rank]
         if model.grouping.labels is None:
             return draws
         return pd.DataFrame(draws, columns=model.column_index())
@@ -328,7 +328,7 @@ class Estimator(LazyEstimator):
     def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
         """The checked table, the model's column for each of its own, and it in group order."""
         model, table = self._model, check_table(X, allow_nan=allow_nan or self.missing == "em")
-        p, columns = model.factors.p, model.locate(table)
+        p, columns = model.distribution.p, model.locate(table)
         if table.values.shape[1] != p:
             absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)
             hint = f" It lacks {describe_columns(absent, model.grouping.labels)}."

@@ -4,43 +4,69 @@ import numpy as np
 from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
-from .._common.arrays import Ints
+from .._common.arrays import Floats, Ints
 from .._common.errors import warn
-from .._model.factors import Factors
-from .._model.gaussian import Certificate, Model
+from .._model.derived import derive
+from .._model.factor_model import FactorGaussian
+from .._model.record import Certificate, Model
+from .._model.sparse import SparseGaussian
 from .._search.choice import Choice
-from .._search.criteria import log_det_of_units
 from .._solver.problem import Problem
 from .._solver.solution import Rows, Solution
-from .posing import Posed
+from .preparing import Prepared
 
 
-def build_model(choice: Choice, posed: Posed) -> Model:
+def build_model(choice: Choice, prepared: Prepared) -> Model:
     """It warns if the fit is not certified."""
-    fit, problem, last = choice.fit, choice.problem, choice.passes[-1]
-    design, stopping, columns = problem.design, problem.stopping, problem.layout.columns
-    converged = bool(fit.violation <= stopping.tol)
+    fit, problem, last = choice.fit, choice.problem, choice.recipe.last
+    converged = bool(fit.violation <= problem.stopping.tol)
     if not converged:
         warn(
-            f"The fit did not converge in {fit.n_iter} iterations: the optimality "
-            f"conditions are violated by {fit.violation:.2g}, and tol is {stopping.tol:g}. The "
+            f"The fit did not converge in {fit.n_iter} iterations: the optimality conditions are "
+            f"violated by {fit.violation:.2g}, and tol is {problem.stopping.tol:g}. The "
             f"estimate is still positive definite. {_remedy(fit, problem)}",
             ConvergenceWarning,
         )
-    mean, noise_scale = posed.location.copy(), np.zeros(len(posed.location))
-    mean[columns] = design.location + design.scale * fit.shift
-    noise_scale[columns] = design.scale * fit.noise_scale
-    coef = spread(fit.coef_rows.rescaled(design.scale, 1 / design.scale), columns, len(mean))
-    theta = spread(fit.theta_rows.rescaled(1 / design.scale, 1 / design.scale), columns, len(mean))
-    objective, violation = fit.objective + log_det_of_units(design), float(fit.violation)
+    columns, p = problem.layout.columns, len(prepared.location)
+    sparse = build_sparse(choice, prepared)
+    distribution: SparseGaussian | FactorGaussian = sparse
+    if choice.trimmed is not None and (own := choice.trimmed.loadings(choice.blend.rho)).size:
+        loadings = np.zeros((p, own.shape[1]))
+        loadings[columns] = own * problem.design.scale[:, None]
+        distribution = FactorGaussian(sparse, loadings)
+
+    derived, scale = np.array([own.place for own in choice.derived], dtype=int), _scale(choice)
+    noise_scale = np.zeros(p)
+    noise_scale[columns] = scale * fit.noise_scale
+    noise_scale[derived] = 0
+    # A derived column was fitted without links, which added 1 to the standardised objective.
+    units = 2 * np.log(scale[~np.isin(columns, derived)]).sum()
+    objective = float(fit.objective - len(derived) + units)
     return Model(
-        Factors(mean, coef, theta, posed.grouping.bounds),
-        posed.grouping,
-        Certificate(last.lambda1, last.lambda2, objective, violation, converged, fit.n_iter),
+        distribution,
+        prepared.grouping,
+        Certificate(
+            last.lambda1, last.lambda2, objective, float(fit.violation), converged, fit.n_iter
+        ),
         noise_scale if problem.penalty.has_pilot else None,
         choice.results,
-        choice.passes,
+        choice.recipe,
+        derived,
     )
+
+
+def build_sparse(choice: Choice, prepared: Prepared) -> SparseGaussian:
+    fit, design, columns = choice.fit, choice.problem.design, choice.problem.layout.columns
+    mean, scale = prepared.location.copy(), _scale(choice)
+    mean[columns] = design.location + design.scale * fit.shift
+    coef = _spread(fit.coef_rows.rescaled(scale, 1 / scale), columns, len(mean))
+    theta = _spread(fit.theta_rows.rescaled(1 / scale, 1 / scale), columns, len(mean))
+    return derive(SparseGaussian(mean, coef, theta, prepared.grouping.bounds), choice.derived)
+
+
+def _scale(choice: Choice) -> Floats:
+    """Penalties are free of units, so c Σ_s is the fit to sqrt(c) times the trimmed table."""
+    return np.sqrt(choice.blend.c) * choice.problem.design.scale
 
 
 def _remedy(fit: Solution, problem: Problem) -> str:
@@ -51,7 +77,7 @@ def _remedy(fit: Solution, problem: Problem) -> str:
     return "EM found no fixed point here; BlockCholeskyAuto looks for penalties that have one."
 
 
-def spread(rows: Rows, columns: Ints, p: int) -> csr_array:
+def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
     """A p x p matrix that has these rows and columns, and no other entries."""
     starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
     indices = columns.astype(np.intc)[rows.indices]

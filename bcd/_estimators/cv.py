@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from .._inputs.arguments import check_choice, check_grid
 from .._inputs.groups import GroupsArgument
 from .._search.advice import warn_if_empty
-from .._search.choice import choose
+from .._search.choice import choose_penalties
 from .._search.criteria import Loss
-from .._search.folds import make_folds, negligible_gain, split_rows
+from .._search.folds import make_folds, negligible_gain, split_rows, splits_that_count
+from .._search.redundancy import split_redundant
 from .base import Estimator
 from .building import build_model
-from .posing import pose_table
+from .preparing import prepare_table
 
 
 class BlockCholeskyCV(Estimator):
@@ -92,8 +93,10 @@ class BlockCholeskyCV(Estimator):
         """
         check_choice(self.scoring, "scoring", ("likelihood", "forecast"))
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
-        posed, sample = pose_table(X, sample_weight, self.get_params(deep=False))
-        problem, forecast = posed.problem, self.scoring == "forecast"
+        prepared = prepare_table(X, sample_weight, self.get_params(deep=False))
+        sample = prepared.sample
+        assert sample is not None
+        problem, forecast = prepared.problem, self.scoring == "forecast"
         if forecast and np.array_equal(problem.layout.since, problem.layout.until):
             raise ValueError(
                 "scoring='forecast' scores each group given earlier ones, so it needs at least "
@@ -101,11 +104,14 @@ class BlockCholeskyCV(Estimator):
             )
         splits = split_rows(self.cv, sample, y)
         loss = Loss(squared_error=1) if forecast else Loss(likelihood=1)
-        folds = make_folds(problem, sample, splits, loss, self.n_jobs)
+        folds = make_folds(problem, sample, splits_that_count(splits, sample), loss, self.n_jobs)
+        _, derived = split_redundant(problem, sample, self.n_jobs)
         negligible = partial(negligible_gain, problem, loss)
-        choice = choose(problem, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose)
-        warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
-        self._fitted = build_model(choice, posed)
+        choice = choose_penalties(
+            problem, derived, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose
+        )
+        warn_if_empty(choice.fit, choice.problem, (grids[0] is None, grids[1] is None))
+        self._fitted = build_model(choice, prepared)
         self._splits = splits
         return self
 

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from .._common.errors import DegenerateFitError
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
-from .._model.gaussian import Pass
 from .._search.choice import Choice
+from .._solver.passes import Pass, Recipe
 from .._solver.solution import NoSolution
 from .._solver.workers import solve
 from .base import Estimator
 from .building import build_model
-from .posing import Posed, pose_covariance, pose_table
+from .preparing import Prepared, prepare_covariance, prepare_table
 
 
 class BlockCholesky(Estimator):
@@ -102,8 +102,7 @@ class BlockCholesky(Estimator):
         -------
         self
         """
-        posed, _ = pose_table(X, sample_weight, self.get_params(deep=False))
-        return self._fit(posed)
+        return self._fit(prepare_table(X, sample_weight, self.get_params(deep=False)))
 
     def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0.
@@ -118,10 +117,10 @@ class BlockCholesky(Estimator):
         -------
         self
         """
-        return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
+        return self._fit(prepare_covariance(S, n_samples, self.get_params(deep=False)))
 
-    def _fit(self, posed: Posed) -> Self:
-        problem, grouping = posed.problem, posed.grouping
+    def _fit(self, prepared: Prepared) -> Self:
+        problem, grouping = prepared.problem, prepared.grouping
         n = problem.design.n_samples
         rate = math.sqrt(math.log(len(grouping.order)) / n)
         lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
@@ -134,6 +133,6 @@ class BlockCholesky(Estimator):
                 "fitted exactly by earlier groups or by the rest of its own. Raise lambda1 or "
                 f"lambda2, {problem.penalty.remedy}set a bandwidth, or drop redundant columns."
             )
-        passes = (Pass(self.penalty, None, lambda1, lambda2),)
-        self._fitted = build_model(Choice(fit, problem, passes), posed)
+        recipe = Recipe((Pass(self.penalty, None, lambda1, lambda2),))
+        self._fitted = build_model(Choice(fit, problem, recipe), prepared)
         return self

@@ -8,16 +8,15 @@ from numpy.typing import ArrayLike
 
 from .._inputs.arguments import check_choice, check_grid, check_number
 from .._inputs.groups import GroupsArgument
-from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads
 from .._search.advice import warn_if_empty
-from .._search.choice import choose
+from .._search.choice import choose_penalties
 from .._search.criteria import information_criterion
 from .._search.folds import Fold
-from .._search.redundancy import informative_columns
+from .._search.holes import holes_of
+from .._search.redundancy import split_redundant
 from .base import Estimator
 from .building import build_model
-from .posing import Posed, pose_covariance, pose_table
+from .preparing import Prepared, prepare_covariance, prepare_table
 
 
 class BlockCholeskyIC(Estimator):
@@ -91,8 +90,7 @@ class BlockCholeskyIC(Estimator):
         -------
         self
         """
-        posed, _ = pose_table(X, sample_weight, self.get_params(deep=False))
-        return self._fit(posed)
+        return self._fit(prepare_table(X, sample_weight, self.get_params(deep=False)))
 
     def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0.
@@ -107,25 +105,28 @@ class BlockCholeskyIC(Estimator):
         -------
         self
         """
-        return self._fit(pose_covariance(S, n_samples, self.get_params(deep=False)))
+        return self._fit(prepare_covariance(S, n_samples, self.get_params(deep=False)))
 
-    def _fit(self, posed: Posed, advise: bool = True) -> Self:
+    def _fit(self, prepared: Prepared, as_baseline: bool = False) -> Self:
+        """A baseline is the published method and no more: it derives no column, nor advises."""
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
         extended, gamma = self.criterion == "ebic", check_number(self.gamma, "gamma")
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
-        problem, n = posed.problem, posed.problem.design.n_samples
-        with limit_blas(count_threads(self.n_jobs)):
-            scored = problem.select(informative_columns(problem))
-        folds = [Fold(scored, information_criterion(scored.incomplete, extended, gamma))]
+        problem, n = prepared.problem, prepared.problem.design.n_samples
+        informative, derived = split_redundant(problem, prepared.sample, self.n_jobs)
+        scored, derived = problem.select(informative), [] if as_baseline else derived
+        folds = [Fold(scored, information_criterion(holes_of(scored).misfit, extended, gamma))]
 
         def negligible(_: float) -> float:
             """A gain below BIC's price for one parameter is not worth looking further for."""
             return float(np.log(n) / n)
 
-        choice = choose(problem, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose)
-        if advise:
-            warn_if_empty(choice.fit, problem, (grids[0] is None, grids[1] is None))
-        self._fitted = build_model(choice, posed)
+        choice = choose_penalties(
+            problem, derived, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose
+        )
+        if not as_baseline:
+            warn_if_empty(choice.fit, choice.problem, (grids[0] is None, grids[1] is None))
+        self._fitted = build_model(choice, prepared)
         return self
 
     @property

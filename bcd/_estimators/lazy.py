@@ -5,7 +5,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-_BUILT_ON_USE = {"precision_", "covariance_", "sparse_precision_"}
+_BUILT_ON_USE = {"precision_", "covariance_", "sparse_precision_", "coef_", "noise_precision_"}
 
 
 class LazyEstimator(BaseEstimator):

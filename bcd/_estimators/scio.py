@@ -9,11 +9,10 @@ from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
 from .._search.axes import GivenAxis, OpenAxis
-from .._search.grid import Explorer, Point, Scoring
+from .._search.path import IN_SAMPLE_STEPS, Point, Surface, search_path
 from .._search.saturation import SATURATION
 
 _TOL, _SMALLEST_ALPHA = 1e-8, 1e-7
-_STEPS = (1, 0.5, 0.25, 0.125)
 
 
 def scio_columns(emp_cov: Floats, alpha: float, team: Team) -> Floats | None:
@@ -55,6 +54,5 @@ def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
 
     # At 1 every column is zero, so the scale starts just below.
     axes = OpenAxis(0.99, 1.5, _SMALLEST_ALPHA), GivenAxis([0])
-    explorer = Explorer(*axes, Scoring(evaluate, lambda _: price))
-    explorer.refine(explorer.find_basin(), _STEPS)
+    search_path(Surface(axes, evaluate, lambda _: price), IN_SAMPLE_STEPS)
     return min(scores, key=scores.__getitem__, default=None)

@@ -1,7 +1,5 @@
 """How often each edge survives resampling."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,13 +7,15 @@ from scipy.sparse import csr_array
 
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import Seed, check_integer, check_seed
-from .._model.gaussian import Model
-from .._search.passes import fit_passes
+from .._model.derived import Derived
+from .._search.choice import Choice
+from .._search.redundancy import split_redundant
+from .._solver.passes import Recipe, fit_recipe
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .base import Estimator
-from .building import spread
-from .posing import pose_rows
+from .building import build_sparse
+from .preparing import Prepared, prepare_rows
 
 
 def stability(
@@ -23,7 +23,8 @@ def stability(
 ) -> pd.DataFrame:
     """Refit a model's settings to random halves of the rows, and count how often each edge returns.
 
-    The penalties stay as they were chosen. Learned weights are learned again in each half.
+    The penalties stay as they were chosen. Learned weights, and common factors, are found again in
+    each half. With factors, the edges are those of `sparse_part_`.
 
     Parameters
     ----------
@@ -50,17 +51,23 @@ def stability(
     if not isinstance(model, Estimator):
         raise ValueError(f"model must be one of the four estimators of bcd; got {model!r:.60}.")
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
-    fitted, edges = model._model, model.edges()
+    fitted = model._model.sparse_part
+    edges, recipe = fitted.edges(), fitted.recipe
     rows = model._whole_rows(X)[2][:, fitted.grouping.rank]
     if len(rows) < 4:
         raise ValueError(f"stability needs at least 4 rows; X has {len(rows)}.")
-    params = model.get_params(deep=False) | {"penalty": fitted.passes[0].penalty}
-    posed, sample = pose_rows(rows, None, fitted.grouping, params)
+    params = model.get_params(deep=False) | {"penalty": recipe.passes[0].penalty}
+    prepared, n_jobs = prepare_rows(rows, None, fitted.grouping, params), params["n_jobs"]
+    whole, sample = prepared.problem, prepared.sample
+    assert sample is not None
+    if recipe.trim.n_factors and sample.has_holes:
+        raise ValueError("X has missing cells, so it is not the table that gave these factors.")
+    derived = split_redundant(whole, sample, n_jobs)[1] if len(fitted.derived) else []
     places, _ = fitted.ranked_links()
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
         half = sample.take(np.sort(rng.permutation(len(rows))[: len(rows) // 2]))
-        if refitted := _refit(posed.problem.on_sample(half), fitted, params["n_jobs"]):
+        if refitted := _refit(whole.on_sample(half), recipe, derived, prepared, n_jobs):
             precision, violation = refitted
             counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0
             n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > params["tol"])
@@ -75,14 +82,16 @@ def stability(
     return edges.sort_values("frequency", ascending=False, kind="stable", ignore_index=True)
 
 
-def _refit(problem: Problem, model: Model, n_jobs: int | None) -> tuple[csr_array, float] | None:
-    """The standardised Ω in group order, and its violation. A constant column has no edges."""
+def _refit(
+    problem: Problem, recipe: Recipe, derived: list[Derived], prepared: Prepared, n_jobs: int | None
+) -> tuple[csr_array, float] | None:
+    """The sparse part's Ω in group order, and its violation. A constant column has no edges."""
     varying = np.flatnonzero(problem.design.scale > 0)
     if len(varying) == 0:
         return None
-    fit, problem = fit_passes(problem.select(varying), model.passes, n_jobs)
+    problem = problem.select(varying).unlinking([own.place for own in derived])
+    fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
     if not isinstance(fit, Solution):
         return None
-    columns, p = problem.layout.columns, model.factors.p
-    coef, theta = (spread(own, columns, p) for own in (fit.coef_rows, fit.theta_rows))
-    return replace(model.factors, coef=coef, theta=theta).sparse_precision(), fit.violation
+    sparse = build_sparse(Choice(fit, problem, recipe, derived=derived), prepared)
+    return sparse.sparse_precision(), fit.violation

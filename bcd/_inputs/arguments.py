@@ -9,10 +9,11 @@ from sklearn.utils import check_random_state
 
 from .groups import list_some
 
-Seed = int | np.random.RandomState | np.random.Generator | None
+Generator = np.random.RandomState | np.random.Generator
+Seed = int | Generator | None
 
 
-def check_seed(seed: Seed) -> np.random.RandomState | np.random.Generator:
+def check_seed(seed: Seed) -> Generator:
     return seed if isinstance(seed, np.random.Generator) else check_random_state(seed)
 
 

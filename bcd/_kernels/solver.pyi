@@ -72,6 +72,15 @@ class Convex:
 def held_out_noise(
     coef: _Rows, theta: _Rows, first: int, variables: Floats
 ) -> tuple[Floats, Floats]: ...
+def count_pairs(lags: Indices, offsets: Indices, sizes: Indices, spans: Indices) -> Floats: ...
+def spread_pooled(
+    table: tuple[Indices, Indices, Floats],
+    groups: Indices,
+    positions: Indices,
+    starts: Indices,
+    targets: Indices,
+    block: Floats,
+) -> None: ...
 def expect_holes(
     precision: Floats,
     missing: NDArray[np.uint8],

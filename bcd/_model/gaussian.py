@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,38 @@ from scipy.sparse.linalg import spsolve
 from .._common.arrays import Floats, Ints
 from .._inputs.groups import Grouping, label_key, list_some
 from .._inputs.tables import Table
-from .factors import Conditional, Factors
-from .observed import rows_by_pattern
+from .factor_model import FactorGaussian
+from .observed import innovations, rows_by_pattern
+from .sparse import SparseGaussian
 
 Labelled: TypeAlias = Floats | pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """`factors` are in group order. Matrices in the user's order are built on first use."""
+    """`distribution` is in group order. Matrices in the user's order are built on first use."""
 
-    factors: Factors
+    distribution: SparseGaussian | FactorGaussian
     grouping: Grouping
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def sparse(self) -> SparseGaussian:
+        """The distribution without its common factors."""
+        whole = self.distribution
+        return whole.sparse if isinstance(whole, FactorGaussian) else whole
+
+    @property
+    def has_factors(self) -> bool:
+        return self.sparse is not self.distribution
+
+    @property
+    def loadings(self) -> Floats:
+        """In group order."""
+        whole = self.distribution
+        return whole.loadings if isinstance(whole, FactorGaussian) else np.empty((whole.p, 0))
 
     def _in_user_order(self, matrix: csr_array) -> csr_array:
         rank = self.grouping.rank
@@ -41,29 +58,29 @@ class Gaussian:
 
     @cached_property
     def coef(self) -> csr_array:
-        return self._in_user_order(self.factors.coef)
+        return self._in_user_order(self.distribution.coef)
 
     @cached_property
     def noise_precision(self) -> csr_array:
-        return self._in_user_order(self.factors.theta)
+        return self._in_user_order(self.distribution.theta)
 
     @cached_property
     def sparse_precision(self) -> csr_array:
-        return self._in_user_order(self.factors.sparse_precision())
+        return self._in_user_order(self.distribution.sparse_precision())
 
     @cached_property
     def precision(self) -> Floats:
-        self.factors.require_dense_room("precision_")
-        return self.sparse_precision.toarray()
+        self.distribution.require_dense_room("precision_")
+        return self.distribution.dense_precision()[np.ix_(self.grouping.rank, self.grouping.rank)]
 
     @cached_property
     def covariance(self) -> Floats:
-        self.factors.require_dense_room("covariance_")
-        return self.factors.dense_covariance()[np.ix_(self.grouping.rank, self.grouping.rank)]
+        self.distribution.require_dense_room("covariance_")
+        return self.distribution.dense_covariance()[np.ix_(self.grouping.rank, self.grouping.rank)]
 
     def partial_correlation(self) -> csr_array:
         precision = self.sparse_precision.tocoo()
-        reciprocal = 1 / np.sqrt(precision.diagonal() + self.factors.aside)
+        reciprocal = 1 / np.sqrt(precision.diagonal() + self.distribution.aside)
         values = -precision.data * (reciprocal[precision.row] * reciprocal[precision.col])
         values[precision.row == precision.col] = 1
         return csr_array((values, (precision.row, precision.col)), shape=precision.shape)
@@ -92,7 +109,9 @@ class Gaussian:
 
     def column_index(self) -> pd.Index:
         labels = self.grouping.labels
-        return pd.Index(range(self.factors.p) if labels is None else labels, tupleize_cols=False)
+        return pd.Index(
+            range(self.distribution.p) if labels is None else labels, tupleize_cols=False
+        )
 
     def group_index(self) -> pd.Index:
         return pd.Index(self.grouping.names, tupleize_cols=False)
@@ -109,23 +128,39 @@ class Gaussian:
 
     def spread(self, values: Floats, columns: Ints) -> Floats:
         """Lay the given columns out in group order, with NaN for all others."""
-        full = np.full((len(values), self.factors.p), np.nan)
+        full = np.full((len(values), self.distribution.p), np.nan)
         full[:, self.grouping.rank[columns]] = values
         return full
 
+    def judge(self, X: Floats) -> tuple[Floats, Floats]:
+        """Each row's squared Mahalanobis distance, split by group, and its log density.
+
+        X is in group order. Both are those of a row's observed cells.
+        """
+        whole = self.distribution
+        centred, size = whole.centre(X), whole.p - whole.aside.sum()
+        distances, log_det = whole.distances(centred)
+        densities = (log_det - size * np.log(2 * np.pi) - distances.sum(axis=1)) / 2
+        if (holed := np.isnan(centred).any(axis=1)).any():
+            whole.require_dense_room("covariance, which rows with missing cells need,")
+            groups = np.repeat(np.arange(len(whole.bounds) - 1), np.diff(whole.bounds))
+            rows = np.where(whole.aside, np.nan, centred[holed])
+            found = innovations(whole.dense_covariance(), rows, groups)
+            distances[holed] = np.add.reduceat(found.white**2, whole.bounds[:-1], axis=1)
+            densities[holed] = found.log_density()
+        return distances, densities
+
     def fill(self, X: Floats, with_std: bool) -> tuple[Floats, Floats]:
         """Replace each NaN of X, which is in group order; the results are in the user's."""
-        filled, std, missing = X.copy(), np.zeros(X.shape), np.isnan(X)
-        for rows, holes in rows_by_pattern(missing):
+        whole, filled, std = self.distribution, X.copy(), np.zeros(X.shape)
+        for rows, holes in rows_by_pattern(np.isnan(X)):
             if not holes.any():
                 continue
-            conditional, cells = (
-                Conditional(self.factors, holes),
-                np.ix_(rows, np.flatnonzero(holes)),
-            )
-            filled[cells] = conditional.mean(X[rows])
+            conditional, cells = whole.given(holes), np.ix_(rows, np.flatnonzero(holes))
+            mean = whole.mean[holes]
+            filled[cells] = conditional.complete(whole.centre(X[rows]).T)[holes].T + mean
             if with_std:
-                std[cells] = conditional.std()
+                std[cells] = np.where(whole.aside[holes], 0 * mean, conditional.variances() ** 0.5)
         return filled[:, self.grouping.rank], std[:, self.grouping.rank]
 
     def split_columns(self, table: Table) -> tuple[Ints, Ints]:
@@ -135,58 +170,22 @@ class Gaussian:
             given = self.grouping.order[: table.values.shape[1]]
         is_too_wide = table.values.shape[1] > len(given)
         reached = given if is_too_wide else given[~np.isnan(table.values).any(axis=0)]
-        if len(reached) == self.factors.p:
+        if len(reached) == self.distribution.p:
             raise ValueError(
-                f"X_early has {table.values.shape[1]} columns and the model {self.factors.p}, "
+                f"X_early has {table.values.shape[1]} columns and the model {self.distribution.p}, "
                 "so none is left to forecast."
             )
-        return given, np.setdiff1d(np.arange(self.factors.p), reached)
+        return given, np.setdiff1d(np.arange(self.distribution.p), reached)
 
     def first_deviation(self) -> float:
         """The standard deviation of the first column in group order."""
-        size = self.factors.bounds[1]
-        theta = self.factors.solvable_theta[:size, :size].tocsc()
-        return float(np.sqrt(np.atleast_1d(spsolve(theta, np.eye(size, 1).ravel()))[0]))
+        size = self.distribution.bounds[1]
+        theta = self.sparse.solvable_theta[:size, :size].tocsc()
+        variance = np.atleast_1d(spsolve(theta, np.eye(size, 1).ravel()))[0]
+        return float(np.sqrt(variance + self.loadings[0] @ self.loadings[0]))
 
     def forecast(self, table: Table, with_std: bool) -> tuple[Labelled, Labelled]:
         given, others = self.split_columns(table)
         mean, std = self.fill(self.spread(table.values, given), with_std)
         columns = self.column_index()[others]
         return table.like(mean[:, others], columns), table.like(std[:, others], columns)
-
-
-@dataclass(frozen=True)
-class Certificate:
-    lambda1: float
-    lambda2: float
-    objective: float
-    kkt_violation: float
-    converged: bool
-    n_iter: int
-
-
-class Pass(NamedTuple):
-    """One of the fits that led to a model. Its weights were learned from the pass before."""
-
-    penalty: str
-    reweighting: str | None
-    lambda1: float
-    lambda2: float
-
-
-def results_frame(columns: dict[str, list[Any]]) -> pd.DataFrame:
-    """No reweighting stays None, which pandas would turn into NaN."""
-    kinds = {"reweighting": object}
-    return pd.DataFrame(
-        {name: pd.Series(own, dtype=kinds.get(name)) for name, own in columns.items()}
-    )
-
-
-@dataclass(frozen=True)
-class Model(Gaussian):
-    """A Gaussian with the record of the fit that gave it. `noise_scale` is in group order."""
-
-    certificate: Certificate
-    noise_scale: Floats | None
-    search_results: pd.DataFrame | None
-    passes: tuple[Pass, ...]

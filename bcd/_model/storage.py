@@ -17,11 +17,14 @@ from scipy.sparse import csr_array
 from .._common.files import replacing
 from .._common.memory import memory_limit
 from .._inputs.groups import Grouping
-from .factors import Factors
-from .gaussian import Certificate, Model, Pass, results_frame
+from .._solver.passes import Pass, Recipe
+from .._solver.trimming import Trim
+from .factor_model import FactorGaussian
+from .record import Certificate, Model, results_frame
+from .sparse import SparseGaussian
 
 FORMAT = "block-cholesky"
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -30,9 +33,10 @@ _CSR_PARTS = ("data", "indices", "indptr")
 def write_model(
     path: str | os.PathLike[str], estimator: str, params: dict[str, Any], model: Model
 ) -> None:
-    factors, grouping = model.factors, model.grouping
-    arrays: Arrays = {"mean": factors.mean, "order": grouping.order, "sizes": grouping.sizes}
-    for name, matrix in (("coef", factors.coef), ("theta", factors.theta)):
+    sparse, grouping = model.sparse, model.grouping
+    arrays: Arrays = {"mean": sparse.mean, "order": grouping.order, "sizes": grouping.sizes}
+    arrays |= {"loadings": model.loadings, "derived": model.derived}
+    for name, matrix in (("coef", sparse.coef), ("theta", sparse.theta)):
         arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
     if model.noise_scale is not None:
         arrays["noise_scale"] = model.noise_scale
@@ -46,7 +50,8 @@ def write_model(
         "group_names": _encode(grouping.names, arrays),
         "certificate": asdict(model.certificate),
         "search_results": None if results is None else results.to_dict("list"),
-        "passes": model.passes,
+        "passes": model.recipe.passes,
+        "trim": model.recipe.trim,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -126,6 +131,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], Model
             with zipfile.ZipFile(file) as archive:
                 header = _read_header(archive)
                 arrays = _read_arrays(archive, archive.namelist())
+            _migrate(header, arrays)
             params = {name: _decode(value, arrays) for name, value in header["params"].items()}
             return str(header["estimator"]), params, _build_model(header, arrays)
         except _Refusal as refusal:
@@ -145,10 +151,17 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
             f"has format version {header['version']}, which is newer than the version {VERSION} "
             "that this release reads; upgrade block-cholesky"
         )
-    if header["version"] == 1:  # every model took one pass
+    return header
+
+
+def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
+    """Add what an earlier version lacks."""
+    if header["version"] < 2:  # every model took one pass
         penalties = (header["certificate"][name] for name in ("lambda1", "lambda2"))
         header["passes"] = [[header["params"]["penalty"], None, *penalties]]
-    return header
+    if header["version"] < 3:  # none had common factors or derived columns
+        header["trim"] = Trim()
+        arrays |= {"loadings": np.empty((len(arrays["mean"]), 0)), "derived": np.empty(0, int)}
 
 
 def _read_arrays(archive: zipfile.ZipFile, members: list[str]) -> Arrays:
@@ -189,7 +202,18 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
     coef.check_format()
     theta.check_format()
     aside = np.diff(theta.indptr) == 0
-    for values in (np.where(aside & np.isnan(mean), 0, mean), coef.data, theta.data):
+    loadings, derived, trim = arrays["loadings"], arrays["derived"], Trim(*header["trim"])
+    _require(loadings.ndim == 2 and len(loadings) == p, "its loadings do not match its columns")
+    _require(
+        isinstance(trim.n_factors, int) and trim.n_factors >= (loadings.shape[1] > 0),
+        "its number of factors does not match its loadings",
+    )
+    _require(
+        derived.ndim == 1 and derived.dtype.kind == "i" and np.isin(derived, order).all(),
+        "a derived column is not among its columns",
+    )
+    known_mean = np.where(aside & np.isnan(mean), 0, mean)
+    for values in (known_mean, coef.data, theta.data, loadings.ravel()):
         finite = values.dtype.kind == "f" and values.ndim == 1 and np.isfinite(values).all()
         _require(finite, "it holds values that are not finite numbers")
     group = np.repeat(np.arange(len(sizes)), sizes)
@@ -200,16 +224,18 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         (theta != theta.T).nnz == 0 and theta.diagonal()[~aside].min() > 0, "Θ is not a precision"
     )
     _require(not (aside[across.row] | aside[across.col]).any(), "A uses a column set aside")
+    _require(not loadings[aside].any(), "a factor loads on a column set aside")
 
     grouping = Grouping(order, sizes, names, labels)
-    results = header["search_results"]
+    results, sparse = header["search_results"], SparseGaussian(mean, coef, theta, grouping.bounds)
     return Model(
-        Factors(mean, coef, theta, grouping.bounds),
+        FactorGaussian(sparse, loadings) if loadings.size else sparse,
         grouping,
         Certificate(**header["certificate"]),
         noise_scale,
         None if results is None else results_frame(results),
-        tuple(Pass(*step) for step in header["passes"]),
+        Recipe(tuple(Pass(*step) for step in header["passes"]), trim),
+        derived,
     )
 
 

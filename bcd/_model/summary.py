@@ -4,21 +4,29 @@ import numpy as np
 from scipy.sparse import triu
 
 from .._inputs.groups import describe_columns
-from .gaussian import Model
+from .record import Model
 
 _MOST_SIZES, _MOST_GROUPS = 12, 60
 
 
 def summarise(model: Model, method: str, tol: float) -> str:
     """`method` says how the penalties were chosen."""
-    grouping, certificate, last = model.grouping, model.certificate, model.passes[-1]
-    sizes, aside = grouping.sizes, model.factors.aside
+    grouping, certificate, last = model.grouping, model.certificate, model.recipe.last
+    sizes, aside = grouping.sizes, model.distribution.aside
     shown = ", ".join(map(str, sizes[:_MOST_SIZES])) + ", ..." * (len(sizes) > _MOST_SIZES)
     lines = [f"groups: {len(sizes):,}, of size {sizes[0] if np.ptp(sizes) == 0 else shown}"]
     lines += _list_groups(model)
     if aside.any():
         lines.append(
             f"set aside: {describe_columns(np.sort(grouping.order[aside]), grouping.labels)}"
+        )
+    if len(model.derived):
+        names = describe_columns(np.sort(grouping.order[model.derived]), grouping.labels)
+        lines.append(f"exact copies or totals, which follow from their parts: {names}")
+    if model.has_factors:
+        lines.append(
+            f"common factors: {model.recipe.trim.n_factors}, in loadings of rank "
+            f"{model.loadings.shape[1]}; the lines below are about the sparse part"
         )
     weights = f", {last.reweighting} weights" if last.reweighting else ""
     lines.append(
@@ -44,7 +52,10 @@ def _list_groups(model: Model) -> list[str]:
 
 
 def _count_edges(model: Model, is_graph: bool) -> list[str]:
-    links, p = triu(model.factors.sparse_precision(), 1, format="coo"), np.sum(~model.factors.aside)
+    links, p = (
+        triu(model.sparse.sparse_precision(), 1, format="coo"),
+        np.sum(~model.distribution.aside),
+    )
     source, target = np.searchsorted(model.grouping.bounds, [links.row, links.col], side="right")
     within = int(np.sum(source == target))
     lines = [f"edges: {links.nnz:,} ({within:,} within groups, {links.nnz - within:,} across)"]

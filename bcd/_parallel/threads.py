@@ -115,6 +115,17 @@ def result_of(future: Future[T]) -> T:
     return future.result()
 
 
+def map_on_threads(function: Callable[[S], T], items: Sequence[S], n_threads: int) -> list[T]:
+    """For work in NumPy, which runs on this machine whatever the backend."""
+    if not items:
+        return []
+    if (n_workers := min(n_threads, len(items))) == 1:
+        with limit_blas(n_threads):
+            return [function(item) for item in items]
+    with thread_pool(n_workers, n_threads // n_workers) as (pool, _):
+        return [result_of(own) for own in [pool.submit(function, item) for item in items]]
+
+
 def run_cancellable(function: Callable[[Team], T], n_threads: int) -> T:
     with thread_pool(1, n_threads) as (pool, team):
         return result_of(pool.submit(function, team))

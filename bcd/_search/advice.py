@@ -22,9 +22,9 @@ def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool])
         warn(
             f"The chosen model leaves A {'nearly ' if fit.coef.nnz else ''}empty, though earlier "
             f"groups clearly predict {count:,} columns, so its forecasts are little more than "
-            "the mean. To forecast, use BlockCholeskyAuto (--select auto)."
+            "the mean. To forecast, use BlockCholeskyAuto (--select predict)."
         )
-    elif all(open_axes) and fit.coef.nnz + fit.theta.nnz == p > 1:
+    elif all(open_axes) and problem.unlinked is None and fit.coef.nnz + fit.theta.nnz == p > 1:
         warn(
             f"The chosen graph is empty: in {problem.design.n_samples:,.0f} rows, no edge pays its "
             "way. If you expect edges, try BlockCholeskyAuto(goal='graph') (--select graph), "
@@ -50,8 +50,7 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 
 def warn_if_autocorrelated(X: Floats) -> None:
     """Shuffled folds then hold out rows whose neighbours are in training."""
-    sample = X[:, :: 1 + X.shape[1] // 500]
-    sample = sample[:, np.isnan(sample).mean(axis=0) < 0.5]
+    sample = X[:, np.isnan(X).mean(axis=0) < 0.5]
     sample = np.where(np.isnan(sample), np.nanmean(sample, axis=0), sample)
     variance = sample.var(axis=0)
     one, two = (np.sum((sample[lag:] - sample[:-lag]) ** 2, axis=0) for lag in (1, 2))

@@ -1,138 +1,305 @@
-"""The choice of the penalty and the reweighting too, by held-out rows."""
+"""What Auto tries, and when it stops. `AutoSearch.run` is the whole plan; its steps follow it.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+Each step takes the best trial so far, fits a few of its neighbours, and returns the best of them.
+Gains and prices are in *deviance*: twice the score, over the number of columns.
+"""
 
-from .._parallel.threads import Team
-from .._solver.em import expecting
+import math
+from collections.abc import Sequence
+from itertools import cycle
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solver.passes import Pass, Recipe
 from .._solver.problem import Problem
-from .axes import Axis, make_axes
-from .choice import Candidate, Choice, refit
-from .criteria import Loss
-from .folds import Fold
-from .grid import Point
-from .passes import following
-from .search import Search, searching
-from .trials import Trials, find_best
+from .._solver.trimming import MOST_DIRECTIONS, Trim
+from .folds import negligible_deviance
+from .goals import Goal
+from .holes import holes_of
+from .record import Trial
+from .trials import Trials
 
-# The best penalties rise by about this many positions, once the strong pairs are spared.
-_RISE = 1
-_CONTENDING = 50  # negligible gains behind the leader
+# A layer's sample has this many columns, or this many held-out cells. With fewer, the factors
+# cannot be told from the noise; with more, the same choice only takes longer.
+_FEWEST_COLUMNS, _FEWEST_CELLS = 384, 10_000
+_DECISIVE_CELLS = 20_000  # held out, over the layers on which candidates are compared
+_BLEND_ROWS = 100  # held out, for the winner's c and ρ, which a few odd rows would otherwise set
 
+# The deviance that an operation must buy, in a table of up to so many columns. Without it, the
+# last hundredth of a gain on a smooth table takes minutes.
+_OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
+# Factors make Ω dense, so any must gain the first. The second, times k² / (n rank), keeps k low
+# where the score is flat: with many factors, one new row that is unlike the others costs dearly.
+_FACTOR_PRICE, _RANK_PRICE = 0.005, 1
+# The winner may take this many times the first candidate's operations on the whole table, and the
+# spare ones besides, which small tables need. One round of tuning may take the last share of that.
+_WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 5e9, 0.3
 
-@dataclass(frozen=True)
-class Goal:
-    penalties: tuple[str, ...]
-    loss: Loss
-    most_reweightings: int
-    next_kinds: dict[str | None, tuple[str, ...]]
-    stiffening: float  # a fold's penalties are the whole table's times (n / its own n) ** this
-
-
-GOALS = {
-    # The same prior weighs more against fewer rows; equal penalties would come out too high.
-    "predict": Goal(
-        penalties=("scaled", "convex"),
-        loss=Loss(likelihood=1, log_error=0.25, cap=10),
-        most_reweightings=2,
-        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
-        stiffening=1,
-    ),
-    # Likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω dense.
-    "graph": Goal(
-        penalties=("scaled",),
-        loss=Loss(likelihood=1, price=0.1, cap=10),
-        most_reweightings=3,
-        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("entry",)},
-        stiffening=-0.5,
-    ),
-}
+_CLOSE = 0.05  # an untuned rival that is no further behind may yet win
+# How far the best penalties rise, once weights spare the strong pairs.
+_RISES = {None: 1, "pooled": 1.3, "entry": 3}
+_STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as dear
+_LOWEST, _HIGHEST = 1e-7, 16  # below the first a fit is rounding, and above the second empty
+# In a wider group the convex penalty is many times slower than the pieces of it suggest.
+_WIDEST_CONVEX = 750
 
 
-def choose_everything(
-    whole: Problem,
-    folds: Sequence[Fold],
-    goal: Goal,
-    negligible: Callable[[float], float],
-    n_jobs: int | None,
-    verbose: bool,
-) -> Choice:
-    n = whole.design.n_samples
-    folds = [
-        fold._replace(stiffness=(n / fold.problem.design.n_samples) ** goal.stiffening)
-        for fold in folds
-    ]
-    has_predictors = (whole.layout.since < whole.layout.until).any()
-    with searching(whole, folds, negligible, None, n_jobs, verbose) as search:
-        contest = _Contest(search, make_axes(whole, None, None))
-        folds, near = search.prepare(folds), None
-        for penalty in goal.penalties if has_predictors else goal.penalties[:1]:
-            own = [fold.on(following(fold.problem, penalty, None, None)) for fold in folds]
-            found = find_best([contest.enter(Candidate(penalty), own, near)], 1)
-            near = found[1].point if found and whole.incomplete else None  # a walk by EM is dear
-        contest.improve_contenders()
-        # Under EM every point is dear, so there is one reweighting fewer.
-        for _ in range(goal.most_reweightings - (whole.incomplete is not None)):
-            if not contest.reweight_leader(goal):
-                break
-        contest.polish_leader()
-        return refit(whole, contest.candidates, n_jobs)
+class Effort(NamedTuple):
+    """How much of the table scores a candidate. It does not grow with the width."""
+
+    n_columns: int | None  # in each fold's sample; None is all
+    depth: int  # the folds on which candidates are compared
+    n_folds: int  # those on which a winner with factors is scored
+
+    @property
+    def final_depth(self) -> int:
+        """The folds on which the last close calls are settled."""
+        return self.depth if self.n_columns else self.n_folds
+
+    @classmethod
+    def of(cls, whole: Problem, n_held_out: int, n_splits: int) -> "Effort":
+        p, n_columns = len(whole.design.scale), max(_FEWEST_COLUMNS, _FEWEST_CELLS // n_held_out)
+        if holes_of(whole).by_em:
+            return cls(None, min(2, n_splits), min(2, n_splits))
+        if p <= 2 * n_columns:
+            depth = max(math.ceil(_DECISIVE_CELLS / (p * n_held_out)), 2)
+            return cls(None, min(depth, n_splits), n_splits)
+        depth = min(1 if n_columns * n_held_out >= 2 * _DECISIVE_CELLS else 2, n_splits)
+        return cls(n_columns, depth, min(max(math.ceil(_BLEND_ROWS / n_held_out), depth), n_splits))
 
 
-class _Contest:
-    """Candidates are scouted on one layer, and only the leader is scored more closely."""
+def price(whole: Problem, goal: Goal, coverage: float, trial: Trial) -> float:
+    """What is added to the held-out score of a trial's last layer, in the units of that score."""
+    n, p, k = whole.design.n_samples, len(whole.design.scale), trial.recipe.trim.n_factors
+    # A sample learns the factors from few columns, and so already understates their worth.
+    for_rank = coverage * _RANK_PRICE * k**2 / (n * min(n, p))
+    for_edges = goal.first_edge_price * math.log(p) / n * (round(trial.counts[-1]) > p)
+    return (_price_of(trial.costs[-1], p) + _FACTOR_PRICE * (k > 0) + for_rank) * p / 2 + for_edges
 
-    def __init__(self, search: Search, axes: tuple[Axis, Axis]) -> None:
-        self._search, self.axes = search, axes
-        self.candidates: dict[Trials, Candidate] = {}
 
-    def enter(self, candidate: Candidate, folds: Sequence[Fold], near: Point | None) -> Trials:
-        trials = self._search.start(folds, keep_fits=True)
-        self.candidates[trials] = candidate
-        if (
-            near
-            and candidate.earlier
-            and candidate.reweighting == candidate.earlier[-1].reweighting
-        ):
-            trials.evaluate([near], 1)  # the weights have barely changed, and so has the best point
-        else:
-            self._search.explore(trials, self.axes, near, scouting=True)
-        return trials
+def _price_of(n_operations: float, p: int) -> float:
+    return _OPERATION_PRICE * n_operations * min(_PRICED_COLUMNS / p, 1)
 
-    def improve_contenders(self) -> None:
-        found = [pair for trials in self.candidates if (pair := find_best([trials], 1))]
-        lowest = min((best.scores[0] for _, best in found), default=0)
-        for trials, best in found:
-            if best.scores[0] - lowest <= _CONTENDING * self._search.negligible(lowest):
-                self._search.explore(trials, self.axes, best.point, scouting=True)
 
-    def polish_leader(self) -> None:
-        if found := find_best(list(self.candidates), 2):
-            self._search.explore(found[0], self.axes, found[1].point)
+class AutoSearch:
+    """Without `n_factors`, that is chosen too. The winner is the best of `trials` after `run`."""
 
-    def reweight_leader(self, goal: Goal) -> bool:
-        """Learn weights in each fold from its own fit; return whether some take the lead."""
-        if not (found := find_best(list(self.candidates))):
-            return False
-        trials, best = found
-        source, entered = self.candidates[trials], []
-        fits = [best.fit_of(i) for i in range(len(trials.folds))]
-        for kind in goal.next_kinds[source.reweighting]:
-            folds = [
-                fold.on(expecting(fold.problem.reweighted(kind, fit), fit, Team()))
-                for fold, fit in zip(trials.folds, fits, strict=True)
-            ]
-            rise = 0 if kind == source.reweighting else _RISE
-            near = self._shifted(best.point, rise)
-            entered.append(
-                self.enter(Candidate(source.penalty, kind, source.at(best.point)), folds, near)
-            )
-        found = find_best(list(self.candidates), 2)
-        return found is not None and found[0] in entered
+    def __init__(
+        self, trials: Trials, whole: Problem, goal: Goal, n_factors: int | None, effort: Effort
+    ) -> None:
+        self._trials, self._whole, self._goal, self._effort = trials, whole, goal, effort
+        self._n_factors, self._p = n_factors, len(whole.design.scale)
+        self._negligible = negligible_deviance(whole)
+        layout = whole.layout
+        self._widest = int(np.diff(layout.bounds).max())
+        acts = {"lambda2": self._widest > 1, "lambda1": (layout.since < layout.until).any()}
+        self._axes = [axis for axis in _STEPS if acts[axis]]
+        self._unit = 1 / _typical_weight(whole)
+        # `_start` sets this. A candidate that would take more operations is too slow.
+        self._budget = math.inf
 
-    def _shifted(self, point: Point, rise: float) -> Point:
-        first, second = (
-            axis.value(max(axis.position(value) - rise, 0)) if rise else value
-            for axis, value in zip(self.axes, point, strict=True)
+    def run(self) -> None:
+        start, sparse_is_close = self._start()
+        best = self._walk_factors(start)
+        if self._effort.n_columns is None:
+            best = self._switch_penalty(self._tune(best))
+            best = self._reweight(best)
+        else:  # low penalties are dear without weights, so a wide table learns those first
+            best = self._reweight(best)
+            best = self._switch_penalty(best if best.recipe.last.reweighting else self._tune(best))
+        # Under EM every fit is dear, so there is one reweighting fewer.
+        for _ in range(self._goal.most_reweightings - 1 - holes_of(self._whole).by_em):
+            best = self._reweight(self._tune(best)) if best.recipe.last.reweighting else best
+        best = self._walk_factors(best)
+        if sparse_is_close and best.recipe.trim.n_factors:
+            best = self._challenge(best, [self._with_factors(best.recipe, 0)])
+        self._interpolate(best := self._tune(best))
+        if self._goal.first_edge_price:
+            empty = Pass("scaled", None, self._unit * _HIGHEST, self._unit * _HIGHEST)
+            self._try(Recipe((empty,), best.recipe.trim), best)
+
+    def _start(self) -> tuple[Trial, bool]:
+        """The best of a few numbers of factors; and whether none is worth a second look."""
+        rate = math.sqrt(math.log(max(self._p, 2)) / self._whole.design.n_samples)
+        first = Pass(
+            "scaled", None, self._unit * min(2 * rate, 1), self._unit * min(0.7 * rate, 0.5)
         )
-        return first, second
+        recipes = [self._with_factors(Recipe((first,)), k) for k in self._first_factors()]
+        (best,) = self._trials.run(recipes[:1], self._effort.depth)
+        self._budget = _WINNER_FITS * fmean(best.operations) + _SPARE_OPERATIONS
+        for recipe in recipes[1:]:
+            best = self._better(best, self._try(recipe, best))
+        is_close = self._gain(self._trials.tried.get(recipes[-1]), best) > -_CLOSE
+        return best, self._n_factors is None and (is_close or self._effort.n_columns is None)
+
+    def _first_factors(self) -> list[int]:
+        """An eighth of the rank, those above the widest gap in the spectrum, and none."""
+        if self._n_factors is not None:
+            return [self._n_factors]
+        values, most = self._trials.fitter.problems[0].spectrum.values, self._most_factors()
+        gaps = (values[:-1] / values[1:])[: math.ceil(most / 2)]
+        return list(
+            dict.fromkeys([math.ceil(most / 8), int(gaps.argmax()) + 1, 0] if most else [0])
+        )
+
+    def _most_factors(self) -> int:
+        return min(self._trials.fitter.problems[0].spectrum.most_factors, MOST_DIRECTIONS)
+
+    def _walk_factors(self, start: Trial) -> Trial:
+        """Halve their number for as long as that gains, or else double it."""
+        best = start
+        for ratio in (0.5, 2) if self._n_factors is None else ():
+            while True:
+                k = min(int(ratio * best.recipe.trim.n_factors), self._most_factors())
+                rival = self._try(self._with_factors(best.recipe, k), best)
+                if self._better(best, rival) is best:
+                    break
+                best = self._better(best, rival)
+            if best is not start:
+                break
+        return best
+
+    def _tune(self, best: Trial, axes: Sequence[str] = ()) -> Trial:
+        """Walk along λ2 and λ1 in turn, until neither moves or the operations run out."""
+        axes = axes or self._axes
+        n_settled, limit = 0, self._trials.fitter.n_operations + _TUNING_SHARE * self._budget
+        for axis in cycle(axes):
+            found = self._walk(best, axis, limit)
+            n_settled, best = 1 + n_settled * (found is best), found
+            if n_settled == len(axes):
+                break
+        return best
+
+    def _walk(self, start: Trial, axis: str, limit: float) -> Trial:
+        """Raise a penalty for as long as that gains, since it is cheap; or else lower it."""
+        best = self._walk_one_way(start, axis, +1, None, limit)
+        if best is not start:
+            return best
+        return self._walk_one_way(start, axis, -1, self._neighbour(start, axis, +1), limit)
+
+    def _walk_one_way(
+        self, best: Trial, axis: str, direction: int, behind: Trial | None, limit: float
+    ) -> Trial:
+        """`here` is the last trial on the way, and `behind` the one `stride` steps before it."""
+        here, stride, n_moves, patience = best, 1, 0, int(axis == "lambda1" and direction < 0)
+        while self._trials.fitter.n_operations < limit and self._is_worth_going_on(
+            behind, here, stride
+        ):
+            # A long walk takes double steps, and the next along this axis fills in between.
+            stride = 2 if n_moves >= 3 and self._gain(here, behind) > 10 * self._negligible else 1
+            rival = self._try(self._moved(here.recipe, axis, direction * stride), best)
+            if rival is None or self._gain(rival, best) < -self._negligible:
+                break
+            if self._better(best, rival) is best:
+                # λ1 has a plateau above the point where A starts to fill, and is flat just below.
+                is_plateau = patience and rival.counts[0] == here.counts[0]
+                if not is_plateau and (patience := patience - 1) < 0:
+                    break
+            best, behind, here, n_moves = self._better(best, rival), here, rival, n_moves + 1
+        return best
+
+    def _is_worth_going_on(self, behind: Trial | None, here: Trial, stride: int) -> bool:
+        """The next step gains no more than the last, and its cost grows as much again."""
+        if not (behind and behind.usable and here.usable):
+            return True
+        cost = fmean(here.costs)
+        growth = (cost / max(fmean(behind.costs), 1)) ** (1 / stride)
+        steeper = _price_of(cost * (growth - 1) ** 2 / max(growth, 1), self._p)
+        gain = max(self._gain(here, behind) / stride, 0)
+        return growth <= 1 or (
+            cost * growth <= self._budget and steeper <= gain + self._negligible / 2
+        )
+
+    def _switch_penalty(self, best: Trial) -> Trial:
+        if "lambda1" not in self._axes or self._widest > _WIDEST_CONVEX:
+            return best
+        recipe = best.recipe
+        for penalty in self._goal.penalties[1:]:
+            rival = self._try(recipe.earlier.then(recipe.last._replace(penalty=penalty)), best)
+            if rival is not None and self._gain(rival, best) > -_CLOSE:
+                best = self._better(best, self._tune(self._deepen(rival), ["lambda1"]))
+        return best
+
+    def _reweight(self, best: Trial) -> Trial:
+        """Learn weights from the best fit, in each fold from its own."""
+        penalty, kind, lambda1, lambda2 = best.recipe.last
+        rises = {own: _RISES[own] / _RISES[kind] for own in self._goal.next_kinds[kind]}
+        steps = [Pass(penalty, own, rise * lambda1, rise * lambda2) for own, rise in rises.items()]
+        if [own.reweighting for own in steps] == [kind]:  # the best penalties barely change
+            return self._better(best, self._try(best.recipe.then(steps[0]), best))
+        return self._challenge(best, [best.recipe.then(own) for own in steps])
+
+    def _challenge(self, best: Trial, recipes: list[Recipe]) -> Trial:
+        """Those that come close are tuned; in a wide table, only the most promising."""
+        rivals = [self._try(recipe, best) for recipe in recipes]
+        close = [own for own in rivals if own and self._gain(own, best) > -_CLOSE]
+        close.sort(key=lambda own: -self._gain(own, best))
+        for rival in close[:1] if self._effort.n_columns else close:
+            best = self._better(best, self._tune(self._deepen(rival)))
+        return best
+
+    def _interpolate(self, best: Trial) -> None:
+        """Try the vertex of the parabola through the neighbours, along each axis."""
+        recipe: Recipe | None = best.recipe
+        for axis in self._axes:
+            above, below = (-self._gain(self._neighbour(best, axis, own), best) for own in (1, -1))
+            if recipe and 0 < (curvature := above + below) < math.inf:
+                shift = min(max((below - above) / (2 * curvature), -0.5), 0.5)
+                if curvature * shift**2 > self._negligible:
+                    recipe = self._moved(recipe, axis, shift)
+        self._try(recipe, best)
+
+    # Only `_try` and `_deepen`, and `_better` through the second, fit anything after the start.
+
+    def _try(self, recipe: Recipe | None, best: Trial) -> Trial | None:
+        """A rival that is behind after two folds gets no more."""
+        if recipe is None:
+            return None
+        budget = self._budget if best.usable else math.inf
+        (rival,) = self._trials.run([recipe], min(2, self._effort.depth), budget)
+        return self._deepen(rival) if self._gain(rival, best) > 0 else rival
+
+    def _deepen(self, trial: Trial) -> Trial:
+        return self._trials.run([trial.recipe], self._effort.depth)[0]
+
+    def _better(self, best: Trial, rival: Trial | None) -> Trial:
+        """The rival must win clearly, unless it is the sparser. A winner has all its folds."""
+        if rival is None or self._gain(rival, best) <= 0:
+            return best
+        margin = 0 if rival.counts[0] < best.counts[0] else self._negligible
+        return rival if self._gain(self._deepen(rival), best) > margin else best
+
+    def _gain(self, rival: Trial | None, best: Trial | None) -> float:
+        """On the folds that both have."""
+        if rival is None or not rival.usable:
+            return -math.inf
+        if best is None or not best.usable:
+            return math.inf
+        return 2 * fmean(a - b for a, b in zip(best.scores, rival.scores, strict=False)) / self._p
+
+    def _neighbour(self, trial: Trial, axis: str, steps: float) -> Trial | None:
+        """If it has been tried."""
+        recipe = self._moved(trial.recipe, axis, steps)
+        return recipe and self._trials.tried.get(recipe)
+
+    def _moved(self, recipe: Recipe, axis: str, steps: float) -> Recipe | None:
+        value = getattr(recipe.last, axis) * _STEPS[axis] ** steps
+        # A step there and back must meet the same trial, in spite of rounding.
+        known = (getattr(own.last, axis) for own in self._trials.tried)
+        value = next((own for own in known if math.isclose(own, value)), value)
+        if not _LOWEST <= value / self._unit <= _HIGHEST:
+            return None
+        return recipe.earlier.then(recipe.last._replace(**{axis: value}))
+
+    def _with_factors(self, recipe: Recipe, n_factors: int) -> Recipe:
+        return recipe._replace(trim=Trim(n_factors, self._goal.flatten) if n_factors else Trim())
+
+
+def _typical_weight(whole: Problem) -> float:
+    """The user's weights may be on any scale, and the penalties then on its inverse."""
+    if whole.weights is None:
+        return 1
+    weights = whole.weights[np.isfinite(whole.weights) & (whole.weights > 0)]
+    return float(np.median(weights)) if len(weights) else 1

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common.arrays import Floats, Mask
-from .._solver.problem import Batch, Problem
+from .._solver.layout import Batch
+from .._solver.problem import Problem
 
 _RATIOS = (2.0, 3.0)
 _PANEL = 4096

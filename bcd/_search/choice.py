@@ -1,45 +1,56 @@
-"""A search from start to finish: explore, refit at the best point, and warn."""
+"""A search from start to finish: its folds and workers, then the fit of the whole table."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 
+import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from .._common.arrays import Floats
 from .._common.errors import DegenerateFitError, warn
-from .._model.gaussian import Pass, results_frame
+from .._model.derived import Derived
+from .._solver.passes import Pass, Recipe, fit_recipe
 from .._solver.problem import Problem
+from .._solver.sample import Sample
 from .._solver.solution import Solution
+from .._solver.trimming import Trimmed
+from .._solver.workers import Progress, start_workers
+from .auto import AutoSearch, Effort, price
 from .axes import make_axes
-from .folds import Fold
-from .grid import Point
-from .passes import fit_passes
-from .search import Grids, searching
-from .trials import DEGENERATE, NOT_CONVERGED, Trial, Trials, find_best, tabulate
+from .factors import Blend
+from .folds import Fold, Split, make_folds
+from .goals import Goal
+from .holes import Holes, NoHoles, holes_of
+from .layers import rotating_layers, sampled_layers, whole_layers
+from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
+from .record import DEGENERATE, NOT_CONVERGED, Trial, tabulate
+from .scoring import Scoring
+from .trials import Trials
 
+Grids = tuple[list[float] | None, list[float] | None]
 
-@dataclass(frozen=True)
-class Candidate:
-    """A penalty, and weights that were learned from the last of some earlier passes."""
-
-    penalty: str
-    reweighting: str | None = None
-    earlier: tuple[Pass, ...] = ()
-
-    def at(self, point: Point) -> tuple[Pass, ...]:
-        return *self.earlier, Pass(self.penalty, self.reweighting, *point)
+_LARGE_CELLS = 500_000  # past this, IC and CV save time where they can
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The fit of the whole table, with all that the model needs beside it."""
+
     fit: Solution
-    problem: Problem
-    passes: tuple[Pass, ...]
+    problem: Problem  # of the last pass
+    recipe: Recipe
     results: pd.DataFrame | None = None
+    derived: Sequence[Derived] = ()
+    trimmed: Trimmed | None = None
+    blend: Blend = field(default_factory=Blend)
 
 
-def choose(
+def choose_penalties(
     whole: Problem,
+    derived: Sequence[Derived],
     penalty: str,
     folds: Sequence[Fold],
     grids: Grids,
@@ -47,33 +58,115 @@ def choose(
     n_jobs: int | None,
     verbose: bool,
 ) -> Choice:
-    """Score fits to the folds, then fit the whole problem at the best point."""
+    """For IC, whose one fold holds nothing out, and for CV."""
+    held_out, by_user = folds[0].held_out is not None, grids != (None, None)
+    holes, is_large = (
+        holes_of(whole if held_out else folds[0].problem),
+        whole.design.rows.size > _LARGE_CELLS,
+    )
+    layers = rotating_layers(folds) if held_out and not holes.by_em else whole_layers(folds)
+    rough = is_large or ((held_out or holes.by_em) and not by_user)
+    scoring = Scoring(folds, layers, rough, keep_fits=holes.by_em and not by_user)
+    # In a large table, one layer holds out enough cells to decide.
+    one_is_enough = is_large and not by_user and len(folds[0].problem.layout.batches) >= len(layers)
+    # An in-sample score has bumps, and so has any in the uneven units of the plain penalty.
+    smooth = whole.penalty.has_pilot and (held_out or is_large)
+    steps = (LARGE_TABLE_STEPS if is_large else HELD_OUT_STEPS) if held_out else IN_SAMPLE_STEPS
     n_fits = len(grids[0] or ()) * len(grids[1] or ()) * len(folds) or None
-    with searching(whole, folds, negligible, n_fits, n_jobs, verbose) as search:
-        trials = search.start(search.prepare(folds), by_user=grids != (None, None))
-        search.explore(trials, make_axes(whole, *grids), None)
-        choice = refit(whole, {trials: Candidate(penalty)}, n_jobs)
-    _warn_if_on_edge(choice.passes[-1], grids)
-    return choice
+
+    with _start_trials(scoring, holes, n_fits, n_jobs, verbose) as trials:
+
+        def fit_and_score(points: Sequence[Point], depth: int) -> Floats:
+            found = trials.run([Recipe((Pass(penalty, None, *point),)) for point in points], depth)
+            return np.array(
+                [own.scores[:depth] if own.usable else [np.nan] * depth for own in found]
+            )
+
+        axes, depth = make_axes(whole, *grids), 1 if one_is_enough else len(layers)
+        search_path(Surface(axes, fit_and_score, negligible, depth, smooth), steps)
+        choice = _refit(whole, derived, trials, len(layers), n_jobs)
+    _warn_if_on_edge(choice.recipe.last, grids)
+    return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=False))
 
 
-def refit(whole: Problem, candidates: Mapping[Trials, Candidate], n_jobs: int | None) -> Choice:
-    """Fit the whole table at the best point that has an answer there, as its folds may not show."""
-    rivals = list(candidates)
-    while found := find_best(rivals):
-        trials, best = found
-        passes = candidates[trials].at(best.point)
-        fit, problem = fit_passes(whole, passes, n_jobs)
+def choose_everything(
+    whole: Problem,
+    derived: Sequence[Derived],
+    sample: Sample,
+    splits: Sequence[Split],
+    goal: Goal,
+    n_factors: int | None,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Choice:
+    """For Auto. Without `n_factors`, that is chosen too."""
+    n, effort = whole.design.n_samples, Effort.of(whole, len(splits[0][1]), len(splits))
+    folds = [
+        fold._replace(penalty_ratio=(n / fold.problem.design.n_samples) ** goal.fold_exponent)
+        for fold in make_folds(whole, sample, splits[: effort.n_folds], goal.loss, n_jobs)
+    ]
+    holes = holes_of(whole)
+    layers = whole_layers(folds) if holes.by_em else sampled_layers(folds, effort.n_columns)
+    scoring = Scoring(
+        folds,
+        layers,
+        rough=True,
+        keep_fits=True,
+        loss=goal.loss,
+        blends=goal.blends,
+        price=partial(price, whole, goal, layers[0].coverage),
+    )
+    with _start_trials(scoring, holes, None, n_jobs, verbose) as trials:
+        AutoSearch(trials, whole, goal, n_factors, effort).run()
+        choice = _refit(whole, derived, trials, effort.final_depth, n_jobs)
+    return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
+
+
+@contextmanager
+def _start_trials(
+    scoring: Scoring, holes: NoHoles | Holes, n_fits: int | None, n_jobs: int | None, verbose: bool
+) -> Iterator[Trials]:
+    problems = [fold.problem for fold in scoring.folds]
+    batches = [own for layer in scoring.layers for part in layer.parts for own in part.batches]
+    with (
+        Progress(total=n_fits, unit="fit", disable=not verbose) as progress,
+        start_workers(problems, n_jobs, batches) as workers,
+    ):
+        if all(layer.coverage == 1 for layer in scoring.layers):
+            problems = holes.prepare(problems, workers)
+        folds = [
+            fold._replace(problem=own) for fold, own in zip(scoring.folds, problems, strict=True)
+        ]
+        yield Trials(replace(scoring, folds=folds), workers, progress)
+        progress.total = progress.n
+
+
+def _refit(
+    whole: Problem,
+    derived: Sequence[Derived],
+    trials: Trials,
+    depth: int,
+    n_jobs: int | None,
+) -> Choice:
+    """Fit the whole table as the best trial that has an answer there, as its folds may not show."""
+    whole = whole.unlinking([own.place for own in derived])
+    while best := trials.best(depth):
+        if best.recipe.trim.n_factors and len(best.scores) < len(trials.scoring.layers):
+            trials.run([best.recipe], len(trials.scoring.layers))  # for its blend
+            continue
+        for own in trials.fitter.problems:
+            own.forget()
+        fit, problem, trimmed = fit_recipe(whole, best.recipe, n_jobs)
         if not isinstance(fit, Solution):
-            best.status = DEGENERATE
-        elif not (_has_stalled(fit, problem) and _rule_out(candidates, trials, best)):
+            best.report(DEGENERATE)
+        elif not (_has_stalled(fit, problem) and _rule_out(list(trials.tried.values()), best)):
             if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
                     "The chosen penalties were scored on a fold that did not converge. "
                     "Raise max_iter.",
                     ConvergenceWarning,
                 )
-            return Choice(fit, problem, passes, _results(candidates))
+            return Choice(fit, problem, best.recipe, None, derived, trimmed, best.blend)
     raise DegenerateFitError(
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
@@ -84,35 +177,22 @@ def _has_stalled(fit: Solution, problem: Problem) -> bool:
     return fit.violation > problem.stopping.tol and fit.n_iter < problem.stopping.max_iter
 
 
-def _rule_out(candidates: Mapping[Trials, Candidate], trials: Trials, stalled: Trial) -> bool:
+def _rule_out(trials: Sequence[Trial], stalled: Trial) -> bool:
     """Turn to another penalty, or else to a higher λ1; return whether there is either."""
-    usable = [(own, trial) for own in candidates for trial in own.tried.values() if trial.usable]
-    penalty = candidates[trials].penalty
-    alike = [trial for own, trial in usable if candidates[own].penalty == penalty]
+    usable, last = [trial for trial in trials if trial.usable], stalled.recipe.last
+    alike = [trial for trial in usable if trial.recipe.last.penalty == last.penalty]
     denser = [
-        trial for own, trial in usable if own is trials and trial.point[0] <= stalled.point[0]
+        trial
+        for trial in alike
+        if trial.recipe.earlier == stalled.recipe.earlier
+        and trial.recipe.last.lambda1 <= last.lambda1
     ]
-    ruled_out = alike if len(alike) < len(usable) and penalty == "scaled" else denser
+    ruled_out = alike if len(alike) < len(usable) and last.penalty == "scaled" else denser
     if len(ruled_out) == len(usable):
         return False
     for trial in ruled_out:
-        trial.status = DEGENERATE
+        trial.report(DEGENERATE)
     return True
-
-
-def _results(candidates: Mapping[Trials, Candidate]) -> pd.DataFrame:
-    tables = tabulate(list(candidates))
-    if len(tables) == 1:
-        return tables[0]
-    labelled = [
-        table.assign(
-            penalty=own.penalty, reweighting=own.reweighting, n_passes=len(own.earlier) + 1
-        )
-        for table, own in zip(tables, candidates.values(), strict=True)
-    ]
-    return results_frame(
-        pd.concat(table.astype({"reweighting": object}) for table in labelled).to_dict("list")
-    )
 
 
 def _warn_if_on_edge(last: Pass, grids: Grids) -> None:

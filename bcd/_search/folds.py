@@ -1,5 +1,6 @@
 """The folds of a cross-validation."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,24 +10,26 @@ from sklearn.model_selection import KFold, check_cv
 from .._common.arrays import Ints
 from .._common.errors import warn
 from .._inputs.arguments import check_integer
-from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads
+from .._parallel.threads import count_threads, map_on_threads
 from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .advice import warn_if_autocorrelated
-from .criteria import Criterion, Loss, held_out_criterion, observed_criterion
+from .criteria import Criterion, Loss
+from .holes import holes_of
 from .redundancy import informative_columns
 
 Split = tuple[Ints, Ints]
+
+# Of the heaviest fold's weight. A lighter one would be fitted, and change nothing.
+_LIGHTEST = 1e-4
 
 
 class Fold(NamedTuple):
     problem: Problem
     criterion: Criterion
-    stiffness: float = 1  # the fold is fitted at this many times a point's penalties
-
-    def on(self, problem: Problem) -> "Fold":
-        return self._replace(problem=problem)
+    held_out: Sample | None = None  # an information criterion has none
+    weight: float = 1  # in the mean over the folds, where the weights average 1
+    penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
@@ -40,7 +43,7 @@ def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
             f"cv could not split the rows of X ({error}). If it needs row groups, pass "
             "cv=list(splitter.split(X, groups=row_groups))."
         ) from None
-    _check_sizes(splits, sample)
+    _check_sizes(splits, len(X))
     if isinstance(cv, list) and max(np.append(*split).max() for split in splits) < len(X) - 1:
         warn(f"The folds listed in cv stop short of the last of the {len(X)} rows of X.")
     return splits
@@ -51,40 +54,56 @@ def _shuffled_folds(count: int, sample: Sample) -> list[Split]:
     if count > len(rows):
         raise ValueError(f"cv={count} needs at least that many rows; X has {len(rows)}.")
     folds = KFold(count, shuffle=True, random_state=0).split(rows)
-    _check_sizes(splits := [(rows[train], rows[test]) for train, test in folds], sample)
-    warn_if_autocorrelated(sample.values[rows[:10_000]])
+    _check_sizes(splits := [(rows[train], rows[test]) for train, test in folds], len(rows))
+    warn_if_autocorrelated(sample.values[rows[:10_000], :: 1 + sample.values.shape[1] // 500])
     return splits
 
 
-def _check_sizes(splits: list[Split], sample: Sample) -> None:
-    sizes = [[np.isin(part, sample.counted).sum() for part in split] for split in splits]
-    if not splits or any(train < 2 or test < 1 for train, test in sizes):
+def _check_sizes(splits: list[Split], n_rows: int) -> None:
+    if not splits or any(len(train) < 2 or len(test) < 1 for train, test in splits):
         raise ValueError(
             "cv must give at least one fold, each with 2 or more training rows and 1 or "
-            f"more test rows; X has {len(sample.counted)} rows."
+            f"more test rows; X has {n_rows} rows."
         )
 
 
+def splits_that_count(splits: Sequence[Split], sample: Sample) -> list[Split]:
+    """Those with some weight on both sides, the heaviest first."""
+    trained = [own for own in splits if np.isin(own[0], sample.counted).sum() >= 2]
+    weights = np.array([sample.mean_weight(test) for _, test in trained])
+    if not weights.any():
+        raise ValueError(
+            "No fold of cv has both 2 training rows and a test row with a sample_weight above 0."
+        )
+    heaviest_first = np.argsort(-weights, kind="stable")
+    return [trained[i] for i in heaviest_first if weights[i] >= _LIGHTEST * weights.max()]
+
+
 def make_folds(
-    whole: Problem, sample: Sample, splits: list[Split], loss: Loss, n_jobs: int | None
+    whole: Problem, sample: Sample, splits: Sequence[Split], loss: Loss, n_jobs: int | None
 ) -> list[Fold]:
-    with limit_blas(count_threads(n_jobs)):
-        return [_make_fold(whole, sample, split, loss) for split in splits]
+    mean_weight = np.mean([sample.mean_weight(test) for _, test in splits])
+
+    def make(split: Split) -> Fold:
+        # Centring, scales, the pilot and the filling of holes come from the training rows alone.
+        problem = whole.on_sample(sample.take(split[0]))
+        kept = informative_columns(problem)
+        if len(kept) == 0:
+            raise ValueError("cv gives a training fold in which every column is constant.")
+        problem, held_out = problem.select(kept), sample.take(split[1]).select(kept)
+        criterion = holes_of(whole).held_out_criterion(problem.design, held_out, loss)
+        return Fold(problem, criterion, held_out, float(sample.mean_weight(split[1]) / mean_weight))
+
+    return map_on_threads(make, splits, count_threads(n_jobs))
+
+
+def negligible_deviance(whole: Problem) -> float:
+    """This share of each column's variance is lost in the folds' noise."""
+    return min(2e-3, 2 / whole.design.n_samples)
 
 
 def negligible_gain(whole: Problem, loss: Loss, score: float) -> float:
-    """Under either loss, this share of each column's variance is lost in the folds' noise."""
-    share = min(2e-3, 2 / whole.design.n_samples)
-    return share * (score if loss.squared_error else len(whole.design.scale) / 2)
-
-
-def _make_fold(whole: Problem, sample: Sample, split: Split, loss: Loss) -> Fold:
-    """Centring, scales, the pilot and the filling of holes come from the training rows alone."""
-    problem = whole.on_sample(sample.take(split[0]))
-    kept = informative_columns(problem)
-    if len(kept) == 0:
-        raise ValueError("cv gives a training fold in which every column is constant.")
-    problem, held_out = problem.select(kept), sample.take(split[1]).select(kept)
-    if sample.has_holes:
-        return Fold(problem, observed_criterion(held_out, loss))
-    return Fold(problem, held_out_criterion(problem.design, held_out, loss))
+    """The same in the units of a score, under either loss."""
+    return negligible_deviance(whole) * (
+        score if loss.squared_error else len(whole.design.scale) / 2
+    )

@@ -1,58 +1,141 @@
-"""Columns that a search must not score.
+"""Columns that are exact copies or totals of earlier ones.
 
-The likelihood of a copy or a total of other columns grows without bound as the penalties fall,
-on held-out rows too, and would drag every other column to a dense fit.
+Their likelihood grows without bound as the penalties fall, on held-out rows too, and would drag
+every other column to a dense fit. So a search does not score them, and the final model derives
+them from their parts.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from .._common.arrays import Floats, Ints, Mask
+from .._model.derived import Derived
+from .._parallel.blas import limit_blas
+from .._parallel.threads import count_threads
 from .._solver.design import Design
+from .._solver.layout import Layout, gather_groups, split_groups
 from .._solver.problem import Problem
+from .._solver.sample import Sample
+from .holes import holes_of
 
 _EXACT = 1e-6  # of a column's standard deviation
+# With more columns than rows all are dependent, so only this many earlier ones are looked at.
+_REACH = 128
+# These are in the column's standard deviations too. A derived column has at least the first as its
+# noise, which keeps Ω well conditioned; with more than the second, little would be derived.
+_LEAST_NOISE, _MOST_NOISE = 1e-3, 0.25
+# Smaller slopes are rounding. Larger ones extrapolate a smooth curve, and magnify any error.
+_SMALLEST_SLOPE, _LARGEST_SLOPES = 1e-5, 100
+
+
+class _Relation(NamedTuple):
+    """In a design, rows[column] = slopes @ rows[parts]."""
+
+    column: int
+    parts: Ints
+    slopes: Floats
 
 
 def informative_columns(problem: Problem) -> Ints:
     """The places of the columns that are neither constant nor determined by earlier ones."""
-    kept = _informative(problem.design, problem.layout.bounds)
-    if problem.incomplete is not None:  # holes hide a relation, unless enough rows have none
-        varying = np.flatnonzero(problem.design.scale > 0)
-        rows = problem.incomplete.select(varying)
-        complete = np.intersect1d(np.flatnonzero(~np.isnan(rows.ordered).any(axis=1)), rows.counted)
-        if len(complete) > len(varying) + 1 > 1:
-            design = rows.take(complete).design(problem.design.centred, banded=False)
-            kept[varying] &= _informative(design, np.array([0, len(varying)])) | (design.scale == 0)
-    return np.flatnonzero(kept)
+    return _find_relations(holes_of(problem).exact_design(problem), problem)[0]
 
 
-def _informative(design: Design, bounds: Ints) -> Mask:
+def split_redundant(
+    problem: Problem, sample: Sample | None, n_jobs: int | None
+) -> tuple[Ints, list[Derived]]:
+    """The same, and those of the others whose relation can be trusted on new rows."""
+    with limit_blas(count_threads(n_jobs)):
+        design, places = holes_of(problem).exact_design(problem), problem.layout.columns
+        informative, relations = _find_relations(design, problem)
+    n_rows = n_distinct = design.n_samples
+    if sample is not None and relations:
+        n_distinct = min(n_rows, sample.count_distinct())
+    derived = []
+    for column, parts, slopes in relations:
+        scale = design.scale[column]
+        # Counts can agree by chance, so one new row in n is taken to be off by a step.
+        step = 0 if sample is None else sample.smallest_step(column)
+        noise = max(step / np.sqrt(n_rows), _LEAST_NOISE * scale)
+        # As many parts as there are different rows can add up to anything.
+        is_firm = (
+            n_distinct >= 2 * len(parts) and n_rows > 3 and np.abs(slopes).sum() <= _LARGEST_SLOPES
+        )
+        if is_firm and noise <= _MOST_NOISE * scale and _is_allowed(problem, column, parts):
+            slopes = slopes * scale / design.scale[parts]
+            intercept = design.location[column] - slopes @ design.location[parts]
+            derived.append(Derived(int(places[column]), places[parts], slopes, intercept, noise))
+    return informative, sorted(derived, key=lambda own: own.place)
+
+
+def _is_allowed(problem: Problem, column: int, parts: Ints) -> bool:
+    """Whether deriving the column links no pair that the bandwidth or the weights forbid."""
+    layout = problem.layout
+    if parts.min() < layout.since[column] or problem.weights is None:
+        return bool(parts.min() >= layout.since[column])
+    # It takes over the predictors of its parts in its own group, and Θ links all of those.
+    own = layout.columns[np.append(parts[parts >= layout.until[column]], column)]
+    forbidden = np.isinf(problem.weights[own])
+    forbidden[range(len(own)), own] = False
+    inherited = ~forbidden[:-1, : layout.starts[layout.groups[column]]].all(axis=0)
+    used = np.append(layout.columns[parts], np.flatnonzero(inherited))
+    return not (forbidden[:, own].any() or forbidden[-1, used].any())
+
+
+def _find_relations(design: Design, problem: Problem) -> tuple[Ints, list[_Relation]]:
     kept = design.scale > 0
-    kept[kept] = ~_repeats(design.rows[kept])
-    # With more columns than rows all are dependent; there, look within each group.
-    spans = [(0, len(kept))] if kept.sum() <= design.rank else pairwise(bounds)
-    for first, end in spans:
+    relations = list(_copies(design.rows, np.flatnonzero(kept), problem.layout))
+    kept[[own.column for own in relations]] = False
+    for first, end in _windows(problem.layout, kept, design.rank):
         places = first + np.flatnonzero(kept[first:end])
         if 2 < len(places) <= design.rank:
-            kept[places] = _independent(design.rows[places])
-    return kept
+            relations += (found := list(_totals(design.rows, places)))
+            kept[[own.column for own in found]] = False
+    # A column may be constant in the design's rows alone, if those are the ones without holes.
+    return np.flatnonzero((kept | (design.scale == 0)) & (problem.design.scale > 0)), relations
 
 
-def _repeats(rows: Floats) -> Mask:
-    """Copies up to sign and unit. They have equal projections, so they sort side by side."""
-    direction = np.random.default_rng(0).standard_normal(rows.shape[1])
-    keys = np.abs(rows @ direction)
-    order = np.argsort(keys)
-    runs = np.split(order, np.flatnonzero(np.diff(keys[order]) > 1e-9) + 1)
-    repeated = np.zeros(len(rows), dtype=bool)
-    for run in (np.sort(run) for run in runs if len(run) > 1):
-        repeated[run[1:]] = np.abs(rows[run[1:]] @ rows[run[0]]) > 1 - _EXACT**2
-    return repeated
+def _windows(layout: Layout, kept: Mask, rank: int) -> Iterator[tuple[int, int]]:
+    """Runs of groups, each with some of its predictors. They take time linear in p."""
+    if layout.bandwidth is None and kept.sum() <= rank:
+        yield 0, len(kept)
+        return
+    bounds = split_groups(layout.bounds, max(rank, 1))
+    for first, end in pairwise(bounds[gather_groups(bounds, min(rank // 2, _REACH))]):
+        room = rank - (end - first)
+        reach = min(room // 2, _REACH) if layout.bandwidth is None else room
+        yield max(first - reach, layout.since[first]), end
 
 
-def _independent(rows: Floats) -> Mask:
+def _copies(rows: Floats, places: Ints, layout: Layout) -> Iterator[_Relation]:
+    """Up to sign and unit. They have equal projections, so they sort side by side."""
+    keys = np.abs(rows @ np.random.default_rng(0).standard_normal(rows.shape[1]))
+    order = places[np.argsort(keys[places])]
+    cuts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=np.inf) > 1e-9)
+    for i in np.flatnonzero(np.diff(cuts) > 1):
+        part, *later = np.sort(order[cuts[i] : cuts[i + 1]])
+        for column in later:
+            if abs(slope := rows[column] @ rows[part]) > 1 - _EXACT**2:
+                yield _Relation(column, np.array([part]), np.sign([slope]))
+                # The nearest group that has one is the likeliest to be within a bandwidth.
+                part = column if layout.until[column] > part else part
+
+
+def _totals(rows: Floats, places: Ints) -> Iterator[_Relation]:
+    # The Gram matrix is far quicker than QR, and accurate enough to clear most windows.
+    root, failed = lapack.dpotrf((own := rows[places]) @ own.T)
+    if not failed and root.diagonal().min() > _EXACT**0.5:
+        return
     # A dependent row uses up a direction. A tiny one of its own keeps it from taking a real one.
-    padded = np.vstack([rows.T, _EXACT**2 * np.eye(len(rows))])
-    return np.abs(np.diagonal(np.linalg.qr(padded, mode="r"))) > _EXACT
+    padded = np.vstack([own.T, _EXACT**2 * np.eye(len(places))])
+    square = np.asarray(np.linalg.qr(padded, mode="r"))
+    free = np.abs(square.diagonal()) > _EXACT
+    if not free.all():
+        slopes = solve_triangular(square[np.ix_(free, free)], square[np.ix_(free, ~free)])
+        for column, slope in zip(places[~free], slopes.T, strict=True):
+            used = (np.abs(slope) > _SMALLEST_SLOPE) & (places[free] < column)
+            yield _Relation(column, places[free][used], slope[used])

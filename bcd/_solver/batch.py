@@ -8,8 +8,9 @@ from .._common import memory
 from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
+from .layout import Batch
 from .penalties import Descent, Start
-from .problem import Batch, Problem, Stopping
+from .problem import Problem, Stopping
 from .solution import Fit, NoSolution, Rows, Solution
 
 # The start is part of the objective's definition, so the user's max_iter does not cut it short.
@@ -29,7 +30,7 @@ def solve_batch(
     penalty, scale = problem.penalty, problem.design.scale[batch.rows]
     screen = _new_screen(problem, batch, team)
     try:
-        start = _find_start(problem, batch, screen, lambda1, stopping.tol)
+        start = _find_start(problem, batch, screen, lambda1, stopping)
     except solver.Degenerate as lost:
         return [NoSolution(batch.first + lost.args[0])] * len(lambda2s)
     variances = start.variances()
@@ -81,7 +82,7 @@ def _require_room(n_bytes: float, widest: int) -> None:
 
 
 def _find_start(
-    problem: Problem, batch: Batch, screen: solver.Screen, lambda1: float, tol: float
+    problem: Problem, batch: Batch, screen: solver.Screen, lambda1: float, stopping: Stopping
 ) -> solver.Alternation:
     """Solve the convex problem in which each row is a group: the pilot, or the lasso at Θ = I."""
     ones = np.ones(batch.size)
@@ -96,7 +97,7 @@ def _find_start(
         hold_theta=not problem.penalty.has_pilot,
     )
     start.seed()
-    start.run(tol, _START_ITERATIONS)
+    start.run(stopping.tol, _START_ITERATIONS, stopping.budget * batch.size)
     return start
 
 

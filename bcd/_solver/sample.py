@@ -35,6 +35,21 @@ class Sample:
         """The rows that have any weight."""
         return np.arange(len(self.values)) if self.weights is None else np.flatnonzero(self.weights)
 
+    def mean_weight(self, rows: Ints) -> float:
+        return 1 if self.weights is None else float(self.weights[rows].mean())
+
+    def count_distinct(self) -> int:
+        """Of the rows that have any weight."""
+        return len({hash(self.values[row].tobytes()) for row in self.counted})
+
+    def smallest_step(self, column: int) -> float:
+        """Between two of a column's values, which must not all be equal."""
+        return float(np.nanmin(np.diff(np.unique(self.values[self.counted, self.order[column]]))))
+
+    def standardised(self, design: Design) -> Floats:
+        """In a design's units, and like it with a row for each variable."""
+        return np.ascontiguousarray(((self.ordered - design.location) / design.scale).T)
+
     def take(self, rows: Ints | Mask) -> "Sample":
         weights = None if self.weights is None else self.weights[rows]
         return Sample(self.values[rows], self.order, weights)

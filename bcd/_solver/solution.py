@@ -35,8 +35,8 @@ class Rows(NamedTuple):
     def rescaled(self, left: Floats, right: Floats) -> "Rows":
         return self._replace(data=self.data * (left[self.owners] * right[self.indices]))
 
-    def square(self) -> csr_array:
-        return csr_array(tuple(self), shape=(len(self.indptr) - 1,) * 2)
+    def matrix(self, width: int) -> csr_array:
+        return csr_array(tuple(self), shape=(len(self.indptr) - 1, width))
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,19 @@ class Solution:
     n_operations: float  # what it took; src/common/runtime.pxd defines the unit
     shift: Floats | float = 0  # the mean, which only missing cells move from 0
 
+    @property
+    def end(self) -> int:
+        return self.first + len(self.noise_scale)
+
     @cached_property
     def coef(self) -> csr_array:
         """A, of a whole fit."""
-        return self.coef_rows.square()
+        return self.coef_rows.matrix(self.end)
 
     @cached_property
     def theta(self) -> csr_array:
         """Θ, of a whole fit."""
-        return self.theta_rows.square()
+        return self.theta_rows.matrix(self.end)
 
     def converted(self, old: Design, new: Design) -> "Solution":
         """The same whole fit, for variables that are standardised as in another design."""

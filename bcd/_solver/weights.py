@@ -1,23 +1,35 @@
 """Weights learned from a first fit: 1 / (1 + 30 z), for a pair of size z.
 
-Neither kind is ever held for all pairs; a batch asks for its own block.
+Neither kind is ever held for all pairs; a batch asks for its own block. The fit comes in parts,
+which need not cover the table, and a pair of which they say nothing has a weight of 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Indices
+from .._kernels import solver
+from .layout import Layout
 from .solution import Solution
 
 _STEEPNESS = 30
 
 
-def _sizes(fit: Solution) -> csr_array:
+def _sizes(parts: Sequence[Solution], p: int) -> coo_array:
     """Standardised coefficients across groups, and partial correlations within, made positive."""
-    deviations = fit.theta.diagonal() ** -0.5
-    return abs(fit.link_rows.square() + fit.theta_rows.rescaled(deviations, deviations).square())
+    sizes, rows, columns = [], [], []
+    for part in parts:
+        links, theta = part.link_rows, part.theta_rows
+        owners, partners = theta.owners, theta.indices - part.first
+        roots, pairs = np.sqrt(theta.data[owners == partners]), owners != partners
+        sizes += [links.data, (theta.data / (roots[owners] * roots[partners]))[pairs]]
+        rows += [part.first + links.owners, part.first + owners[pairs]]
+        columns += [links.indices, theta.indices[pairs]]
+    entries = np.concatenate(rows), np.concatenate(columns)
+    return coo_array((np.abs(np.concatenate(sizes)), entries), shape=(p, p))
 
 
 @dataclass(frozen=True)
@@ -27,32 +39,73 @@ class EntryWeights:
     sizes: csr_array
 
     @classmethod
-    def learn(cls, fit: Solution, groups: Ints, positions: Ints) -> "EntryWeights":
-        return cls(_sizes(fit))
+    def learn(cls, parts: Sequence[Solution], layout: Layout) -> "EntryWeights":
+        return cls(csr_array(_sizes(parts, len(layout.columns))))
 
     def block(self, rows: slice, columns: slice) -> Floats:
-        return 1 / (1 + _STEEPNESS * self.sizes[rows, columns].toarray())
+        sizes = self.sizes[rows, columns].tocoo()
+        weights = np.ones(sizes.shape)
+        weights[sizes.row, sizes.col] = 1 / (1 + _STEEPNESS * sizes.data)
+        return weights
 
 
 @dataclass(frozen=True)
 class PooledWeights:
-    """Pairs as many groups apart, and as far apart within their groups, share their mean size."""
+    """Pairs as many groups apart, and as far apart within their groups, share their mean size.
 
-    table: Floats
-    keys: Ints  # of the columns: a pair's place in the table is their difference, from its middle
+    Only the lags and offsets at which the fit has a link are listed, in order of lag.
+    """
+
+    layout: Layout
+    lags: Indices
+    offsets: Indices
+    weights: Floats
 
     @classmethod
-    def learn(cls, fit: Solution, groups: Ints, positions: Ints) -> "PooledWeights":
-        keys = groups * (2 * int(positions.max()) + 1) + positions
-        keys -= keys[0]
-        sizes, span = _sizes(fit).tocoo(), int(keys[-1])
-        totals = np.bincount(span + keys[sizes.row] - keys[sizes.col], sizes.data, 2 * span + 1)
-        spectrum = np.fft.rfft(np.bincount(keys), 2 * span + 1)  # counts the pairs at each distance
-        counts = np.roll(np.fft.irfft(np.abs(spectrum) ** 2, 2 * span + 1), span).round().clip(1)
-        return cls(1 / (1 + _STEEPNESS * totals / counts), keys)
+    def learn(cls, parts: Sequence[Solution], layout: Layout) -> "PooledWeights":
+        groups, positions, sizes = (
+            layout.groups,
+            layout.positions,
+            _sizes(parts, len(layout.columns)),
+        )
+        reach = int(layout.sizes.max())
+        keys = 2 * reach * (groups[sizes.row] - groups[sizes.col]).astype(np.int64)
+        keys += reach + positions[sizes.row] - positions[sizes.col]
+        keys, which = np.unique(keys, return_inverse=True)
+        lags, offsets = (
+            (keys // (2 * reach)).astype(np.intc),
+            (keys % (2 * reach) - reach).astype(np.intc),
+        )
+        counts = solver.count_pairs(
+            lags, offsets, layout.sizes.astype(np.intc), _spans(parts, layout)
+        )
+        means = np.bincount(which, sizes.data, len(keys)) / counts
+        return cls(layout, lags, offsets, 1 / (1 + _STEEPNESS * means))
 
     def block(self, rows: slice, columns: slice) -> Floats:
-        return self.table[(self.keys[-1] + self.keys[rows, None]) - self.keys[columns]]
+        layout = self.layout
+        weights = np.ones((rows.stop - rows.start, columns.stop - columns.start))
+        solver.spread_pooled(
+            (self.lags, self.offsets, self.weights),
+            layout.groups[rows].astype(np.intc),
+            layout.positions[rows].astype(np.intc),
+            layout.starts,
+            layout.row_at - np.intc(columns.start),
+            weights,
+        )
+        return weights
+
+
+def _spans(parts: Sequence[Solution], layout: Layout) -> Indices:
+    """For each group, or piece of one, that was fitted: its number, first position and end."""
+    spans = []
+    for part in parts:
+        firsts = part.first + np.flatnonzero(
+            np.diff(layout.groups[part.first : part.end], prepend=-1)
+        )
+        lasts = np.append(firsts[1:], part.end) - 1
+        spans.append([layout.groups[firsts], layout.positions[firsts], layout.positions[lasts] + 1])
+    return np.ascontiguousarray(np.hstack(spans).T, dtype=np.intc)
 
 
 LearnedWeights = EntryWeights | PooledWeights

@@ -12,7 +12,8 @@ from .._parallel.executors import Executor, Pending, start_executor
 from .._parallel.threads import count_threads
 from .batch import solve_batch
 from .em import solve_by_em
-from .problem import Batch, Problem, Stopping, group_bytes
+from .layout import Batch
+from .problem import Problem, Stopping, group_bytes
 from .solution import Fit, NoSolution, Solution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
@@ -39,8 +40,9 @@ class Progress(tqdm):
 
 
 class Workers:
-    def __init__(self, executor: Executor) -> None:
+    def __init__(self, executor: Executor, n_threads: int) -> None:
         self._executor = executor
+        self.n_threads = n_threads  # on this machine, for work beside the fits
 
     def solve(self, requests: Iterable[Request]) -> Iterator[list[Fit]]:
         """Yield the fit at each λ2, for one request after another."""
@@ -82,7 +84,7 @@ def solve(
     request = Request(problem, problem.layout.batches, lambda1, [lambda2], problem.stopping)
     fits: list[Fit] = []
     with (
-        start_workers([problem], n_jobs) as workers,
+        start_workers([problem], n_jobs, request.batches) as workers,
         Progress(workers.start(request), unit="batch", disable=not verbose) as tasks,
     ):
         for task in tasks:
@@ -93,16 +95,18 @@ def solve(
 
 
 @contextmanager
-def start_workers(problems: Sequence[Problem], n_jobs: int | None) -> Iterator[Workers]:
-    """Workers to suit problems of these shapes."""
+def start_workers(
+    problems: Sequence[Problem], n_jobs: int | None, batches: Sequence[Batch]
+) -> Iterator[Workers]:
+    """Workers to suit these batches of these problems."""
     n_threads = count_threads(n_jobs)
-    n_workers = _count_workers(problems, n_threads)
+    n_workers = _count_workers(problems, batches, n_threads)
     with start_executor(n_workers, n_threads // n_workers) as executor:
-        yield Workers(executor)
+        yield Workers(executor, n_threads)
 
 
-def _count_workers(problems: Sequence[Problem], n_threads: int) -> int:
-    sizes = [batch.size for problem in problems for batch in problem.layout.batches]
+def _count_workers(problems: Sequence[Problem], batches: Sequence[Batch], n_threads: int) -> int:
+    sizes = [batch.size for batch in batches]
     largest = max(sizes)
     n_workers = min(n_threads, memory_limit() // group_bytes(largest))
     if largest >= SHARED_SIZE:

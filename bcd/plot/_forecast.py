@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._common.arrays import Floats
 from .._estimators.base import Estimator
 from .._inputs.tables import check_table
-from .._model.gaussian import Model
+from .._model.record import Model
 from ._style import LEGEND_ABOVE, as_texts, get_axes, label_ticks
 
 if TYPE_CHECKING:
@@ -61,8 +61,11 @@ def forecast(
         gaussian.column_index()[gaussian.grouping.order],
         gaussian.grouping.sizes,
     )
-    draws = gaussian.factors.sample(np.random.default_rng(0).standard_normal((_DRAWS, len(names))))
-    centre, spread = gaussian.factors.mean, np.where(gaussian.factors.aside, 1, draws.std(axis=0))
+    draws = gaussian.distribution.sample(_DRAWS, np.random.default_rng(0))
+    centre, spread = (
+        gaussian.distribution.mean,
+        np.where(gaussian.distribution.aside, 1, draws.std(axis=0)),
+    )
     is_curve = _is_curve(centre, spread, (draws - centre) / spread, int(sizes[-1]))
     is_level = np.nanmax(centre) - np.nanmin(centre) < _ALIKE * np.median(spread)
     alike = is_curve or (is_level and spread.max() < _ALIKE * spread.min())

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._estimators.base import Estimator
-from ._style import MOST_NAMES, SIGNED, as_texts, get_axes, label_ticks, signed_scale
+from ._style import (
+    MOST_NAMES,
+    SIGNED,
+    as_texts,
+    beyond_factors,
+    get_axes,
+    label_ticks,
+    signed_scale,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +27,7 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """The partial correlations in group order, with the group boundaries.
 
     Up to 75 columns are named. Past 300, a cell stands for a square of pairs and shows the
-    strongest.
+    strongest. With common factors, they are those of `sparse_part_`.
 
     Parameters
     ----------
@@ -36,7 +44,7 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
     >>> ax = bcd.plot.matrix(bcd.BlockCholesky([5] * 3).fit(X))
     """
     ax, grouping, p = get_axes(ax), model._model.grouping, model.n_features_in_
-    links = model.partial_correlation().tocoo()
+    links = model._model.sparse_part.partial_correlation().tocoo()
     pooled = -(-p // _MOST_CELLS)
     side = -(-p // pooled)
     pairs = links.row != links.col
@@ -63,5 +71,6 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
         names = as_texts(model._model.column_index()[grouping.order])
         ax.set_yticks(np.arange(p) + 0.5, names, fontsize=min(10, 340 / p))
         ax.set_ylabel("")
-    ax.figure.colorbar(image, ax=ax, label="partial correlation", shrink=0.8, format="%g")
+    label = f"partial correlation{beyond_factors(model._model)}"
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8, format="%g")
     return ax

@@ -12,8 +12,8 @@ from .._common.arrays import Floats, Ints
 from .._estimators.base import Estimator
 from .._inputs.arguments import check_integer
 from .._inputs.groups import label_key
-from .._model.gaussian import Model
-from ._style import MOST_NAMES, SIGNED, as_texts, get_axes, signed_scale
+from .._model.record import Model
+from ._style import MOST_NAMES, SIGNED, as_texts, beyond_factors, get_axes, signed_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +29,8 @@ def network(
     ax: Axes | None = None,
 ) -> Axes:
     """The columns on a circle, group by group clockwise, and the strongest edges between them.
+
+    With common factors, they are those of `sparse_part_`.
 
     Parameters
     ----------
@@ -51,7 +53,8 @@ def network(
     >>> ax = bcd.plot.network(model, edges=stable)
     """
     check_integer(max_edges, "max_edges", 1)
-    ax, grouping, p = get_axes(ax), model._model.grouping, model.n_features_in_
+    ax, sparse_part = get_axes(ax), model._model.sparse_part
+    grouping, p = sparse_part.grouping, model.n_features_in_
     from matplotlib.collections import LineCollection
 
     n_groups = len(grouping.sizes)
@@ -60,11 +63,11 @@ def network(
     angles = np.pi / 2 - 2 * np.pi * (np.arange(p) + gap * (group + 0.5)) / (p + gap * n_groups)
     nodes = np.column_stack([np.cos(angles), np.sin(angles)])
 
-    places, values = model._model.ranked_links()
+    places, values = sparse_part.ranked_links()
     if edges is None:
         drawn = _thinned(places, p) if max_edges > (_EDGES_EACH + 1) * p else np.arange(len(values))
     else:
-        drawn = _listed(edges, model._model, places)
+        drawn = _listed(edges, sparse_part, places)
     drawn = drawn[:max_edges][::-1]
     shown, ends = values[drawn], nodes[places[:, drawn]]
     lines = LineCollection(
@@ -79,12 +82,12 @@ def network(
     ax.scatter(nodes[:, 0], nodes[:, 1], s=np.clip(1500 / p, 3, 30), c=list(shades), lw=0, zorder=3)
 
     if p <= MOST_NAMES:
-        _label_circle(ax, angles, model._model.column_index()[grouping.order], 6)
+        _label_circle(ax, angles, sparse_part.column_index()[grouping.order], 6)
     else:
         middles = np.add.reduceat(angles, grouping.bounds[:-1]) / grouping.sizes
         stride = -(-n_groups // 40)
         _label_circle(ax, middles[::stride], grouping.names[::stride], 8)
-    count = f"{len(values):,} edges"
+    count = f"{len(values):,} edges{beyond_factors(model._model)}"
     title = count if len(drawn) == len(values) else f"{len(drawn):,} of {count}"
     reach = 1.65 if p <= MOST_NAMES else 1.25
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=title)

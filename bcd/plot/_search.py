@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """The score at each point that a search tried, and the point that it chose.
 
-    Of `BlockCholeskyAuto`, it shows the points with the chosen penalty and weights.
+    Of `BlockCholeskyAuto`, it shows the points with the chosen penalty and weights, each at its
+    best number of factors.
 
     Parameters
     ----------
@@ -34,9 +35,11 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     if results is None:
         raise ValueError("BlockCholesky has no search to plot; the other estimators do.")
     if "penalty" in results:
-        passes = model._model.passes
+        recipe = model._model.recipe
         kinds = zip(results["penalty"], results["reweighting"], results["n_passes"], strict=True)
-        results = results[[kind == (*passes[-1][:2], len(passes)) for kind in kinds]]
+        alike = [kind == (*recipe.last[:2], len(recipe.passes)) for kind in kinds]
+        # Of points that differ only in their factors or earlier passes, the best is seen.
+        results = results[alike].sort_values("score").drop_duplicates(["lambda1", "lambda2"])
     ax = get_axes(ax)
     from matplotlib.colors import PowerNorm
 

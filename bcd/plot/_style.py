@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._common.arrays import Floats
+from .._model.record import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +25,12 @@ LEGEND_ABOVE: dict[str, Any] = {
     "ncols": 4,
     "frameon": False,
 }
+
+
+def beyond_factors(model: Model) -> str:
+    """What to add to the name of something that is the sparse part's."""
+    count = model.recipe.trim.n_factors
+    return f" beyond {count} common factor{'s' * (count > 1)}" if model.has_factors else ""
 
 
 def get_axes(ax: Axes | None) -> Axes:

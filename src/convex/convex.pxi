@@ -52,6 +52,7 @@ cdef class Convex:
     cdef const double[::1] levels, sigma
     cdef const double[:, :] weights
     cdef const int[::1] starts
+    cdef double budget
 
     def __cinit__(
         self, Screen screen, const int[::1] bounds, double lambda1, const double[::1] sigma,
@@ -143,6 +144,7 @@ cdef class Convex:
         """As `Alternation.run`."""
         cdef Py_ssize_t n_iter = 0, g
         cdef bint done = False, last
+        self.budget = budget
         with nogil:
             while not done:
                 n_iter += max_iter > 0
@@ -200,6 +202,8 @@ cdef class Convex:
             if not self.joint.sweep(stage, overshoot_after(stage.n_slow)):
                 self.raise_degenerate(stage)
             stage.n_slow += sweep > 0 and block.change > QUICK_RATE * before
+            if self.n_operations() > self.budget:
+                break
             if block.change > settled:
                 continue
             settled = block.change / 4
@@ -221,7 +225,7 @@ cdef class Convex:
         for _step in range(NEWTON_STEPS):
             if not self.newton.list_entries(stage, self.place):
                 return False
-            if self.newton.worst <= target:
+            if self.newton.worst <= target or self.n_operations() > self.budget:
                 break
             if not self.newton.step(stage, NEWTON_SLACK * target):
                 return False

@@ -67,7 +67,7 @@ cdef class Alternation:
     cdef Group* groups
     cdef Py_ssize_t n_groups, size
     cdef SparseRow* theta
-    cdef double rooted, tol
+    cdef double rooted, tol, budget
     cdef const double[::1] linear, factors
     cdef const double[:, :] weights
     cdef const int[::1] starts
@@ -152,11 +152,11 @@ cdef class Alternation:
     def run(self, double tol, Py_ssize_t max_iter, double budget=INFINITY):
         """Return the number of iterations; with none, only measure. Raises Degenerate.
 
-        The iteration in which `n_operations()` passes the budget is the last.
+        Once `n_operations()` passes the budget, it takes no further step, and only measures.
         """
         cdef Py_ssize_t n_iter = 0, g
         cdef bint done = False, last
-        self.tol = tol
+        self.tol, self.budget = tol, budget
         with nogil:
             for g in range(self.n_groups):
                 self.update_covariance(self.groups + g)
@@ -290,7 +290,7 @@ cdef class Alternation:
             if self.leap(group):
                 return 0
         n_steps += group.n_steps
-        while group.n_steps < n_steps:
+        while group.n_steps < n_steps and self.n_operations() <= self.budget:
             if self.hold_theta:
                 self.step_coef(group, group.block.theta)
             else:

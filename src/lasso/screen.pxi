@@ -51,10 +51,16 @@ cdef class Predictors:
     def __cinit__(self, design, gram, since, until, weights, budget, require_room):
         self.design, self.since, self.until, self.weights = design, since, until, weights
         self.gram, self.budget, self.require_room = gram, budget, require_room
-        with np.errstate(divide="ignore", over="ignore"):
-            leniency = ((1 + 4 * FLT_EPSILON) / weights).astype(np.float32)
-        self.leniency = leniency
-        self.most_lenient = np.max(leniency, axis=1, where=np.isfinite(leniency), initial=0)
+        cdef float[:, ::1] leniency = np.empty(weights.shape, np.float32)
+        cdef float[::1] most_lenient = np.zeros(len(weights), np.float32)
+        cdef Py_ssize_t k, j
+        with nogil:
+            for k in range(leniency.shape[0]):
+                for j in range(leniency.shape[1]):
+                    leniency[k, j] = <float> ((1 + 4 * FLT_EPSILON) / self.weights[k, j])
+                    if most_lenient[k] < leniency[k, j] < INFINITY:
+                        most_lenient[k] = leniency[k, j]
+        self.leniency, self.most_lenient = leniency, most_lenient
 
     cdef inline bint exist_for(self, Py_ssize_t k) noexcept nogil:
         return self.since[k] < self.until[k]
@@ -211,7 +217,9 @@ cdef class Screen:
             while start < end:
                 check_stop(&self.regressions.stop[0])
                 width = min(PANEL_COLUMNS, end - start)
-                self.regressions.n_operations += count * width * (2 + self.n / (2.0 * BLOCKED_SPEED))
+                self.regressions.n_operations += count * width * (
+                    2 + self.n / (2.0 * BLOCKED_SPEED)
+                )
                 if from_gram:
                     self.gram_products.forget()
                 else:

@@ -10,7 +10,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
-from bcd._estimators.posing import pose_table
+from bcd._estimators.preparing import prepare_table
 from bcd._solver.workers import solve
 from bcd.datasets import make_scenario, make_staged
 
@@ -37,8 +37,8 @@ def textbook_weights(model, X, kind):
 @pytest.mark.parametrize("penalty", ["scaled", "convex"])
 def test_learned_weights_match_their_definition(X, kind, penalty):
     first = BlockCholesky(GROUPS, lambda1=0.2, lambda2=0.1, penalty=penalty, tol=1e-9).fit(X)
-    problem = pose_table(X, None, first.get_params())[0].problem
-    second = solve(problem.reweighted(kind, solve(problem, 0.2, 0.1, 1)), 0.5, 0.3, 1)
+    problem = prepare_table(X, None, first.get_params()).problem
+    second = solve(problem.reweighted(kind, [solve(problem, 0.2, 0.1, 1)]), 0.5, 0.3, 1)
     weights = textbook_weights(first, X, kind)
     expected = first.set_params(lambda1=0.5, lambda2=0.3, weights=weights).fit(X)
     assert certify(expected, X)[1] < 1e-8

@@ -50,6 +50,7 @@ CASES = {
     "cv_splitter": (BlockCholeskyCV(list("zazaza"), cv=KFold(2), scoring="forecast"), NAMES),
     "cv_listed": (BlockCholeskyCV([2, 4], cv=FOLDS, lambda2s=np.array([0.1])), None),
     "convex_holes": (BlockCholesky([3, 3], penalty="convex", missing="em"), NAMES),
+    "auto_factors_total": (BlockCholeskyAuto([2, 4], factors=2), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
@@ -67,6 +68,8 @@ def state(model):
     if isinstance(model, BlockCholeskyAuto):
         arrays["chosen"] = [model.penalty_, str(model.reweighting_)]
         arrays["constant_columns_"] = model.constant_columns_
+        arrays |= {"n_factors_": model.n_factors_, "loadings_": model.loadings_}
+        arrays["sparse_part_"] = model.sparse_part_.coef_.toarray()
     for name, column in getattr(model, "search_results_", {}).items():
         arrays[f"search_{name}"] = (
             column.tolist() if name != "reweighting" else list(map(str, column))
@@ -81,6 +84,8 @@ def _write(folder):
         X = rng.standard_normal((4 if "unusable" in name else 40, 6)).cumsum(axis=1)
         if "holes" in name:
             X[::6, 1] = np.nan
+        if "total" in name:
+            X[:, 5] = X[:, 0] + X[:, 3]
         if "aside" in name:
             X[:, 2], X[:, 4] = 7, np.nan
         model.fit(X if columns is None else pd.DataFrame(X, columns=columns))

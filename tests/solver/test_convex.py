@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC, DegenerateFitError
-from bcd._estimators.posing import pose_table
+from bcd._estimators.preparing import prepare_table
 from bcd._parallel.threads import Team
 from bcd._solver.batch import solve_batch
 from bcd._solver.solution import join
@@ -33,7 +33,7 @@ def test_linked_copies_of_predictors_on_which_sweeps_crawl(seed):
 
 
 def test_different_starts_give_the_same_answer(X):
-    problem = pose_table(X, None, convex(tol=1e-10).get_params())[0].problem
+    problem = prepare_table(X, None, convex(tol=1e-10).get_params()).problem
     cold = convex(tol=1e-10).fit(X).coef_.toarray() * X.std(axis=0) / X.std(axis=0)[:, None]
     for start in ((0.01, 0.001), (1.5, 0.5)):
         settings = problem.stopping, Team()

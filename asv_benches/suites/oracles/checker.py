@@ -83,6 +83,10 @@ def certify_factors(
         coef, theta = A[np.ix_(own, earlier)], Theta[np.ix_(own, own)]
         entries += np.count_nonzero(coef) + np.count_nonzero(theta)
         R = X[:, own] - X[:, earlier] @ coef.T
+        fitted, theta = _without_derived(R, theta, s[own], None if sigma is None else sigma[own])
+        if not fitted:
+            continue
+        own, coef, R = own[fitted], coef[fitted], R[:, fitted]
         emp_cov, root = R.T @ R / n, np.sqrt(np.diag(theta))
         units = np.outer(root, s[earlier])
 
@@ -109,6 +113,24 @@ def certify_factors(
         objective += glasso_objective(emp_cov, theta, on_theta) + row_costs.sum()
     assert entries == np.count_nonzero(A) + np.count_nonzero(Theta), "an entry is out of place"
     return objective, violation
+
+
+def _without_derived(R, theta, s, sigma):
+    """A group's other columns, and their marginal Θ. A derived column must follow exactly."""
+    fitted = list(range(len(theta)))
+    for k in reversed(range(len(theta))):
+        miss = np.sqrt(np.mean((R[:, fitted] @ theta[k] / theta[k, k]) ** 2))
+        # Under the plain penalty, a column that is fitted has a noise of about its miss.
+        if miss * np.sqrt(theta[k, k]) < 0.01 if sigma is None else sigma[k] == 0:
+            assert miss < 1e-4 * s[k], "a derived column does not follow from its parts"
+            removed = np.outer(theta[k], theta[k] / theta[k, k])
+            # The zeros come back as rounding, on the scale of all that was ever added to them.
+            left = np.where(
+                np.abs(theta - removed) > 1e-8 / np.outer(*[s[fitted]] * 2), theta - removed, 0
+            )
+            theta = np.delete(np.delete(np.where(removed == 0, theta, left), k, 0), k, 1)
+            fitted.remove(k)
+    return fitted, theta
 
 
 def _certify_convex(Y, Z, sigma, coef, theta, on_coef, on_theta):

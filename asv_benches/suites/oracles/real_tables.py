@@ -3,6 +3,7 @@
 import calendar
 import os
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -85,8 +86,19 @@ class RealTable:
 
     def step_error(self, model):
         """The mean absolute error of each group but the first, given all before it."""
-        errors = (self.test - model.location_) @ (np.eye(sum(self.groups)) - model.coef_).T
-        return np.abs(errors[:, self.groups[0] :]).mean()
+        sparse = getattr(model, "sparse_part_", model)
+        loadings = getattr(model, "loadings_", np.empty((sum(self.groups), 0)))
+        centred = (self.test - model.location_).T
+        errors, loadings = centred - sparse.coef_ @ centred, loadings - sparse.coef_ @ loadings
+        weighted, total = sparse.noise_precision_ @ loadings, 0
+        # The factors' precision given the groups so far, and that times their mean.
+        precision, pull = np.eye(loadings.shape[1]), np.zeros((loadings.shape[1], len(self.test)))
+        for first, end in pairwise(np.cumsum([0, *self.groups])):
+            expected = loadings[first:end] @ np.linalg.solve(precision, pull)
+            total += np.abs(errors[first:end] - expected).sum() if first else 0
+            precision += loadings[first:end].T @ weighted[first:end]
+            pull += weighted[first:end].T @ errors[first:end]
+        return total / errors[self.groups[0] :].size
 
 
 def table_path(name):

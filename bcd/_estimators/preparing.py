@@ -17,8 +17,9 @@ from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads, run_cancellable
 from .._solver.design import Design, design_from_covariance
 from .._solver.em import require_room_for_em
+from .._solver.layout import Layout
 from .._solver.penalties import PENALTIES
-from .._solver.problem import Layout, Problem, Stopping, require_room_for_group
+from .._solver.problem import Problem, Stopping, require_room_for_group
 from .._solver.sample import Sample
 
 # An estimator's `get_params()`, of which only those that all estimators have are read.
@@ -26,32 +27,33 @@ Params = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Posed:
+class Prepared:
     """The solver's problem, and the way back from it to the user's columns."""
 
     problem: Problem
     grouping: Grouping
     location: Floats  # in group order, with the columns that the problem leaves out
+    sample: Sample | None  # the problem's rows, unless it comes from a covariance
 
 
-def pose_table(
+def prepare_table(
     X: ArrayLike, sample_weight: ArrayLike | None, params: Params, set_aside: bool = False
-) -> tuple[Posed, Sample]:
-    """The problem and its rows. A constant column is an error, unless it is to be `set_aside`."""
+) -> Prepared:
+    """A constant column is an error, unless it is to be `set_aside`."""
     _check_params(params)
     remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
     table = check_table(X, allow_nan=params["missing"] == "em", min_rows=2, nan_remedy=remedy)
     warn_if_covariance(table.values)
     grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
     weights = check_sample_weight(sample_weight, len(table.values))
-    posed, sample = pose_rows(table.values, weights, grouping, params)
-    _check_left_out(posed, set_aside)
-    return posed, sample
+    prepared = prepare_rows(table.values, weights, grouping, params)
+    _check_left_out(prepared, set_aside)
+    return prepared
 
 
-def pose_rows(
+def prepare_rows(
     values: Floats, weights: Floats | None, grouping: Grouping, params: Params
-) -> tuple[Posed, Sample]:
+) -> Prepared:
     """The same for checked values, always without the constant columns."""
     sample = Sample(values, grouping.order, weights)
     if sample.has_holes:
@@ -60,12 +62,12 @@ def pose_rows(
         design = sample.design(not params["assume_centered"], params["bandwidth"] is not None)
     kept = np.flatnonzero(design.scale != 0)
     check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
-    sample, problem = sample.select(kept), _pose(design, grouping, params).select(kept)
+    sample, problem = sample.select(kept), _make_problem(design, grouping, params).select(kept)
     problem = replace(problem, incomplete=sample if sample.has_holes else None)
-    return Posed(problem, grouping, design.location), sample
+    return Prepared(problem, grouping, design.location, sample)
 
 
-def pose_covariance(S: ArrayLike, n_samples: float, params: Params) -> Posed:
+def prepare_covariance(S: ArrayLike, n_samples: float, params: Params) -> Prepared:
     _check_params(params)
     if check_number(n_samples, "n_samples") < 2:
         raise ValueError(f"n_samples must be at least 2; got {n_samples!r}.")
@@ -75,7 +77,7 @@ def pose_covariance(S: ArrayLike, n_samples: float, params: Params) -> Posed:
     centred = not params["assume_centered"]
     factor = partial(design_from_covariance, checked, grouping.order, n_samples, centred)
     design = run_cancellable(factor, n_threads)
-    return Posed(_pose(design, grouping, params), grouping, design.location)
+    return Prepared(_make_problem(design, grouping, params), grouping, design.location, None)
 
 
 def _check_params(params: Params) -> None:
@@ -89,13 +91,13 @@ def _check_params(params: Params) -> None:
     check_n_jobs(params["n_jobs"])
 
 
-def _check_left_out(posed: Posed, set_aside: bool) -> None:
-    grouping, flat = posed.grouping, np.ones(len(posed.location), dtype=bool)
-    flat[posed.problem.layout.columns] = False
+def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
+    grouping, flat = prepared.grouping, np.ones(len(prepared.location), dtype=bool)
+    flat[prepared.problem.layout.columns] = False
     if not flat.any():
         return
     if not set_aside:
-        if (empty := np.isnan(posed.location)).any():
+        if (empty := np.isnan(prepared.location)).any():
             names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
             raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
         check_scales(1.0 * ~flat, grouping.order, grouping.labels)
@@ -105,7 +107,7 @@ def _check_left_out(posed: Posed, set_aside: bool) -> None:
     warn(f"Set aside as constant or wholly missing: {names}.")
 
 
-def _pose(design: Design, grouping: Grouping, params: Params) -> Problem:
+def _make_problem(design: Design, grouping: Grouping, params: Params) -> Problem:
     weights, p = params["weights"], len(grouping.order)
     require_room_for_group(int(grouping.sizes.max()))
     if weights is not None:

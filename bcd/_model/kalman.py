@@ -1,0 +1,59 @@
+"""The Kalman filter whose state is the common factors, and which sees one group after another.
+
+With e = (I - A) x and B = (I - A) L, group g shows e_g = B_g f + noise of precision Θ_g, where the
+factors f are standard normal. Arrays have a row for each variable, and a column for each
+observation or factor.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.sparse import csr_array
+
+from .._common.arrays import Floats, Ints
+from .._solver.layout import gather_groups
+from .solves import paired_sums
+
+# Small groups share a step up to this many variables, as each step factors a rank x rank matrix.
+_STEP_SIZE = 96
+
+
+class Filtered(NamedTuple):
+    errors: Floats  # of each variable's forecast from the earlier groups
+    distances: Floats  # a row for each group: its squared distance given the earlier ones
+    log_det: float  # what the factors add to log det Σ
+
+
+def filter_groups(noise: Floats, loadings: Floats, theta: csr_array, bounds: Ints) -> Filtered:
+    """`noise` is e and `loadings` is B. Θ must be positive definite."""
+    rank, weighted = loadings.shape[1], theta @ loadings
+    errors, distances = np.empty_like(noise), np.empty((len(bounds) - 1, noise.shape[1]))
+    # Given the steps so far, f has the mean `state` and the precision `information` = root root'.
+    state, information, root = np.zeros((rank, noise.shape[1])), np.eye(rank), np.eye(rank)
+    for first, end in pairwise(gather_groups(bounds, _STEP_SIZE)):
+        own = slice(bounds[first], bounds[end])
+        surprise, block, before = noise[own] - loadings[own] @ state, theta[own, own], root
+        information += loadings[own].T @ weighted[own]
+        root = cholesky(information, lower=True, check_finite=False)
+        move = cho_solve((root, True), weighted[own].T @ surprise, check_finite=False)
+        state += move
+        if end - first == 1:
+            # A sum of two squares, where Woodbury's difference would cancel.
+            left, moved = surprise - loadings[own] @ move, before.T @ move
+            errors[own] = surprise
+            distances[first] = paired_sums(left, block @ left) + paired_sums(moved, moved)
+        else:
+            spread = solve_triangular(before, loadings[own].T, lower=True, check_finite=False)
+            covariance = np.linalg.inv(block.toarray()) + spread.T @ spread
+            inner = bounds[first : end + 1] - bounds[first]
+            errors[own], distances[first:end] = _split_by_group(surprise, covariance, inner)
+    return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()))
+
+
+def _split_by_group(surprise: Floats, covariance: Floats, bounds: Ints) -> tuple[Floats, Floats]:
+    root = cholesky(covariance, lower=True, check_finite=False)
+    white = solve_triangular(root, surprise, lower=True, check_finite=False)
+    groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    return (root * (groups[:, None] == groups)) @ white, np.add.reduceat(white**2, bounds[:-1])

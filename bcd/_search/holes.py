@@ -1,0 +1,110 @@
+"""All that a search does otherwise when cells are missing."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._common.memory import memory_limit
+from .._model.observed import Innovations, innovations
+from .._parallel.threads import Team
+from .._solver.design import Design
+from .._solver.em import expecting, solve_by_em
+from .._solver.passes import Pass, problem_of, rough_stopping
+from .._solver.problem import Problem
+from .._solver.sample import Sample
+from .._solver.solution import Solution
+from .._solver.workers import Workers
+from .criteria import (
+    Cells,
+    Criterion,
+    Loss,
+    count_parameters,
+    held_out_criterion,
+    log_det_of_units,
+)
+
+_GRAM_BYTES = 2**29
+
+
+class NoHoles:
+    """Each batch is a problem of its own, and every fit starts cold."""
+
+    by_em = False
+
+    def held_out_criterion(self, design: Design, held_out: Sample, loss: Loss) -> Criterion:
+        return held_out_criterion(design, held_out, loss)
+
+    def misfit(self, fit: Solution, problem: Problem) -> float:
+        return fit.trace - fit.log_det + log_det_of_units(problem.design)
+
+    def prepare(self, problems: Sequence[Problem], workers: Workers) -> list[Problem]:
+        """Do once what speeds up every fit."""
+        budget = min(_GRAM_BYTES, memory_limit() / 4) / len(problems)
+        return [problem.with_gram(budget) for problem in problems]
+
+    def exact_design(self, problem: Problem) -> Design:
+        """One in which a relation among the columns shows."""
+        return problem.design
+
+
+class Holes:
+    """EM ties the batches together, and is so dear that each fit starts from the nearest."""
+
+    by_em = True
+
+    def held_out_criterion(self, design: Design, held_out: Sample, loss: Loss) -> Criterion:
+        shares, seen = held_out.shares, 1.0 * ~np.isnan(held_out.ordered).T
+
+        def score(fit: Solution, problem: Problem) -> tuple[float, int]:
+            found, count = _observe(fit, problem, held_out), count_parameters(fit)
+            cells = Cells(found.errors.T, found.white.T**2, seen, problem.layout.groups)
+            log_norm, n_cells = float(shares @ found.log_norms), np.sum(seen @ shares) or 1
+            total = loss.of_cells(cells, log_norm, shares, n_cells)
+            return total + loss.price * count / design.n_samples, count
+
+        return score
+
+    def misfit(self, fit: Solution, problem: Problem) -> float:
+        rows = problem.incomplete
+        assert rows is not None
+        constant = np.sum(~np.isnan(rows.ordered), axis=1) * np.log(2 * np.pi)
+        return float(-rows.shares @ (2 * _observe(fit, problem, rows).log_density() + constant))
+
+    def prepare(self, problems: Sequence[Problem], workers: Workers) -> list[Problem]:
+        return workers.run(_fill_roughly, [(problem,) for problem in problems])
+
+    def exact_design(self, problem: Problem) -> Design:
+        """Holes hide a relation, unless enough rows have none."""
+        rows = problem.incomplete
+        assert rows is not None
+        varying = np.flatnonzero(problem.design.scale > 0)
+        whole = ~np.isnan(rows.select(varying).ordered).any(axis=1)
+        complete = np.intersect1d(np.flatnonzero(whole), rows.counted)
+        if not len(complete) > len(varying) + 1 > 1:
+            return problem.design
+        return rows.take(complete).design(problem.design.centred, banded=False)
+
+
+def holes_of(problem: Problem) -> NoHoles | Holes:
+    return NoHoles() if problem.incomplete is None else Holes()
+
+
+def _observe(fit: Solution, problem: Problem, rows: Sample) -> Innovations:
+    """Standardised, but with the normalising constants of the data's own units."""
+    design = problem.design
+    centred = rows.standardised(design).T - fit.shift
+    covariance = np.asarray(np.linalg.inv(fit.dense_precision()), dtype=np.float64)
+    found = innovations(covariance, centred, problem.layout.groups)
+    return found._replace(log_norms=found.log_norms + ~np.isnan(centred) @ np.log(design.scale**2))
+
+
+def _fill_roughly(problem: Problem, team: Team) -> Problem:
+    """Fill the holes under a moderate penalty, which is closer to any other than no links are."""
+    if problem.incomplete is None:
+        return problem
+    rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
+    step = Pass("scaled", None, rate, rate / 2)
+    scaled = problem_of(step, problem, [], team)
+    (fit,) = solve_by_em(scaled, rate, [step.lambda2], rough_stopping(scaled, step), None, team)
+    return expecting(problem, fit, team) if isinstance(fit, Solution) else problem

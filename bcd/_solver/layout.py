@@ -1,0 +1,144 @@
+"""The groups of a table, and the batches in which they are solved."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._common.arrays import Indices, Ints
+
+# Wide batches make the check's matrix product efficient; a small problem needs several.
+_BATCH_WIDTHS = (128, 256)
+_FEWEST_BATCHES, _BATCHES_WANTED = 5, 16
+_RUN_WIDTH = 64  # of a sample, which narrow runs spread along the table
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive groups that are solved together: rows `first` to `end` of the design.
+
+    A search may give it a piece of a large group, whose Θ then leaves the rest of that group out.
+    """
+
+    number: int
+    first: int
+    end: int
+    bounds: Indices  # of the groups, counted from `first`
+
+    @property
+    def size(self) -> int:
+        return self.end - self.first
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.end)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The groups of a table, of which the solver sees only `columns`, counted in group order.
+
+    Row k of the design regresses on the rows since[k] <= i < until[k]. A group with no column
+    left still counts towards the bandwidth.
+    """
+
+    sizes: Ints
+    bandwidth: int | None
+    columns: Ints
+
+    @cached_property
+    def groups(self) -> Ints:
+        return np.searchsorted(np.cumsum(self.sizes), self.columns, side="right")
+
+    @cached_property
+    def starts(self) -> Indices:
+        """Of the groups among all the table's columns, and the end of the last."""
+        return np.append(0, np.cumsum(self.sizes)).astype(np.intc)
+
+    @cached_property
+    def positions(self) -> Ints:
+        """Of each column within its group."""
+        return self.columns - self.starts[self.groups]
+
+    @cached_property
+    def row_at(self) -> Indices:
+        """For each of the table's columns, its row of the design, or -1."""
+        rows = np.full(self.starts[-1], -1, dtype=np.intc)
+        rows[self.columns] = np.arange(len(self.columns))
+        return rows
+
+    @cached_property
+    def since(self) -> Indices:
+        lag = len(self.sizes) if self.bandwidth is None else min(self.bandwidth, len(self.sizes))
+        return np.searchsorted(self.groups, self.groups - lag).astype(np.intc)
+
+    @cached_property
+    def until(self) -> Indices:
+        return np.searchsorted(self.groups, self.groups).astype(np.intc)
+
+    @cached_property
+    def bounds(self) -> Indices:
+        return np.append(np.unique(self.until), len(self.columns)).astype(np.intc)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        cuts = np.searchsorted(self.groups, _choose_cuts(self.sizes))
+        return _as_batches(self.bounds, pairwise(np.searchsorted(self.bounds, cuts)))
+
+    def gather(self, width: int) -> list[Batch]:
+        """All the groups, in as few batches as this width allows."""
+        return _as_batches(self.bounds, pairwise(gather_groups(self.bounds, width)))
+
+    def sample(self, n_columns: int, widest: int, turn: int = 0) -> list[Batch]:
+        """About so many columns, in runs of groups at even distances; other runs at each turn.
+
+        A run keeps all its predictors, so it is fitted just as in the whole table, unless it is a
+        piece of a group that is wider than `widest`.
+        """
+        bounds, p = split_groups(self.bounds, widest), len(self.columns)
+        cuts = gather_groups(bounds, _RUN_WIDTH)
+        count = max(round(n_columns * (len(cuts) - 1) / p), 1)
+        # Steps of the golden ratio keep any number of turns apart.
+        middles = (np.arange(count) + (0.7 + 0.618 * turn) % 1) * p / count
+        runs = np.unique(np.searchsorted(bounds[cuts], middles, side="right") - 1)
+        return _as_batches(bounds, [(cuts[run], cuts[run + 1]) for run in runs])
+
+
+def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]:
+    """A run is a first group and an end. An empty one keeps its number."""
+    spans = (bounds[first : end + 1] for first, end in runs)
+    return [
+        Batch(number, int(span[0]), int(span[-1]), span - span[0])
+        for number, span in enumerate(spans)
+        if len(span) > 1
+    ]
+
+
+def gather_groups(bounds: Ints, width: int) -> list[int]:
+    """Where runs of groups start, and the last ends. A run is this wide at most, or one group."""
+    cuts = [0]
+    while cuts[-1] < len(bounds) - 1:
+        fitting = np.searchsorted(bounds, bounds[cuts[-1]] + width, side="right") - 1
+        cuts.append(max(int(fitting), cuts[-1] + 1))
+    return cuts
+
+
+def split_groups(bounds: Indices, width: int) -> Indices:
+    """The bounds, with each group that is wider than this cut into even pieces."""
+    wide = np.flatnonzero(np.diff(bounds) > width)
+    spans = zip(bounds[wide], bounds[wide + 1], strict=True)
+    cuts = [np.linspace(a, b, 1 - (a - b) // width).astype(bounds.dtype) for a, b in spans]
+    return np.unique(np.concatenate([bounds, *cuts]))
+
+
+def _choose_cuts(sizes: Ints) -> list[int]:
+    """The groups at which batches start. They never depend on the threads, so nor do results."""
+    bounds = np.append(0, np.cumsum(sizes))
+    p = int(bounds[-1])
+    if p <= _FEWEST_BATCHES * _BATCH_WIDTHS[0]:
+        even = np.linspace(0, p, _FEWEST_BATCHES + 1)
+        return sorted(set(np.abs(bounds - even[:, None]).argmin(axis=1).tolist()))
+    width = min(max(p // _BATCHES_WANTED, _BATCH_WIDTHS[0]), _BATCH_WIDTHS[1])
+    return gather_groups(bounds, width)
