@@ -37,7 +37,7 @@ def main() -> None:
     results = pd.DataFrame(Parallel(-1)(delayed(measure)(*job) for job in jobs))
     means = results.groupby(["table", "method"]).mean()
     peers = pd.read_csv(Path(__file__).with_name("peer_accuracy.csv"), comment="#", index_col=0)
-    ratios = means["step_error"].unstack().div(peers["step_error"], axis=0)
+    ratios = means["step_error"].unstack().div(peers["step_error"][list(NINE)], axis=0)
     titles = ["deviance: best peer", *METHODS, *(f"step error ratio: {name}" for name in METHODS)]
     print("| table |", " | ".join(titles), "|\n" + "| --- " * (1 + len(titles)) + "|")
     for name in NINE:

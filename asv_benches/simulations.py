@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.sparse import triu
+from scipy.sparse import csr_array, triu
 
 from bcd import BlockCholeskyAuto, metrics
 from bcd.datasets import make_scenario, make_staged
@@ -28,7 +28,19 @@ def kl_loss(table: int, scenario: int, number: int) -> float:
 def f1_score(n: int, seed: int) -> float:
     X, truth = make_staged([50] * 10, n, random_state=seed)
     model = BlockCholeskyAuto([50] * 10, goal="graph", n_jobs=1).fit(X)
-    real, found = (triu(matrix != 0, 1) for matrix in (truth, model.sparse_precision_))
+    return _f1(truth, model.sparse_precision_)
+
+
+def f1_beyond_factors(factors: str | None, seed: int) -> float:
+    X, truth = make_staged([50] * 10, 400, random_state=seed)
+    rng = np.random.default_rng([seed, 1])
+    X = X + rng.standard_normal((400, 3)) @ (0.7 * X.std(axis=0) * rng.standard_normal((3, 500)))
+    model = BlockCholeskyAuto([50] * 10, goal="graph", factors=factors, n_jobs=1).fit(X)
+    return _f1(truth, model.sparse_part_.sparse_precision_)
+
+
+def _f1(truth: csr_array, estimate: csr_array) -> float:
+    real, found = (triu(matrix != 0, 1) for matrix in (truth, estimate))
     return 2 * real.multiply(found).nnz / (real.nnz + found.nnz)
 
 
@@ -37,7 +49,7 @@ def edges_in_noise(seed: int) -> int:
     return len(BlockCholeskyAuto([20] * 10, goal="graph", n_jobs=1).fit(X).edges())
 
 
-def mean_of(function: object, count: int, *arguments: int) -> float:
+def mean_of(function: object, count: int, *arguments: object) -> float:
     return float(np.mean(Parallel(-1)(delayed(function)(*arguments, i) for i in range(count))))
 
 
@@ -56,6 +68,9 @@ def density(replicates: int) -> None:
 def graph(replicates: int) -> None:
     for n in (300, 100):
         print(f"F1 with {n} rows: {mean_of(f1_score, replicates // 2, n):.3f}")
+    for factors in ("auto", None):
+        f1 = mean_of(f1_beyond_factors, replicates // 2, factors)
+        print(f"F1 beyond three hidden factors, with factors={factors!r}: {f1:.3f}")
     print(f"edges in pure noise: {mean_of(edges_in_noise, replicates):.1f}")
 
 

@@ -9,7 +9,7 @@ from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
 
 from . import workloads
 from .base import _Suite, sizes, skipping_missing_tables
-from .oracles.real_tables import NINE, load_table
+from .oracles.real_tables import NINE, WIDE, load_table
 from .workloads import SMALL
 
 
@@ -61,6 +61,20 @@ class Automatic(_Suite):
         X, _ = bcd.datasets.make_staged(groups, 150, random_state=0)
         X[np.random.default_rng(0).random(X.shape) < missing] = np.nan
         self.job = partial(bcd.BlockCholeskyAuto(groups, goal=goal, n_jobs=1).fit, X)
+
+
+class WideAutomatic(_Suite):
+    params = (["stocks"] if SMALL else list(WIDE), ["predict", "graph"])
+    param_names = ("table", "goal")
+    timeout, number, repeat, rounds, warmup_time = 600, 1, 1, 1, 0
+
+    def setup(self, name: str, goal: str) -> None:
+        if not hasattr(getattr(bcd, "BlockCholeskyAuto", None), "n_factors_"):
+            raise NotImplementedError("this commit takes minutes or hours on these tables")
+        with skipping_missing_tables():
+            table = load_table(name).fold(2)
+        model = bcd.BlockCholeskyAuto(table.groups, goal=goal, cv=table.cv, n_jobs=1)
+        self.job = partial(model.fit, table.train)
 
 
 class GrowthInP(_Suite):

@@ -1,6 +1,7 @@
 import io
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -122,3 +123,36 @@ def test_a_failure_while_writing_replaces_no_file(run, monkeypatch):
 
 def test_the_demo_converges(run):
     assert "converged: yes" in run("demo").out
+
+
+def test_with_factors_the_files_are_the_two_parts(run, frame):
+    out, _ = run(f"{FIT} --groups 5,4,6 --select predict --factors 2")
+    assert "common factors: 2" in out
+    assert "precision.mtx are the sparse part's" in out
+    model, loadings = bcd.load("out/model.npz"), pd.read_csv("out/loadings.csv", index_col=0)
+    with Path("out/precision.mtx").open("rb") as file:
+        sparse = np.linalg.inv(mmread(file).toarray())
+    assert list(loadings.index) == list(frame)
+    assert_allclose(sparse + loadings @ loadings.T, model.covariance_, atol=1e-9)
+    assert len(pd.read_csv("out/edges.csv")) == len(model.sparse_part_.edges())
+
+    frame.iloc[:, :9].to_csv("early.csv", index_label="row")
+    printed = pd.read_csv(
+        io.StringIO(run("forecast out/model.npz early.csv --std").out), index_col=0
+    )
+    assert_allclose(printed, np.hstack(model.forecast(frame.iloc[:, :9], return_std=True)))
+    assert "loadings.csv of an earlier fit" in run(f"{FIT} --lambda1 1 --lambda2 0.1").err
+
+
+@pytest.mark.parametrize(("select", "factors"), [("predict", None), ("auto", 0)])
+def test_select_auto_stays_without_factors(run, select, factors):
+    run(f"{FIT} --select {select}")
+    model = bcd.load("out/model.npz")
+    assert (model.goal, model.factors) == ("predict", factors)
+    assert model.search_results_["n_factors"].any() == (select == "predict")
+
+
+def test_a_wrong_use_of_factors_is_named(run):
+    assert "--factors is for --select predict" in run(f"{FIT} --factors 2", 1).err
+    assert "whole number or 'auto'" in run(f"{FIT} --select predict --factors some", 2).err
+    assert "--factors 99 is too many" in run(f"{FIT} --select graph --factors 99", 1).err

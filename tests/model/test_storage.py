@@ -109,8 +109,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 3})
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    rewrite(path, {"version": 4})
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):
@@ -160,3 +160,19 @@ def test_a_failed_save_leaves_the_old_file_alone(path, scattered, monkeypatch):
         BlockCholeskyCV(cv=KFold(2)).save(path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("header", "changes"),
+    [
+        ({"trim": [1, False]}, {"loadings": np.ones((14, 1))}),
+        ({"trim": [1, False]}, {"loadings": np.full((15, 1), np.nan)}),
+        ({}, {"loadings": np.ones((15, 1))}),
+        ({"trim": ["two", False]}, {}),
+        ({}, {"derived": np.array([15])}),
+    ],
+)
+def test_damaged_factors_are_refused(path, header, changes):
+    rewrite(path, header, **changes)
+    with pytest.raises(ValueError, match="damaged"):
+        bcd.load(path)

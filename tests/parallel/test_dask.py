@@ -114,3 +114,10 @@ def test_an_adaptive_cluster_starts_its_workers(X):
         with on_cluster(client):
             model = BlockCholeskyAuto([5, 4, 6], cv=2).fit(X)
     assert_allclose(model.precision_, expected.precision_, atol=1e-10)
+
+
+def test_factors_on_a_cluster_equal_the_local_ones(client, X):
+    model = BlockCholeskyAuto([5, 4, 6], factors=2, cv=2)
+    expected = model.fit(X).covariance_
+    with on_cluster(client):
+        assert_allclose(model.fit(X).covariance_, expected, atol=1e-10)

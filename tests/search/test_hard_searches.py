@@ -2,16 +2,18 @@
 
 import re
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import butter, filtfilt
 from sklearn.covariance import LedoitWolf
 from sklearn.model_selection import KFold
 
-from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
-from bcd._search import search
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
+from bcd._search import choice
 from bcd.baselines import Glasso
 from bcd.datasets import make_staged
 
@@ -114,7 +116,7 @@ def test_the_results_say_how_each_point_was_scored(wide):
 @pytest.mark.filterwarnings("ignore:The best lambda")
 @pytest.mark.parametrize("grid", [{"lambda1s": [1, 0.3]}, {"lambda2s": [1, 0.1]}])
 def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, wide, grid):
-    monkeypatch.setattr(search, "_LARGE_CELLS", 0)
+    monkeypatch.setattr(choice, "_LARGE_CELLS", 0)
     model = BlockCholeskyCV([10] * 6, **grid).fit(wide[0][:, :60])
     assert set(model.search_results_["n_folds"]) == {5}
     assert set(model.search_results_[next(iter(grid))[:-1]]) == set(*grid.values())
@@ -122,7 +124,7 @@ def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, w
 
 
 def test_progress_has_an_estimate_only_where_the_total_is_known(X, capsys, monkeypatch):
-    monkeypatch.setattr(search, "Progress", partial(search.Progress, mininterval=0, miniters=1))
+    monkeypatch.setattr(choice, "Progress", partial(choice.Progress, mininterval=0, miniters=1))
     BlockCholeskyCV([5, 4, 6], verbose=True).fit(X)
     *lines, last = capsys.readouterr().err.strip().split("\r")
     counts = [int(re.match(r"(\d+)fit", line)[1]) for line in lines]
@@ -130,3 +132,41 @@ def test_progress_has_an_estimate_only_where_the_total_is_known(X, capsys, monke
     assert f"{counts[-1]}/{counts[-1]}" in last
     BlockCholeskyCV([5, 4, 6], lambda1s=[0.1], lambda2s=[0.1], verbose=True).fit(X)
     assert "2/5" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("factors", [None, 0])
+def test_a_random_walk_is_forecast_from_its_last_step(factors):
+    X = pd.read_csv(Path(__file__).parents[1] / "data/inputs/walk.csv").to_numpy()
+    errors = BlockCholeskyAuto([4, 4], factors=factors).fit(X).forecast(X[:, :4]) - X[:, 4:]
+    # Least squares, on these same rows, has 0.52 and 0.42.
+    assert np.all(1 - np.mean(errors**2, axis=0)[2:] / X[:, 6:].var(axis=0) > 0.35)
+
+
+@pytest.mark.parametrize("kind", [BlockCholeskyAuto, BlockCholeskyCV])
+@pytest.mark.parametrize("weight", [1e-9, 0])
+def test_folds_of_next_to_no_weight_do_not_choose(rng, kind, weight):
+    X = make_staged([6] * 3, 1100, random_state=0)[0]
+    spoilt = np.vstack([3 * rng.standard_normal((100, 18)), X[:100]])
+    model = kind([6] * 3, cv=KFold(5)).fit(spoilt, sample_weight=[weight] * 100 + [1] * 100)
+    alone = kind([6] * 3, cv=KFold(5)).fit(X[:100])
+    assert model.score(X[100:]) == pytest.approx(alone.score(X[100:]), abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:The best lambda")
+def test_a_fold_counts_by_the_weight_that_it_holds_out(X):
+    weights, settings = np.repeat([1.0, 5, 2], 20), {"groups": [5, 4, 6], "tol": 1e-8}
+    model = BlockCholeskyCV(lambda1s=[0.3], lambda2s=[0.1], cv=KFold(3), **settings)
+    fold = BlockCholesky(lambda1=0.3, lambda2=0.1, **settings)
+    scores = [fold.fit(X[a], sample_weight=weights[a]).score(X[b]) for a, b in KFold(3).split(X)]
+    found = model.fit(X, sample_weight=weights).search_results_["score"]
+    assert_allclose(found, -np.average(scores, weights=[1, 5, 2]))
+    with pytest.raises(ValueError, match=r"No fold.*sample_weight"):
+        model.fit(X, sample_weight=np.repeat([0, 1, 0], 20))
+
+
+def test_the_scale_of_the_weights_does_not_change_what_auto_finds(X):
+    one, many = (
+        BlockCholeskyAuto([5, 4, 6], weights=np.full((15, 15), size), cv=2).fit(X)
+        for size in (1, 100)
+    )
+    assert many.score(X) == pytest.approx(one.score(X), abs=0.3)
