@@ -34,7 +34,8 @@ def filter_groups(noise: Floats, loadings: Floats, theta: csr_array, bounds: Int
     state, information, root = np.zeros((rank, noise.shape[1])), np.eye(rank), np.eye(rank)
     for first, end in pairwise(gather_groups(bounds, _STEP_SIZE)):
         own = slice(bounds[first], bounds[end])
-        surprise, block, before = noise[own] - loadings[own] @ state, theta[own, own], root
+        surprise, before = noise[own] - loadings[own] @ state, root
+        block = theta if len(surprise) == len(noise) else theta[own, own]
         information += loadings[own].T @ weighted[own]
         root = cholesky(information, lower=True, check_finite=False)
         move = cho_solve((root, True), weighted[own].T @ surprise, check_finite=False)

@@ -24,7 +24,7 @@ from .trials import Trials
 # A layer's sample has this many columns, or this many held-out cells. With fewer, the factors
 # cannot be told from the noise; with more, the same choice only takes longer.
 _FEWEST_COLUMNS, _FEWEST_CELLS = 384, 10_000
-_DECISIVE_CELLS = 20_000  # held out, over the layers on which candidates are compared
+_DECISIVE_CELLS = 40_000  # a sample that holds out so many needs no second fold
 _BLEND_ROWS = 100  # held out, for the winner's c and ρ, which a few odd rows would otherwise set
 
 # The deviance that an operation must buy, in a table of up to so many columns. Without it, the
@@ -37,6 +37,7 @@ _FACTOR_PRICE, _RANK_PRICE = 0.005, 1
 # spare ones besides, which small tables need. One round of tuning may take the last share of that.
 _WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 5e9, 0.3
 
+_CHANCE_GAIN = 8  # in deviance over all cells; a tiny table would follow its noise without it
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 # How far the best penalties rise, once weights spare the strong pairs.
 _RISES = {None: 1, "pooled": 1.3, "entry": 3}
@@ -64,9 +65,8 @@ class Effort(NamedTuple):
         if holes_of(whole).by_em:
             return cls(None, min(2, n_splits), min(2, n_splits))
         if p <= 2 * n_columns:
-            depth = max(math.ceil(_DECISIVE_CELLS / (p * n_held_out)), 2)
-            return cls(None, min(depth, n_splits), n_splits)
-        depth = min(1 if n_columns * n_held_out >= 2 * _DECISIVE_CELLS else 2, n_splits)
+            return cls(None, min(2 if p * n_held_out >= _FEWEST_CELLS else 3, n_splits), n_splits)
+        depth = min(1 if n_columns * n_held_out >= _DECISIVE_CELLS else 2, n_splits)
         return cls(n_columns, depth, min(max(math.ceil(_BLEND_ROWS / n_held_out), depth), n_splits))
 
 
@@ -91,7 +91,8 @@ class AutoSearch:
     ) -> None:
         self._trials, self._whole, self._goal, self._effort = trials, whole, goal, effort
         self._n_factors, self._p = n_factors, len(whole.design.scale)
-        self._negligible = negligible_deviance(whole)
+        cells = self._p * whole.design.n_samples
+        self._negligible = max(negligible_deviance(whole), _CHANCE_GAIN / cells)
         layout = whole.layout
         self._widest = int(np.diff(layout.bounds).max())
         acts = {"lambda2": self._widest > 1, "lambda1": (layout.since < layout.until).any()}

@@ -32,9 +32,10 @@ class Loss:
     cap: float = 0
 
     def capped(self, distances: Floats, sizes: Floats | int) -> Floats:
-        if not self.cap:
+        limits = self.cap * np.maximum(sizes, 1)
+        if not self.cap or np.all(distances <= limits):
             return distances
-        excess = np.maximum(distances / (self.cap * np.maximum(sizes, 1)), 1)
+        excess = np.maximum(distances / limits, 1)
         return distances / excess + sizes * np.log(excess)
 
     def total(self, misses: "Misses", log_norm: float, shares: Floats) -> float:

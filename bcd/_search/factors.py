@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, vstack
 
 from .._common.arrays import Floats
 from .._model.kalman import filter_groups
-from .._solver.solution import Solution
+from .._solver.solution import Solution, stack_rows
 from .._solver.trimming import Trimmed
 from .criteria import Loss, Misses, count_parameters
 from .folds import Fold
@@ -42,45 +41,41 @@ class HeldOutNoise:
 
     def __init__(self, fold: Fold, trimmed: Trimmed, parts: Sequence[Solution], loss: Loss) -> None:
         assert fold.held_out is not None
-        design, parts = trimmed.design, sorted(parts, key=lambda part: part.first)
+        design, groups = trimmed.design, fold.problem.layout.groups
+        parts = sorted(parts, key=lambda part: part.first)
         rows = np.concatenate([np.arange(part.first, part.end) for part in parts])
-        p, variables = len(design.scale), fold.held_out.standardised(design)
-        coef = vstack([part.coef_rows.matrix(p) for part in parts], format="csr")
-        self._theta = csr_array(
-            block_diag([own.theta_rows.matrix(p)[:, own.first : own.end] for own in parts])
-        )
+        coef = stack_rows([part.coef_rows for part in parts]).matrix(len(groups))
+        theta = stack_rows([part.theta_rows for part in parts])
+        self._theta = theta._replace(indices=np.searchsorted(rows, theta.indices).astype(np.intc))
+        variables = fold.held_out.standardised(design)
         self._noise = variables[rows] - coef @ variables
         self._directions = trimmed.directions[rows] - coef @ trimmed.directions
-        self._bounds = np.flatnonzero(
-            np.diff(fold.problem.layout.groups[rows], prepend=-1, append=-1)
-        )
-        self._log_norm = np.log(2 * np.pi * design.scale[rows] ** 2).sum() - sum(
-            own.log_det for own in parts
-        )
-        self._to_fold_units = (design.scale / fold.problem.design.scale)[rows, None]
+        self._bounds = np.flatnonzero(np.diff(groups[rows], prepend=-1, append=-1))
+        log_det = sum(part.log_det for part in parts)
+        self._log_norm = np.log(2 * np.pi * design.scale[rows] ** 2).sum() - log_det
+        self._to_fold_units = (design.scale[rows] / fold.problem.design.scale[rows])[:, None]
         self._price = loss.price * sum(map(count_parameters, parts)) / design.n_samples
         self._trimmed, self._shares, self._loss = trimmed, fold.held_out.shares, loss
 
     def deviances(self, blends: Blends) -> Floats:
         """Of each blend, up to a constant. The cap on a distance is here that of a whole row."""
-        weighted, size = self._theta @ self._directions, len(self._noise)
-        gram, pull = self._directions.T @ weighted, weighted.T @ self._noise
-        squares = np.sum(self._noise * (self._theta @ self._noise), axis=0)
-        cs, table = np.array(blends.cs, dtype=float)[:, None], []
-        for rho in blends.rhos:
-            lengths = self._trimmed.lengths(rho)
-            used = slice(len(lengths))
-            values, vectors = np.linalg.eigh(gram[used, used] * np.outer(lengths, lengths))
-            values, pulls = values.clip(0), (vectors.T * lengths @ pull[used]) ** 2
-            distances = (squares - (1 / (cs + values)) @ pulls) / cs
-            log_dets = size * np.log(cs[:, 0]) + np.log1p(values / cs).sum(axis=1)
-            table.append(log_dets + self._loss.capped(distances, size) @ self._shares)
-        return np.array(table)
+        size, theta = len(self._noise), self._theta.matrix(len(self._noise))
+        lengths = np.array([self._trimmed.lengths(rho) for rho in blends.rhos])
+        directions = self._directions[:, lengths.any(axis=0)]
+        lengths, weighted = lengths[:, None, lengths.any(axis=0)], theta @ directions
+        # In the eigenvectors of B' Θ B, every c is a sum over the rank. The first axis is ρ's.
+        values, vectors = np.linalg.eigh(directions.T @ weighted * lengths * lengths.swapaxes(1, 2))
+        pulls = (vectors.swapaxes(1, 2) * lengths @ (weighted.T @ self._noise)) ** 2
+        cs = np.array(blends.cs, dtype=float)[:, None]
+        totals = cs + values.clip(0)[:, None]
+        distances = (np.sum(self._noise * (theta @ self._noise), axis=0) - 1 / totals @ pulls) / cs
+        log_dets = (size - values.shape[1]) * np.log(cs[:, 0]) + np.log(totals).sum(axis=2)
+        return log_dets + self._loss.capped(distances, size) @ self._shares
 
     def score(self, blend: Blend) -> float:
-        lengths = self._trimmed.lengths(blend.rho)
-        loadings = self._directions[:, : len(lengths)] * lengths
-        filtered = filter_groups(self._noise, loadings, self._theta / blend.c, self._bounds)
+        loadings = self._trimmed.loadings(blend.rho, self._directions)
+        theta = self._theta._replace(data=self._theta.data / blend.c).matrix(len(self._noise))
+        filtered = filter_groups(self._noise, loadings, theta, self._bounds)
         errors = np.add.reduceat(np.abs(filtered.errors) * self._to_fold_units, self._bounds[:-1])
         sizes = np.diff(self._bounds)[:, None] * np.ones(len(self._shares))
         log_norm = self._log_norm + len(self._noise) * np.log(blend.c) + filtered.log_det

@@ -43,9 +43,15 @@ class _Row(NamedTuple):
 
 class Fitter:
     def __init__(
-        self, folds: Sequence[Fold], layers: Sequence[Layer], workers: Workers, progress: Progress
+        self,
+        folds: Sequence[Fold],
+        layers: Sequence[Layer],
+        workers: Workers,
+        n_threads: int,
+        progress: Progress,
     ) -> None:
         self._folds, self._layers, self._workers, self._progress = folds, layers, workers, progress
+        self._n_threads = n_threads
         self.problems = [FoldProblems(fold.problem) for fold in folds]
         self.n_operations = 0.0  # of all fits so far
 
@@ -83,7 +89,7 @@ class Fitter:
                 problems[fold] = self.problems[fold].get(trial.recipe, earlier)
 
         if any(row.trials[0].source or row.trials[0].recipe.trim.n_factors for row in rows):
-            map_on_threads(find, list(rows_of), self._workers.n_threads)
+            map_on_threads(find, list(rows_of), self._n_threads)
         else:
             for fold in rows_of:
                 find(fold)

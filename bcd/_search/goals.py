@@ -30,7 +30,7 @@ GOALS = {
         next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
         fold_exponent=1,
         flatten=False,
-        blends=Blends(cs=(2 ** np.linspace(-4, 6, 161)).tolist(), rhos=(0, 0.1, 0.3, 0.6, 1)),
+        blends=Blends(cs=(2 ** np.linspace(-4, 6, 81)).tolist(), rhos=(0, 0.1, 0.3, 0.6, 1)),
     ),
     # Likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω dense,
     # and so would what capping leaves of each factor.

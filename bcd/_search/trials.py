@@ -10,11 +10,14 @@ from .fitting import Fitter
 from .record import TOO_SLOW, Trial, leader_of
 from .scoring import Scoring
 
+_FEWEST_CELLS_TO_SHARE = 20_000  # with fewer, threads in NumPy only wait for the interpreter
+
 
 class Trials:
     def __init__(self, scoring: Scoring, workers: Workers, progress: Progress) -> None:
-        self.scoring, self._n_threads = scoring, workers.n_threads
-        self.fitter = Fitter(scoring.folds, scoring.layers, workers, progress)
+        is_small = scoring.folds[0].problem.design.rows.size < _FEWEST_CELLS_TO_SHARE
+        self.scoring, self._n_threads = scoring, 1 if is_small else workers.n_threads
+        self.fitter = Fitter(scoring.folds, scoring.layers, workers, self._n_threads, progress)
         self.tried: dict[Recipe, Trial] = {}  # in the order asked for; each has a layer at least
 
     def run(self, recipes: Sequence[Recipe], depth: int, budget: float = math.inf) -> list[Trial]:

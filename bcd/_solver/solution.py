@@ -107,13 +107,13 @@ def join(fits: Sequence[Fit]) -> Fit:
         return next(fit for fit in fits if isinstance(fit, NoSolution))
     if len(parts) == 1:
         return parts[0]
-    coef = _stacked([part.coef_rows for part in parts])
+    coef = stack_rows([part.coef_rows for part in parts])
     is_coef = all(part.link_rows is part.coef_rows for part in parts)
     return Solution(
         first=parts[0].first,
         coef_rows=coef,
-        theta_rows=_stacked([part.theta_rows for part in parts]),
-        link_rows=coef if is_coef else _stacked([part.link_rows for part in parts]),
+        theta_rows=stack_rows([part.theta_rows for part in parts]),
+        link_rows=coef if is_coef else stack_rows([part.link_rows for part in parts]),
         noise_scale=np.concatenate([part.noise_scale for part in parts]),
         log_det=sum(part.log_det for part in parts),
         trace=sum(part.trace for part in parts),
@@ -124,7 +124,9 @@ def join(fits: Sequence[Fit]) -> Fit:
     )
 
 
-def _stacked(parts: list[Rows]) -> Rows:
+def stack_rows(parts: list[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
     data, indices, starts = zip(*parts, strict=True)
     offsets = np.cumsum([0, *map(len, data)])
     kind = np.intc if offsets[-1] < 2**31 else np.int64

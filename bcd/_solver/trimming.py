@@ -44,13 +44,14 @@ class Trimmed:
     kept: Floats  # the share of each one's length that the trimmed table still has
 
     def lengths(self, rho: float) -> Floats:
-        """The share of each direction's length that is in the loadings; the zeros are left off."""
-        squares = 1 - (1 - rho) * self.kept**2
-        return np.sqrt(squares[squares > 0])
+        """The share of each direction's length that is in the loadings."""
+        return np.sqrt(1 - (1 - rho) * self.kept**2)
 
-    def loadings(self, rho: float) -> Floats:
+    def loadings(self, rho: float, directions: Floats | None = None) -> Floats:
+        """From the directions, or from some linear map of them. Empty columns are left out."""
         lengths = self.lengths(rho)
-        return self.directions[:, : len(lengths)] * lengths
+        directions = self.directions if directions is None else directions
+        return directions[:, lengths > 0] * lengths[lengths > 0]
 
 
 def decompose(rows: Floats, n_factors: int = 0) -> Spectrum:

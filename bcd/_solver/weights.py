@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 
 from .._common.arrays import Floats, Indices
 from .._kernels import solver
 from .layout import Layout
-from .solution import Solution
+from .solution import Rows, Solution
 
 _STEEPNESS = 30
 
@@ -36,16 +36,19 @@ def _sizes(parts: Sequence[Solution], p: int) -> coo_array:
 class EntryWeights:
     """Each pair has its own size."""
 
-    sizes: csr_array
+    sizes: Rows
 
     @classmethod
     def learn(cls, parts: Sequence[Solution], layout: Layout) -> "EntryWeights":
-        return cls(csr_array(_sizes(parts, len(layout.columns))))
+        sizes = _sizes(parts, len(layout.columns)).tocsr()
+        return cls(Rows(sizes.data, sizes.indices, sizes.indptr))
 
     def block(self, rows: slice, columns: slice) -> Floats:
-        sizes = self.sizes[rows, columns].tocoo()
-        weights = np.ones(sizes.shape)
-        weights[sizes.row, sizes.col] = 1 / (1 + _STEEPNESS * sizes.data)
+        sizes = self.sizes.between(rows.start, rows.stop)
+        inside = (columns.start <= sizes.indices) & (sizes.indices < columns.stop)
+        weights = np.ones((rows.stop - rows.start, columns.stop - columns.start))
+        entries = sizes.owners[inside], sizes.indices[inside] - columns.start
+        weights[entries] = 1 / (1 + _STEEPNESS * sizes.data[inside])
         return weights
 
 
