@@ -21,9 +21,9 @@ from .holes import holes_of
 from .record import Trial
 from .trials import Trials
 
-# A layer's sample has this many columns, or this many held-out cells. With fewer, the factors
-# cannot be told from the noise; with more, the same choice only takes longer.
-_FEWEST_COLUMNS, _FEWEST_CELLS = 384, 10_000
+# A fold's sample has this many columns; or this many held-out cells, but no more than this share of
+# the table. With fewer, factors cannot be told from noise; with more, the same choice takes longer.
+_FEWEST_COLUMNS, _FEWEST_CELLS, _LARGEST_SHARE = 384, 10_000, 1 / 8
 _DECISIVE_CELLS = 40_000  # a sample that holds out so many needs no second fold
 _BLEND_ROWS = 100  # held out, for the winner's c and ρ, which a few odd rows would otherwise set
 
@@ -33,10 +33,15 @@ _OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
 # Factors make Ω dense, so any must gain the first. The second, times k² / (n rank), keeps k low
 # where the score is flat: with many factors, one new row that is unlike the others costs dearly.
 _FACTOR_PRICE, _RANK_PRICE = 0.005, 1
+# A sample learns the factors from few columns, and understates what they add to a forecast. There
+# the second price gives way to this one, times the share by which k falls short of the usual.
+_SHORTFALL_PRICE = 0.04
 # The winner may take this many times the first candidate's operations on the whole table, and the
 # spare ones besides, which small tables need. One round of tuning may take the last share of that.
 _WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 5e9, 0.3
 
+_START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a lower λ1 is dear, and a lower λ2 empties A
+_HIGHEST_START = 1, 0.5  # with few rows, the fit would be empty and give the search no slope
 _CHANCE_GAIN = 8  # in deviance over all cells; a tiny table would follow its noise without it
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 # How far the best penalties rise, once weights spare the strong pairs.
@@ -61,7 +66,8 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, whole: Problem, n_held_out: int, n_splits: int) -> "Effort":
-        p, n_columns = len(whole.design.scale), max(_FEWEST_COLUMNS, _FEWEST_CELLS // n_held_out)
+        p = len(whole.design.scale)
+        n_columns = max(_FEWEST_COLUMNS, min(_FEWEST_CELLS // n_held_out, int(_LARGEST_SHARE * p)))
         if holes_of(whole).by_em:
             return cls(None, min(2, n_splits), min(2, n_splits))
         if p <= 2 * n_columns:
@@ -73,10 +79,16 @@ class Effort(NamedTuple):
 def price(whole: Problem, goal: Goal, coverage: float, trial: Trial) -> float:
     """What is added to the held-out score of a trial's last layer, in the units of that score."""
     n, p, k = whole.design.n_samples, len(whole.design.scale), trial.recipe.trim.n_factors
-    # A sample learns the factors from few columns, and so already understates their worth.
     for_rank = coverage * _RANK_PRICE * k**2 / (n * min(n, p))
+    if goal.loss.log_error and k:
+        for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / _usual_factors(whole), 0)
     for_edges = goal.first_edge_price * math.log(p) / n * (round(trial.counts[-1]) > p)
     return (_price_of(trial.costs[-1], p) + _FACTOR_PRICE * (k > 0) + for_rank) * p / 2 + for_edges
+
+
+def _usual_factors(whole: Problem) -> int:
+    """A sixth of the rank. On real tables the score is flat within a factor of two of that."""
+    return math.ceil(min(whole.design.n_samples, len(whole.design.scale), MOST_DIRECTIONS) / 6)
 
 
 def _price_of(n_operations: float, p: int) -> float:
@@ -117,16 +129,15 @@ class AutoSearch:
         if sparse_is_close and best.recipe.trim.n_factors:
             best = self._challenge(best, [self._with_factors(best.recipe, 0)])
         self._interpolate(best := self._tune(best))
-        if self._goal.first_edge_price:
+        if self._goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             empty = Pass("scaled", None, self._unit * _HIGHEST, self._unit * _HIGHEST)
             self._try(Recipe((empty,), best.recipe.trim), best)
 
     def _start(self) -> tuple[Trial, bool]:
         """The best of a few numbers of factors; and whether none is worth a second look."""
         rate = math.sqrt(math.log(max(self._p, 2)) / self._whole.design.n_samples)
-        first = Pass(
-            "scaled", None, self._unit * min(2 * rate, 1), self._unit * min(0.7 * rate, 0.5)
-        )
+        lambda1, lambda2 = self._unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
+        first = Pass("scaled", None, float(lambda1), float(lambda2))
         recipes = [self._with_factors(Recipe((first,)), k) for k in self._first_factors()]
         (best,) = self._trials.run(recipes[:1], self._effort.depth)
         self._budget = _WINNER_FITS * fmean(best.operations) + _SPARE_OPERATIONS
@@ -136,14 +147,13 @@ class AutoSearch:
         return best, self._n_factors is None and (is_close or self._effort.n_columns is None)
 
     def _first_factors(self) -> list[int]:
-        """An eighth of the rank, those above the widest gap in the spectrum, and none."""
+        """An eighth of the rank, or more for a sample; those above the widest gap; and none."""
         if self._n_factors is not None:
             return [self._n_factors]
         values, most = self._trials.fitter.problems[0].spectrum.values, self._most_factors()
+        usual = min(_usual_factors(self._whole), most) if self._effort.n_columns else -(-most // 8)
         gaps = (values[:-1] / values[1:])[: math.ceil(most / 2)]
-        return list(
-            dict.fromkeys([math.ceil(most / 8), int(gaps.argmax()) + 1, 0] if most else [0])
-        )
+        return list(dict.fromkeys([usual, int(gaps.argmax()) + 1, 0] if most else [0]))
 
     def _most_factors(self) -> int:
         return min(self._trials.fitter.problems[0].spectrum.most_factors, MOST_DIRECTIONS)
@@ -266,10 +276,12 @@ class AutoSearch:
         return self._trials.run([trial.recipe], self._effort.depth)[0]
 
     def _better(self, best: Trial, rival: Trial | None) -> Trial:
-        """The rival must win clearly, unless it is the sparser. A winner has all its folds."""
+        """The rival must win clearly, unless it is a sparser graph. A winner has all its folds."""
         if rival is None or self._gain(rival, best) <= 0:
             return best
-        margin = 0 if rival.counts[0] < best.counts[0] else self._negligible
+        margin = (
+            0 if self._goal.loss.price and rival.counts[0] < best.counts[0] else self._negligible
+        )
         return rival if self._gain(self._deepen(rival), best) > margin else best
 
     def _gain(self, rival: Trial | None, best: Trial | None) -> float:

@@ -35,8 +35,8 @@ class Blends(NamedTuple):
 class HeldOutNoise:
     """A fold's held-out rows and its loadings, each less what a sparse fit predicts of them.
 
-    The fit may cover only some groups. The factors are then learned from those alone, so a score
-    is still that of a density: of each such group, given all before it.
+    The fit may cover only some groups. Its likelihood then learns the factors from those alone, and
+    so is still that of a density: of each such group, given all before it.
     """
 
     def __init__(self, fold: Fold, trimmed: Trimmed, parts: Sequence[Solution], loss: Loss) -> None:
@@ -47,7 +47,9 @@ class HeldOutNoise:
         coef = stack_rows([part.coef_rows for part in parts]).matrix(len(groups))
         theta = stack_rows([part.theta_rows for part in parts])
         self._theta = theta._replace(indices=np.searchsorted(rows, theta.indices).astype(np.intc))
-        variables = fold.held_out.standardised(design)
+        self._variables = variables = fold.held_out.standardised(design)
+        # For each part: where its first group starts in the table, and its number of columns.
+        self._runs = [(fold.problem.layout.until[own.first], own.end - own.first) for own in parts]
         self._noise = variables[rows] - coef @ variables
         self._directions = trimmed.directions[rows] - coef @ trimmed.directions
         self._bounds = np.flatnonzero(np.diff(groups[rows], prepend=-1, append=-1))
@@ -76,8 +78,29 @@ class HeldOutNoise:
         loadings = self._trimmed.loadings(blend.rho, self._directions)
         theta = self._theta._replace(data=self._theta.data / blend.c).matrix(len(self._noise))
         filtered = filter_groups(self._noise, loadings, theta, self._bounds)
-        errors = np.add.reduceat(np.abs(filtered.errors) * self._to_fold_units, self._bounds[:-1])
+        is_whole = len(self._noise) == len(self._variables)
+        errors = filtered.errors if is_whole else self._errors_in_sample(loadings, blend.rho)
+        errors = np.add.reduceat(np.abs(errors) * self._to_fold_units, self._bounds[:-1])
         sizes = np.diff(self._bounds)[:, None] * np.ones(len(self._shares))
         log_norm = self._log_norm + len(self._noise) * np.log(blend.c) + filtered.log_det
         misses = Misses(errors, filtered.distances, sizes)
         return self._loss.total(misses, log_norm, self._shares) + self._price
+
+    def _errors_in_sample(self, noise_loadings: Floats, rho: float) -> Floats:
+        """Forecasts take the factors from all earlier columns, as if those had independent noise.
+
+        From the sample alone they would hardly be known, and would seem to forecast nothing.
+        """
+        loadings, errors = self._trimmed.loadings(rho), self._noise.copy()
+        information, pull = (
+            np.eye(loadings.shape[1]),
+            np.zeros((loadings.shape[1], errors.shape[1])),
+        )
+        seen = first = 0
+        for until, size in self._runs:
+            information += loadings[seen:until].T @ loadings[seen:until]
+            pull += loadings[seen:until].T @ self._variables[seen:until]
+            own = slice(first, first + size)
+            errors[own] -= noise_loadings[own] @ np.linalg.solve(information, pull)
+            seen, first = until, own.stop
+        return errors

@@ -8,6 +8,7 @@ import numpy as np
 from .._common.arrays import Floats
 from .._parallel.threads import map_on_threads
 from .._solver.passes import share_fitted
+from .._solver.penalties import PENALTIES
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .criteria import Loss, count_parameters
@@ -16,8 +17,6 @@ from .fitting import Fitted
 from .folds import Fold
 from .layers import Layer
 from .record import SATURATED, Trial
-
-_CERTIFYING = 2  # the final fit takes about this many times the operations of a rough one
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,8 @@ class Scoring:
             share_fitted(self.folds[0].problem, following) * source.operations[fitted.layer]
             for source, following in zip(trial.sources, trial.recipe.passes[1:], strict=True)
         )
-        trial.costs.append(earlier + _CERTIFYING * trial.operations[-1])
+        certifying = PENALTIES[trial.recipe.last.penalty].certifying_cost
+        trial.costs.append(earlier + certifying * trial.operations[-1])
 
 
 def _piece_ratio(problem: Problem, fit: Solution) -> float:

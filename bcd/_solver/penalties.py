@@ -34,6 +34,7 @@ class Penalty(ABC):
 
     has_pilot: bool  # the start fits Θ's diagonal too, and its σ is part of the objective
     strictness = 1.0  # the violation of a fit that is as close as a scaled one, over that one's
+    certifying_cost = 2.0  # of a fit at the default tol, over that of a search's rough one
     ends_at_pilot = False  # where each group is one column
     remedy: str  # for a degenerate fit, beyond those that suit every penalty
 
@@ -93,7 +94,7 @@ class Scaled(Penalty):
 class Convex(Scaled):
     """Penalises B = Θ A, with the scaled penalty's pilot. Without predictors the two agree."""
 
-    ends_at_pilot, strictness = False, 2.5
+    ends_at_pilot, strictness, certifying_cost = False, 2.5, 4.0
 
     def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
         if not start.has_predictors:
