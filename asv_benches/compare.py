@@ -15,7 +15,7 @@ from scipy.linalg.blas import dsyrk
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
-from bcd import BlockCholesky, BlockCholeskyIC, graphical_lasso
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyIC, graphical_lasso
 
 from peer_solvers import PEERS, Missing, timed
 from suites import workloads
@@ -89,6 +89,9 @@ def large() -> None:
     convex = fit_seconds(X, penalty="convex", **settings)[0]
     peak = fit_in_new_process(10_000, 500, penalty="convex")[1]
     row(case, "bcd, convex", convex, f"{convex / fit:.2f}x scaled", f"peak {peak:.2f} GB")
+    automatic, model = strictly(lambda: BlockCholeskyAuto(settings["groups"], n_jobs=1).fit(X))
+    ratio, chosen = f"{automatic / fit:.1f}x one fit", f"{model.n_factors_} factors"
+    row(case, "`BlockCholeskyAuto`", automatic, ratio, chosen)
     gram, shared = gram_seconds(X, 2), fit_seconds(X, 2, **settings)[0]
     row(case, "Gram matrix, two threads", gram)
     gain = f"{fit / shared:.2f}x as fast as one thread"

@@ -150,7 +150,7 @@ def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) 
         raise ValueError(
             f"A constant column (or one with a spread below 1e-160) has no finite precision: drop "
             f"{describe_columns(np.sort(order[scale == 0]), labels)}. BlockCholeskyAuto (--select "
-            "auto) sets such columns aside."
+            "predict) sets such columns aside."
         )
     extreme = ~((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]))
     if extreme.any():

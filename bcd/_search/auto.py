@@ -47,6 +47,7 @@ _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 # How far the best penalties rise, once weights spare the strong pairs.
 _RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as dear
+_LONGEST_PLATEAU = 8  # steps; a full A keeps its count too, all the way down
 _LOWEST, _HIGHEST = 1e-7, 16  # below the first a fit is rounding, and above the second empty
 # In a wider group the convex penalty is many times slower than the pieces of it suggest.
 _WIDEST_CONVEX = 750
@@ -165,9 +166,9 @@ class AutoSearch:
             while True:
                 k = min(int(ratio * best.recipe.trim.n_factors), self._most_factors())
                 rival = self._try(self._with_factors(best.recipe, k), best)
-                if self._better(best, rival) is best:
+                if (found := self._better(best, rival)) is best:
                     break
-                best = self._better(best, rival)
+                best = found
             if best is not start:
                 break
         return best
@@ -195,9 +196,8 @@ class AutoSearch:
     ) -> Trial:
         """`here` is the last trial on the way, and `behind` the one `stride` steps before it."""
         here, stride, n_moves, patience = best, 1, 0, int(axis == "lambda1" and direction < 0)
-        while self._trials.fitter.n_operations < limit and self._is_worth_going_on(
-            behind, here, stride
-        ):
+        fitter = self._trials.fitter
+        while fitter.n_operations < limit and self._is_worth_going_on(behind, here, stride):
             # A long walk takes double steps, and the next along this axis fills in between.
             stride = 2 if n_moves >= 3 and self._gain(here, behind) > 10 * self._negligible else 1
             rival = self._try(self._moved(here.recipe, axis, direction * stride), best)
@@ -205,7 +205,8 @@ class AutoSearch:
                 break
             if self._better(best, rival) is best:
                 # λ1 has a plateau above the point where A starts to fill, and is flat just below.
-                is_plateau = patience and rival.counts[0] == here.counts[0]
+                is_same = rival.counts[0] == here.counts[0]
+                is_plateau = patience and is_same and n_moves < _LONGEST_PLATEAU
                 if not is_plateau and (patience := patience - 1) < 0:
                     break
             best, behind, here, n_moves = self._better(best, rival), here, rival, n_moves + 1

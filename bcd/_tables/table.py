@@ -64,7 +64,7 @@ def _read(path: Path, options: ReadingOptions, expected: Expected) -> ReadTable:
         row, column = divmod(int(np.isnan(values).argmax()), len(columns))
         cell = body[row, data[column]]
         fault = f"{cell!r} is not a number" if cell else "the cell is empty"
-        remedy = "to fit with missing cells, pass --missing em or --select auto"
+        remedy = "to fit with missing cells, pass --missing em or --select predict"
         raise ValueError(f"line {lines[row]}, {columns[column]!r}: {fault}; {remedy}")
 
     frame, groups = pd.DataFrame(values, columns=columns), None
