@@ -115,13 +115,14 @@ class AutoSearch:
         self._budget = math.inf
 
     def run(self) -> None:
-        start, sparse_is_close = self._start()
-        best = self._walk_factors(start)
+        best, sparse_is_close = self._start()
         if self._effort.n_columns is None:
-            best = self._switch_penalty(self._tune(best))
+            best = self._switch_penalty(self._tune(self._walk_factors(best)))
             best = self._reweight(best)
-        else:  # low penalties are dear without weights, so a wide table learns those first
-            best = self._reweight(best)
+        else:
+            # Where factors hardly matter, their number can wait. Low penalties are dear without
+            # weights, so those come before any tuning.
+            best = self._reweight(best if sparse_is_close else self._walk_factors(best))
             best = self._switch_penalty(best if best.recipe.last.reweighting else self._tune(best))
         # Under EM every fit is dear, so there is one reweighting fewer.
         for _ in range(self._goal.most_reweightings - 1 - holes_of(self._whole).by_em):
