@@ -33,8 +33,9 @@ _OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
 # Factors make Ω dense, so any must gain the first. The second, times k² / (n rank), keeps k low
 # where the score is flat: with many factors, one new row that is unlike the others costs dearly.
 _FACTOR_PRICE, _RANK_PRICE = 0.005, 1
+_FACTOR_CHANCE = 32  # over the cells, added to the first: k, c and ρ also fit the held-out noise
 # A sample learns the factors from few columns, and understates what they add to a forecast. There
-# the second price gives way to this one, times the share by which k falls short of the usual.
+# the price of k gives way to this one, times the share by which k falls short of the usual.
 _SHORTFALL_PRICE = 0.04
 # The winner may take this many times the first candidate's operations on the whole table, and the
 # spare ones besides, which small tables need. One round of tuning may take the last share of that.
@@ -44,6 +45,7 @@ _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a lower λ1 is dear, and a 
 _HIGHEST_START = 1, 0.5  # with few rows, the fit would be empty and give the search no slope
 _CHANCE_GAIN = 8  # in deviance over all cells; a tiny table would follow its noise without it
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
+_WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
 # How far the best penalties rise, once weights spare the strong pairs.
 _RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as dear
@@ -84,7 +86,8 @@ def price(whole: Problem, goal: Goal, coverage: float, trial: Trial) -> float:
     if goal.loss.log_error and k:
         for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / _usual_factors(whole), 0)
     for_edges = goal.first_edge_price * math.log(p) / n * (round(trial.counts[-1]) > p)
-    return (_price_of(trial.costs[-1], p) + _FACTOR_PRICE * (k > 0) + for_rank) * p / 2 + for_edges
+    for_any = (k > 0) * (_FACTOR_PRICE + _FACTOR_CHANCE / (n * p))
+    return (_price_of(trial.costs[-1], p) + for_any + for_rank) * p / 2 + for_edges
 
 
 def _usual_factors(whole: Problem) -> int:
@@ -115,28 +118,37 @@ class AutoSearch:
         self._budget = math.inf
 
     def run(self) -> None:
-        best, sparse_is_close = self._start()
+        start, sparse = self._start()
         if self._effort.n_columns is None:
-            best = self._switch_penalty(self._tune(self._walk_factors(best)))
-            best = self._reweight(best)
+            best = self._develop(self._walk_factors(start))
+            # Factors can stand in for low penalties, and so hide a sparse model that is better.
+            if best.recipe.trim.n_factors and self._gain(sparse, start) > -_WITHIN_REACH:
+                best = self._better(best, sparse and self._develop(self._deepen(sparse)))
+        elif sparse and sparse is not start and self._gain(sparse, start) > -_CLOSE:
+            # Factors hardly matter here, and are dear to score, so they wait until the end.
+            best, k = self._develop(self._deepen(sparse)), start.recipe.trim.n_factors
+            best = self._challenge(best, [self._with_factors(best.recipe, k)])
         else:
-            # Where factors hardly matter, their number can wait. Low penalties are dear without
-            # weights, so those come before any tuning.
-            best = self._reweight(best if sparse_is_close else self._walk_factors(best))
-            best = self._switch_penalty(best if best.recipe.last.reweighting else self._tune(best))
-        # Under EM every fit is dear, so there is one reweighting fewer.
-        for _ in range(self._goal.most_reweightings - 1 - holes_of(self._whole).by_em):
-            best = self._reweight(self._tune(best)) if best.recipe.last.reweighting else best
-        best = self._walk_factors(best)
-        if sparse_is_close and best.recipe.trim.n_factors:
-            best = self._challenge(best, [self._with_factors(best.recipe, 0)])
-        self._interpolate(best := self._tune(best))
+            best = self._develop(self._walk_factors(start))
+        self._interpolate(best := self._tune(self._walk_factors(best)))
         if self._goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             empty = Pass("scaled", None, self._unit * _HIGHEST, self._unit * _HIGHEST)
             self._try(Recipe((empty,), best.recipe.trim), best)
 
-    def _start(self) -> tuple[Trial, bool]:
-        """The best of a few numbers of factors; and whether none is worth a second look."""
+    def _develop(self, best: Trial) -> Trial:
+        """Choose the penalties and the weights, for this number of factors."""
+        if self._effort.n_columns is None:
+            best = self._reweight(self._switch_penalty(self._tune(best)))
+        else:  # low penalties are dear without weights, so a wide table learns those first
+            best = self._reweight(best)
+            best = self._switch_penalty(best if best.recipe.last.reweighting else self._tune(best))
+        # Under EM every fit is dear, so there is one reweighting fewer.
+        for _ in range(self._goal.most_reweightings - 1 - holes_of(self._whole).by_em):
+            best = self._reweight(self._tune(best)) if best.recipe.last.reweighting else best
+        return best
+
+    def _start(self) -> tuple[Trial, Trial | None]:
+        """The best of a few numbers of factors; and the one without any, if that may be chosen."""
         rate = math.sqrt(math.log(max(self._p, 2)) / self._whole.design.n_samples)
         lambda1, lambda2 = self._unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
         first = Pass("scaled", None, float(lambda1), float(lambda2))
@@ -145,8 +157,7 @@ class AutoSearch:
         self._budget = _WINNER_FITS * fmean(best.operations) + _SPARE_OPERATIONS
         for recipe in recipes[1:]:
             best = self._better(best, self._try(recipe, best))
-        is_close = self._gain(self._trials.tried.get(recipes[-1]), best) > -_CLOSE
-        return best, self._n_factors is None and (is_close or self._effort.n_columns is None)
+        return best, self._trials.tried.get(Recipe((first,)))
 
     def _first_factors(self) -> list[int]:
         """An eighth of the rank, or more for a sample; those above the widest gap; and none."""
