@@ -1,1 +1,1 @@
-"""One fit at given penalties: standardised data in, sparse factors out."""
+"""One fit at given penalties: standardised data in, sparse A and Θ out."""
