@@ -2,24 +2,40 @@
 
 include "memory.pxi"
 include "export.pxi"
+include "pattern.pxi"
+
+include "ordering.pxi"
+include "factor.pxi"
+include "inverse.pxi"
+include "partial_inverse.pxi"
+
+include "pair_matrix.pxi"
+include "direction.pxi"
+include "sparse_glasso.pxi"
+include "inspection.pxi"
 
 include "gram_lasso.pxi"
-include "inverse.pxi"
+include "symmetrise.pxi"
 include "dual.pxi"
 include "glasso.pxi"
 include "components.pxi"
 include "scio.pxi"
 
+include "table.pxi"
 include "regressions.pxi"
+include "row_lasso.pxi"
 include "gram_products.pxi"
 include "screen.pxi"
 include "pooled.pxi"
 
+include "links.pxi"
+include "coupled.pxi"
+include "coef_step.pxi"
 include "alternation.pxi"
 include "held_out.pxi"
 include "holes.pxi"
 
-include "joint.pxi"
 include "primal.pxi"
+include "joint.pxi"
 include "newton.pxi"
 include "convex.pxi"

@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bcd import BlockCholesky, graphical_lasso
-from bcd._kernels import pattern
+from bcd import BlockCholesky, _kernels, graphical_lasso
 from bcd.baselines import SCIO
 
 from . import workloads
@@ -54,4 +53,5 @@ class PatternKernel(_Suite):
             (matrix.indptr.astype(np.int64), matrix.indices.astype(np.intc))
             for matrix in (model.coef_, model.noise_precision_)
         )
-        self.job = partial(pattern.count_precision_entries, *coef, *theta)
+        module = getattr(_kernels, "pattern", _kernels.solver)  # older commits have it apart
+        self.job = partial(module.count_precision_entries, *coef, *theta)

@@ -10,7 +10,7 @@ from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
 from .._search.choice import Choice
 from .._solver.passes import Pass, Recipe
-from .._solver.solution import NoSolution
+from .._solver.solution import NoSolution, TooDense
 from .._solver.workers import solve
 from .base import Estimator
 from .building import build_model
@@ -126,6 +126,8 @@ class BlockCholesky(Estimator):
         lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
         lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
         fit = solve(problem, lambda1, lambda2, self.n_jobs, self.verbose)
+        if isinstance(fit, TooDense):
+            raise fit.error(grouping.describe_group_at(fit.row), lambda2)
         if isinstance(fit, NoSolution):
             raise DegenerateFitError(
                 f"There is no finite estimate for {grouping.describe_group_at(fit.row)} at "

@@ -109,7 +109,9 @@ def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
 
 def _make_problem(design: Design, grouping: Grouping, params: Params) -> Problem:
     weights, p = params["weights"], len(grouping.order)
-    require_room_for_group(int(grouping.sizes.max()))
+    # A group without predictors need not be held densely, and is refused by its fill.
+    if params["bandwidth"] != 0 and len(grouping.sizes) > 1:
+        require_room_for_group(int(grouping.sizes[1:].max()))
     if weights is not None:
         weights = check_weights(weights, "weights", p, grouping.labels)
         weights = weights[np.ix_(grouping.order, grouping.order)]

@@ -25,10 +25,8 @@ if scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp
 INSTRUCTION_SET = "avx2" if has_avx2() and os.environ.get("BCD_SIMD") != "baseline" else "baseline"
 
 if TYPE_CHECKING:
-    from . import pattern, solver
+    from . import solver
 else:
-    pattern, solver = (
-        import_module(f".{kernel}_{INSTRUCTION_SET}", __name__) for kernel in ("pattern", "solver")
-    )
+    solver = import_module(f".solver_{INSTRUCTION_SET}", __name__)
 
-__all__ = ["INSTRUCTION_SET", "pattern", "solver"]
+__all__ = ["INSTRUCTION_SET", "solver"]

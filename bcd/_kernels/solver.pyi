@@ -3,20 +3,23 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from .._common.arrays import Floats, Indices
+from .._common.arrays import Floats, Indices, Singles
 
 _Rows = tuple[Floats, Indices, Indices]
 
 class Degenerate(Exception): ...
 
+class Table:
+    def __init__(
+        self, rows: Floats, single_rows: Singles, gram: Singles | None = ..., gram_terms: int = ...
+    ) -> None: ...
+
 class Regressions:
-    def __init__(self, design: Floats, first: int, size: int, stop: Indices) -> None: ...
+    def __init__(self, table: Table, first: int, size: int, stop: Indices) -> None: ...
 
 class Predictors:
     def __init__(
         self,
-        design: NDArray[np.float32],
-        gram: NDArray[np.float32] | None,
         since: Indices,
         until: Indices,
         weights: Floats,
@@ -69,6 +72,45 @@ class Convex:
     def links(self) -> _Rows | None: ...
     def totals(self) -> tuple[float, float, float, float]: ...
 
+class SparseGlasso:
+    n_bytes: float
+    step_cost: float
+    violation: float
+    def __init__(
+        self, q: int, left: Indices, right: Indices, room: float, stop: Indices
+    ) -> None: ...
+    def run(
+        self,
+        emp_cov: Floats,
+        penalty: Floats,
+        theta: Floats,
+        tol: float,
+        max_steps: int,
+        budget: float,
+    ) -> tuple[float, float]: ...
+    def n_operations(self) -> float: ...
+    def inspection_cost(self) -> float: ...
+    def places(self) -> Indices: ...
+    def variances(self) -> Floats: ...
+
+def inspect_inverse(
+    fit: SparseGlasso,
+    rows: Indices,
+    columns: Indices,
+    entries: Floats,
+    limits: Floats,
+    share: int,
+    n_shares: int,
+) -> tuple[Indices, Indices, Floats]: ...
+def write_inverse(
+    fit: SparseGlasso, members: Indices, scales: Floats, out: Floats, share: int, n_shares: int
+) -> None: ...
+def count_precision_entries(
+    coef_starts: NDArray[np.int64],
+    coef_columns: Indices,
+    theta_starts: NDArray[np.int64],
+    theta_columns: Indices,
+) -> int: ...
 def held_out_noise(
     coef: _Rows, theta: _Rows, first: int, variables: Floats
 ) -> tuple[Floats, Floats]: ...
@@ -93,7 +135,7 @@ def factor_in_place(matrix: Floats, stop: Indices) -> bool: ...
 def asymmetry(matrix: Floats, unit: Floats) -> float: ...
 def find_components(
     emp_cov: Floats, alpha: float, weights: Floats | None
-) -> tuple[Indices, Indices]: ...
+) -> tuple[Indices, Indices, Indices]: ...
 def solve_components(
     emp_cov: Floats,
     unit: Floats,
@@ -105,7 +147,6 @@ def solve_components(
     max_sweeps: int,
     covariance: Floats,
     precision: Floats,
-    borrow: bool,
     stop: Indices,
 ) -> tuple[float, int]: ...
 def solve_scio_columns(

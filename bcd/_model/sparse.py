@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from .._common.arrays import Floats, Ints, Mask
 from .._common.memory import require_memory
 from .._inputs.arguments import Generator
-from .._kernels import pattern
+from .._kernels import solver
 from .conditional import Conditional
 from .solves import factor_positive, factor_triangular, unit_blocks
 
@@ -101,7 +101,7 @@ class SparseGaussian:
 
 def count_precision_entries(coef: csr_array, theta: csr_array) -> int:
     """The non-zeros in the lower triangle of Ω, diagonal included."""
-    return pattern.count_precision_entries(
+    return solver.count_precision_entries(
         coef.indptr.astype(np.int64),
         coef.indices.astype(np.intc, copy=False),
         theta.indptr.astype(np.int64),

@@ -103,7 +103,13 @@ class AutoSearch:
     """Without `n_factors`, that is chosen too. The winner is the best of `trials` after `run`."""
 
     def __init__(
-        self, trials: Trials, whole: Problem, goal: Goal, n_factors: int | None, effort: Effort
+        self,
+        trials: Trials,
+        whole: Problem,
+        goal: Goal,
+        n_factors: int | None,
+        effort: Effort,
+        lowest_lambda2: float,
     ) -> None:
         self._trials, self._whole, self._goal, self._effort = trials, whole, goal, effort
         self._n_factors, self._p = n_factors, len(whole.design.scale)
@@ -114,6 +120,10 @@ class AutoSearch:
         acts = {"lambda2": self._widest > 1, "lambda1": (layout.since < layout.until).any()}
         self._axes = [axis for axis in _STEPS if acts[axis]]
         self._unit = 1 / _typical_weight(whole)
+        self._lowest = {
+            "lambda1": _LOWEST * self._unit,
+            "lambda2": max(_LOWEST * self._unit, lowest_lambda2),
+        }
         # `_start` sets this. A candidate that would take more operations is too slow.
         self._budget = math.inf
 
@@ -151,7 +161,7 @@ class AutoSearch:
         """The best of a few numbers of factors; and the one without any, if that may be chosen."""
         rate = math.sqrt(math.log(max(self._p, 2)) / self._whole.design.n_samples)
         lambda1, lambda2 = self._unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
-        first = Pass("scaled", None, float(lambda1), float(lambda2))
+        first = Pass("scaled", None, float(lambda1), max(float(lambda2), self._lowest["lambda2"]))
         recipes = [self._with_factors(Recipe((first,)), k) for k in self._first_factors()]
         (best,) = self._trials.run(recipes[:1], self._effort.depth)
         self._budget = _WINNER_FITS * fmean(best.operations) + _SPARE_OPERATIONS
@@ -315,7 +325,7 @@ class AutoSearch:
         # A step there and back must meet the same trial, in spite of rounding.
         known = (getattr(own.last, axis) for own in self._trials.tried)
         value = next((own for own in known if math.isclose(own, value)), value)
-        if not _LOWEST <= value / self._unit <= _HIGHEST:
+        if not self._lowest[axis] <= value <= _HIGHEST * self._unit:
             return None
         return recipe.earlier.then(recipe.last._replace(**{axis: value}))
 

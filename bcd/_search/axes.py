@@ -3,11 +3,15 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._common.arrays import Floats, Mask
+from .._parallel.threads import count_threads, run_cancellable
+from .._solver.large_group import GroupSource
 from .._solver.layout import Batch
+from .._solver.pairs import strongest_pair
 from .._solver.problem import Problem
 
 _RATIOS = (2.0, 3.0)
@@ -82,8 +86,13 @@ Axis = GivenAxis | OpenAxis
 
 
 def make_axes(
-    problem: Problem, lambda1s: Sequence[float] | None, lambda2s: Sequence[float] | None
+    problem: Problem,
+    lambda1s: Sequence[float] | None,
+    lambda2s: Sequence[float] | None,
+    floor: float,
+    n_jobs: int | None,
 ) -> tuple[Axis, Axis]:
+    """An open axis of λ2 ends at the floor."""
     penalty, scale = problem.penalty, problem.design.scale
     rooted, linear = penalty.on_coef(1, scale)
     heaviest = (
@@ -94,11 +103,12 @@ def make_axes(
     def axis(given: Sequence[float] | None, which: int) -> Axis:
         if given is not None:
             return GivenAxis(given)
-        top_of = (_top_lambda1, _top_lambda2)[which]
+        top_of = partial(_top_lambda2, n_jobs=n_jobs) if which else _top_lambda1
         top = max(top_of(problem, batch) for batch in problem.layout.batches)
         if top == 0:  # with no entry to penalise, one value stands for all
             return GivenAxis([1.0], by_user=False)
-        return OpenAxis(_HEADROOM * top, _RATIOS[which], _SMALLEST_PENALTY / heaviest[which])
+        bottom = max(_SMALLEST_PENALTY / heaviest[which], min(which * floor, top))
+        return OpenAxis(_HEADROOM * top, _RATIOS[which], bottom)
 
     return axis(lambda1s, 0), axis(lambda2s, 1)
 
@@ -127,10 +137,13 @@ def _top_lambda1(problem: Problem, batch: Batch) -> float:
     return float(np.max(pull * strongest_predictors(problem, batch, problem.coef_weights(batch))))
 
 
-def _top_lambda2(problem: Problem, batch: Batch) -> float:
+def _top_lambda2(problem: Problem, batch: Batch, n_jobs: int | None) -> float:
+    if batch.size > _PANEL:  # it is one group
+        scan = partial(strongest_pair, GroupSource(problem, batch))
+        return run_cancellable(scan, count_threads(n_jobs))
     rows, group = problem.design.single_rows[batch.rows], problem.layout.until[batch.rows]
     factors = problem.penalty.theta_factors(problem.design.scale[batch.rows], np.ones(batch.size))
     pairs = np.triu(group[:, None] == group, 1)
-    weights = problem.theta_weights(batch)
+    weights = problem.theta_weights(batch.rows, batch.rows)
     penalty = np.outer(factors, factors) * (1 if weights is None else weights)
     return float(_largest_ratios(np.abs(rows @ rows.T), penalty, pairs).max())

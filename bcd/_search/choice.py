@@ -21,12 +21,12 @@ from .._solver.workers import Progress, start_workers
 from .auto import AutoSearch, Effort, price
 from .axes import make_axes
 from .factors import Blend
-from .folds import Fold, Split, make_folds
+from .folds import Fold, Split, lowest_lambda2, make_folds
 from .goals import Goal
 from .holes import Holes, NoHoles, holes_of
 from .layers import rotating_layers, sampled_layers, whole_layers
 from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
-from .record import DEGENERATE, NOT_CONVERGED, Trial, tabulate
+from .record import DEGENERATE, NOT_CONVERGED, TOO_DENSE, Trial, tabulate
 from .scoring import Scoring
 from .trials import Trials
 
@@ -82,7 +82,10 @@ def choose_penalties(
                 [own.scores[:depth] if own.usable else [np.nan] * depth for own in found]
             )
 
-        axes, depth = make_axes(whole, *grids), 1 if one_is_enough else len(layers)
+        axes, depth = (
+            make_axes(whole, *grids, lowest_lambda2(folds), n_jobs),
+            1 if one_is_enough else len(layers),
+        )
         search_path(Surface(axes, fit_and_score, negligible, depth, smooth), steps)
         choice = _refit(whole, derived, trials, len(layers), n_jobs)
     _warn_if_on_edge(choice.recipe.last, grids)
@@ -117,7 +120,7 @@ def choose_everything(
         price=partial(price, whole, goal, layers[0].coverage),
     )
     with _start_trials(scoring, holes, None, n_jobs, verbose) as trials:
-        AutoSearch(trials, whole, goal, n_factors, effort).run()
+        AutoSearch(trials, whole, goal, n_factors, effort, lowest_lambda2(folds)).run()
         choice = _refit(whole, derived, trials, effort.final_depth, n_jobs)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
 
@@ -158,7 +161,7 @@ def _refit(
             own.forget()
         fit, problem, trimmed = fit_recipe(whole, best.recipe, n_jobs)
         if not isinstance(fit, Solution):
-            best.report(DEGENERATE)
+            best.report_failure(fit)
         elif not (_has_stalled(fit, problem) and _rule_out(list(trials.tried.values()), best)):
             if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
@@ -167,6 +170,11 @@ def _refit(
                     ConvergenceWarning,
                 )
             return Choice(fit, problem, best.recipe, None, derived, trimmed, best.blend)
+    if any(trial.status == TOO_DENSE for trial in trials.tried.values()):
+        raise MemoryError(
+            "At every lambda2 tried, the links in a large group would not fit in memory. Try "
+            "larger ones, or split the group into smaller ordered groups."
+        )
     raise DegenerateFitError(
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."

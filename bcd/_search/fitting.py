@@ -9,13 +9,13 @@ import numpy as np
 
 from .._parallel.threads import map_on_threads
 from .._solver.problem import Problem
-from .._solver.solution import Fit, Solution
+from .._solver.solution import Fit, NoSolution, Solution
 from .._solver.trimming import Trimmed
 from .._solver.workers import Progress, Request, Workers
 from .folds import Fold
 from .layers import Layer, Part
 from .problems import FoldProblems
-from .record import DEGENERATE, NOT_CONVERGED, TOO_SLOW, Trial
+from .record import NOT_CONVERGED, TOO_SLOW, Trial
 
 Problems = dict[int, tuple[Problem, Trimmed | None]]  # by fold
 
@@ -108,8 +108,9 @@ class Fitter:
 
     def _set_status(self, fitted: Fitted, budget: float) -> None:
         trial, p = fitted.trial, max(len(own.layout.columns) for own, _ in fitted.problems.values())
-        if len(fitted.solutions) < len(fitted.fits):
-            trial.report(DEGENERATE)
+        for failure in fitted.fits:
+            if isinstance(failure, NoSolution):
+                trial.report_failure(failure)
         for fit in fitted.solutions:
             self.n_operations += fit.n_operations
             trial.violation = max(trial.violation, fit.violation)

@@ -11,8 +11,9 @@ from .._common.arrays import Ints
 from .._common.errors import warn
 from .._inputs.arguments import check_integer
 from .._parallel.threads import count_threads, map_on_threads
-from .._solver.problem import Problem
+from .._solver.problem import Problem, has_dense_room
 from .._solver.sample import Sample
+from .._solver.sparsity import lowest_searched_level
 from .advice import warn_if_autocorrelated
 from .criteria import Criterion, Loss
 from .holes import holes_of
@@ -106,4 +107,19 @@ def negligible_gain(whole: Problem, loss: Loss, score: float) -> float:
     """The same in the units of a score, under either loss."""
     return negligible_deviance(whole) * (
         score if loss.squared_error else len(whole.design.scale) / 2
+    )
+
+
+def lowest_lambda2(folds: Sequence[Fold]) -> float:
+    """Where a group is too wide for the dense solver, a search stays above the pairs of chance.
+
+    Below that, the fill of Θ's factor soon outgrows any memory, and the time long before.
+    """
+    problem = folds[0].problem
+    widest = int(problem.layout.sizes.max())
+    if has_dense_room(widest) or problem.weights is not None or not problem.penalty.has_pilot:
+        return 0
+    return max(
+        lowest_searched_level(widest, fold.problem.design.rank) / fold.penalty_ratio
+        for fold in folds
     )

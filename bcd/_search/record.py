@@ -10,14 +10,15 @@ from .._common.arrays import Floats
 from .._model.record import results_frame
 from .._solver.passes import Recipe
 from .._solver.problem import Stopping
-from .._solver.solution import Solution
+from .._solver.solution import NoSolution, Solution, TooDense
 from .factors import Blend
 
 # From best to worst; over several folds the worst one stands.
-STATUSES = OK, NOT_CONVERGED, TOO_SLOW, SATURATED, DEGENERATE = (
+STATUSES = OK, NOT_CONVERGED, TOO_SLOW, TOO_DENSE, SATURATED, DEGENERATE = (
     "ok",
     "not converged",
     "too slow",
+    "too dense",
     "saturated",
     "degenerate",
 )
@@ -51,6 +52,9 @@ class Trial:
 
     def report(self, status: str) -> None:
         self.status = max(self.status, status, key=STATUSES.index)
+
+    def report_failure(self, failure: NoSolution) -> None:
+        self.report(TOO_DENSE if isinstance(failure, TooDense) else DEGENERATE)
 
     def estimate(self, leader: "Trial") -> float:
         """The mean of all layers, taking those that it lacks to be as far from the leader's."""

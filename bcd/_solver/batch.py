@@ -1,13 +1,15 @@
 """The fits of one batch at one λ1: the unit of work for threads and for Dask."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .._common import memory
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Indices, Ints
 from .._kernels import solver
 from .._parallel.threads import Team
+from .large_group import is_large_group, solve_large_group
 from .layout import Batch
 from .penalties import Descent, Start
 from .problem import Problem, Stopping
@@ -27,6 +29,28 @@ def solve_batch(
     warm: Solution | None = None,
 ) -> list[Fit]:
     """Every fit sets out from the same start, or from the whole fit `warm`."""
+    if warm is not None or not is_large_group(problem, batch):
+        return _solve_densely(problem, batch, lambda1, lambda2s, stopping, team, warm)
+
+    def fit(lambda2: float) -> Fit:
+        solve_blocks = partial(_solve_blocks, problem, lambda2, team)
+        return (
+            solve_large_group(problem, batch, lambda2, stopping, team, solve_blocks)
+            or _solve_densely(problem, batch, lambda1, [lambda2], stopping, team, None)[0]
+        )
+
+    return [fit(lambda2) for lambda2 in lambda2s]
+
+
+def _solve_densely(
+    problem: Problem,
+    batch: Batch,
+    lambda1: float,
+    lambda2s: Sequence[float],
+    stopping: Stopping,
+    team: Team,
+    warm: Solution | None,
+) -> list[Fit]:
     penalty, scale = problem.penalty, problem.design.scale[batch.rows]
     screen = _new_screen(problem, batch, team)
     try:
@@ -42,7 +66,7 @@ def solve_batch(
     has_predictors = bool(
         np.any(problem.layout.since[batch.rows] < problem.layout.until[batch.rows])
     )
-    weights = problem.theta_weights(batch)
+    weights = problem.theta_weights(batch.rows, batch.rows)
     outset = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:
@@ -62,17 +86,42 @@ def solve_batch(
     return [fit(lambda2) for lambda2 in lambda2s]
 
 
+def _solve_blocks(
+    problem: Problem,
+    lambda2: float,
+    team: Team,
+    members: Ints,
+    bounds: Indices,
+    factors: Floats,
+    weights: Floats | None,
+    stopping: Stopping,
+) -> Fit:
+    """Groups of these rows of the design, without predictors, as a fit of their own."""
+    design, size = problem.design.select(members), len(members)
+    nowhere, ones = np.zeros(size, dtype=np.intc), np.ones(size)
+    predictors = solver.Predictors(nowhere, nowhere, np.ones((1, 0)), np.inf, _require_room)
+    regressions = solver.Regressions(
+        solver.Table(design.rows, design.single_rows), 0, size, team.stop
+    )
+    screen = solver.Screen(predictors, regressions)
+    descent = solver.Alternation(screen, bounds, 0, ones, ones, lambda2, factors, weights, False)
+    try:
+        n_iter = descent.run(stopping.tol, stopping.max_iter, stopping.budget * size)
+    except solver.Degenerate as lost:
+        return NoSolution(int(members[lost.args[0]]))
+    return _collect(Batch(0, 0, size, bounds), descent, ones, 0, n_iter, 0)
+
+
 def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
     predictors = solver.Predictors(
-        problem.design.single_rows,
-        problem.gram,
         problem.layout.since[batch.rows],
         problem.layout.until[batch.rows],
         problem.coef_weights(batch),
         memory.memory_limit(),
         _require_room,
     )
-    regressions = solver.Regressions(problem.design.rows, batch.first, batch.size, team.stop)
+    table = solver.Table(problem.design.rows, problem.design.single_rows, *problem.gram or ())
+    regressions = solver.Regressions(table, batch.first, batch.size, team.stop)
     return solver.Screen(predictors, regressions)
 
 

@@ -1,18 +1,53 @@
-"""The graphical lasso of a whole matrix, with its connected components shared among threads."""
+"""The graphical lasso of a whole matrix, one connected component at a time."""
 
+import math
 from functools import partial
 
 import numpy as np
 
-from .._common.arrays import Floats, Indices
+from .._common.arrays import Floats, Indices, Ints, Singles
 from .._common.memory import require_memory
 from .._kernels import solver
 from .._parallel.threads import Team, count_threads, run_cancellable
-from .problem import require_room_for_group
+from . import sparsity
+from .pairs import PairSource, screen_pairs
+from .problem import Stopping, group_bytes, has_dense_room
+from .sparse_glasso import (
+    STEPS_PER_ITERATION,
+    Component,
+    SparseFit,
+    solve_sparse,
+    split_component,
+)
 from .workers import SHARED_SIZE
 
 # A problem this small, in this few sweeps, ends too soon to need Ctrl-C, and BLAS would not thread.
 _TINY_SIZE, _TINY_SWEEPS = 32, 1000
+
+Outcome = tuple[float, int]  # the violation, or NaN if there is no minimum; and the sweeps
+
+
+class _MatrixSource(PairSource):
+    """`unit` is 1 / sqrt of the diagonal. The penalty is `weights`, or else the level."""
+
+    rounding = 4 * float(np.finfo(np.float32).eps)
+
+    def __init__(self, emp_cov: Floats, unit: Floats, weights: Floats | None) -> None:
+        self._emp_cov, self.factors, self._weights = emp_cov, unit, weights
+
+    def tile(self, rows: slice, columns: slice) -> Singles:
+        scaled = self._emp_cov[rows, columns] * self.factors[columns]
+        out = np.empty(scaled.shape, dtype=np.float32)
+        return np.multiply(scaled, self.factors[rows, None], out=out)
+
+    def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
+        return None if self._weights is None else self._weights[rows, columns]
+
+    def correlations(self, left: Ints, right: Ints) -> Floats:
+        return self._emp_cov[left, right] * (self.factors[left] * self.factors[right])
+
+    def weights(self, left: Ints, right: Ints) -> Floats | None:
+        return None if self._weights is None else self._weights[left, right]
 
 
 def solve_graphical_lasso(
@@ -24,29 +59,65 @@ def solve_graphical_lasso(
     max_sweeps: int,
     n_jobs: int | None,
 ) -> tuple[Floats, Floats, float, int]:
-    """The covariance, the precision, the violation (NaN if there is no minimum) and the sweeps."""
+    """The covariance, the precision, and their Outcome."""
     p = len(unit)
-    tiny = p <= _TINY_SIZE and max_sweeps <= _TINY_SWEEPS
-    members, spans = solver.find_components(emp_cov, alpha, weights)
-    if not tiny:
+    members, spans, counts = solver.find_components(emp_cov, alpha, weights)
+    if p >= SHARED_SIZE:
         require_memory(16 * p**2, f"A result at p = {p:,}", "Use BlockCholesky, which is sparse.")
-        require_room_for_group(int(np.diff(spans).max()))
-    covariance, precision = np.zeros((p, p)), np.zeros((p, p))
+    results = np.zeros((p, p)), np.zeros((p, p))
 
-    def solve(team: Team, share: Indices) -> tuple[float, int]:
+    def solve_dense(team: Team, share: Indices) -> Outcome:
         problem = emp_cov, unit, alpha, weights, members, share
-        results = covariance, precision, len(share) == len(spans)
         return solver.solve_components(*problem, tol, max_sweeps, *results, team.stop)
 
-    def solve_all(team: Team) -> tuple[float, int]:
-        violations, sweeps = zip(
-            *team.run(partial(solve, team), _share_out(spans, team.size)), strict=True
-        )
+    def solve_all(team: Team) -> Outcome:
+        sizes, outcomes = np.diff(spans).ravel(), []
+        degrees = 2 * np.add.reduceat(counts[members], spans[:, 0]) / sizes
+        is_dense = np.ones(len(spans), dtype=bool)
+        chosen = [
+            i
+            for i in np.flatnonzero(sizes >= sparsity.FEWEST_COLUMNS).tolist()
+            if alpha > 0
+            and (sparsity.is_sparse(sizes[i], degrees[i]) or not has_dense_room(sizes[i]))
+        ]
+        if chosen:
+            source, labels = _MatrixSource(emp_cov, unit, weights), np.empty(p, dtype=int)
+            labels[members] = np.repeat(np.arange(len(spans)), sizes)
+            whole = Component(source, alpha, np.arange(p), screen_pairs(source, alpha, team))
+            stopping = Stopping(tol, math.ceil(max_sweeps / STEPS_PER_ITERATION))
+            for i, component in zip(chosen, split_component(whole, labels, chosen), strict=True):
+                if outcome := _try_sparse(component, stopping, *results, team):
+                    outcomes.append(outcome)
+                    is_dense[i] = False
+        if is_dense.any():
+            largest = int(sizes[is_dense].max())
+            require_memory(
+                group_bytes(largest), f"A component of {largest:,} columns", "Raise alpha."
+            )
+            outcomes += team.run(partial(solve_dense, team), _share_out(spans[is_dense], team.size))
+        violations, sweeps = zip(*outcomes, strict=True)
         return float(np.max(violations)), max(sweeps)
 
-    n_threads = count_threads(n_jobs) if p >= SHARED_SIZE else 1
-    outcome = solve(Team(), spans) if tiny else run_cancellable(solve_all, n_threads)
-    return covariance, precision, *outcome
+    if p <= _TINY_SIZE and max_sweeps <= _TINY_SWEEPS and p < sparsity.FEWEST_COLUMNS:
+        return *results, *solve_dense(Team(), spans)
+    return *results, *run_cancellable(solve_all, count_threads(n_jobs) if p >= SHARED_SIZE else 1)
+
+
+def _try_sparse(
+    component: Component, stopping: Stopping, covariance: Floats, precision: Floats, team: Team
+) -> Outcome | None:
+    """Write the component into the results, unless the dense solver would do better."""
+    fit, _ = solve_sparse(component, stopping, team)
+    members = component.members
+    if not isinstance(fit, SparseFit):
+        return None
+    unit, theta = component.source.factors[members], fit.theta.tocoo()
+    precision[members[theta.row], members[theta.col]] = theta.data * (
+        unit[theta.row] * unit[theta.col]
+    )
+    write = partial(solver.write_inverse, fit.kernel, members.astype(np.intc), 1 / unit, covariance)
+    team.run(lambda share: write(share, team.size), range(team.size))
+    return fit.violation, STEPS_PER_ITERATION * fit.n_iter
 
 
 def _share_out(spans: Indices, n_threads: int) -> list[Indices]:

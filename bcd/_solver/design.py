@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Ints, Singles
 from .._kernels import solver
 from .._parallel.threads import Team
 
@@ -36,7 +35,7 @@ class Design:
         return round(self.n_samples) - self.centred
 
     @cached_property
-    def single_rows(self) -> NDArray[np.float32]:
+    def single_rows(self) -> Singles:
         return self.rows.astype(np.float32)
 
     def select(self, kept: Ints) -> "Design":

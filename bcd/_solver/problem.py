@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._common import memory
 from .._common.arrays import Floats, Ints, Mask
-from .._common.memory import require_memory
 from .design import Design
+from .gram import Gram, rough_gram
 from .layout import Batch, Layout
 from .penalties import Penalty
 from .sample import Sample
@@ -21,12 +21,16 @@ _GRAM_ROWS = 200  # with fewer, a check costs little anyway
 
 
 def group_bytes(size: int) -> int:
-    """The memory that solving a group takes: three dense arrays, and Θ at its densest."""
+    """The memory that solving a group takes: S, W and the inverse, and Θ at its densest."""
     return 60 * size**2
 
 
+def has_dense_room(size: int) -> bool:
+    return group_bytes(size) <= memory.memory_limit()
+
+
 def require_room_for_group(size: int) -> None:
-    require_memory(
+    memory.require_memory(
         group_bytes(size), f"A group of {size:,} columns", "Split it into smaller ordered groups."
     )
 
@@ -50,7 +54,7 @@ class Problem:
     stopping: Stopping
     learned: LearnedWeights | None = None
     incomplete: Sample | None = None  # rows with holes, of which the design is a first guess
-    gram: NDArray[np.float32] | None = None
+    gram: Gram | None = None
     # Among all columns in group order: those that may predict later groups, and have no other link.
     unlinked: Mask | None = None
 
@@ -80,11 +84,11 @@ class Problem:
         return replace(self, unlinked=np.isin(np.arange(self.layout.starts[-1]), places))
 
     def with_gram(self, budget: float) -> "Problem":
-        """Make the checks of many fits cheaper, if that is worth the memory."""
+        """Make the checks and the factors of supports cheaper, if that is worth the memory."""
         rows, (p, n) = self.design.single_rows, self.design.rows.shape
         pairs = np.sum(self.layout.until - self.layout.since)
         worthwhile = n >= _GRAM_ROWS and 2 * pairs > p * n and 4 * p**2 <= budget
-        return replace(self, gram=rows @ rows.T) if worthwhile else self
+        return replace(self, gram=rough_gram(rows)) if worthwhile else self
 
     def coef_weights(self, batch: Batch) -> Floats:
         """The weight of each standardised coefficient, from the batch's first predictor on.
@@ -96,10 +100,22 @@ class Problem:
         own = self._pair_weights(batch.rows, predictors)
         return weights if own is None else np.multiply(own, weights, out=own)
 
-    def theta_weights(self, batch: Batch) -> Floats | None:
-        weights = self._pair_weights(batch.rows, batch.rows)
-        if weights is not None and self.unlinked is not None:
-            weights[:, self.unlinked[self.layout.columns[batch.rows]]] = np.inf
+    def theta_weights(self, rows: slice, columns: slice) -> Floats | None:
+        weights = self._pair_weights(rows, columns)
+        if self.unlinked is not None and (cut := self.unlinked[self.layout.columns[columns]]).any():
+            weights = np.ones((rows.stop - rows.start, len(cut))) if weights is None else weights
+            weights[:, cut] = np.inf
+        return weights
+
+    def theta_weights_at(self, left: Ints, right: Ints) -> Floats | None:
+        """The same for scattered pairs, whose two rows of the design are broadcast."""
+        own, others = self.layout.columns[left], self.layout.columns[right]
+        weights = None if self.learned is None else self.learned.at(left, right)
+        if self.weights is not None:
+            weights = self.weights[own, others] * (1 if weights is None else weights)
+        if self.unlinked is not None:
+            is_cut = self.unlinked[own] | self.unlinked[others]
+            weights = np.where(is_cut, np.inf, 1.0 if weights is None else weights)
         return weights
 
     def _pair_weights(self, rows: slice, columns: slice) -> Floats | None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._common import memory
 from .._common.arrays import Floats, Indices, Ints
 from .design import Design
 
@@ -18,6 +19,10 @@ class Rows(NamedTuple):
     data: Floats
     indices: Indices
     indptr: Indices
+
+    @classmethod
+    def empty(cls, size: int) -> "Rows":
+        return cls(np.empty(0), np.empty(0, dtype=np.intc), np.zeros(size + 1, dtype=np.intc))
 
     @property
     def counts(self) -> Indices:
@@ -95,6 +100,23 @@ class NoSolution:
     """The objective has no finite minimum; `row` of the design is in a group that shows it."""
 
     row: int
+
+
+@dataclass(frozen=True)
+class TooDense(NoSolution):
+    """The group would take at least `n_bytes`, for which there is no room; at `lambda2`, less."""
+
+    n_bytes: float
+    lambda2: float
+
+    def error(self, group: str, refused: float) -> MemoryError:
+        limit = memory.memory_limit()
+        size = f"at least {self.n_bytes / 1e9:,.1f} GB" if limit < self.n_bytes < np.inf else "more"
+        return MemoryError(
+            f"The limit on this machine is {limit / 1e9:,.1f} GB, and at lambda2={refused:g} the "
+            f"links in {group} would take {size}. Raise lambda2 to about {self.lambda2:.2g}, or "
+            "split it into smaller ordered groups."
+        )
 
 
 Fit = Solution | NoSolution

@@ -6,11 +6,12 @@ which need not cover the table, and a pair of which they say nothing has a weigh
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from .._common.arrays import Floats, Indices
+from .._common.arrays import Floats, Indices, Ints
 from .._kernels import solver
 from .layout import Layout
 from .solution import Rows, Solution
@@ -40,7 +41,7 @@ class EntryWeights:
 
     @classmethod
     def learn(cls, parts: Sequence[Solution], layout: Layout) -> "EntryWeights":
-        sizes = _sizes(parts, len(layout.columns)).tocsr()
+        sizes = _sizes(parts, len(layout.columns)).tocsr().sorted_indices()
         return cls(Rows(sizes.data, sizes.indices, sizes.indptr))
 
     def block(self, rows: slice, columns: slice) -> Floats:
@@ -50,6 +51,14 @@ class EntryWeights:
         entries = sizes.owners[inside], sizes.indices[inside] - columns.start
         weights[entries] = 1 / (1 + _STEEPNESS * sizes.data[inside])
         return weights
+
+    def at(self, left: Ints, right: Ints) -> Floats:
+        keys = left.astype(np.int64) * len(self.sizes.indptr) + right
+        return 1 / (1 + _STEEPNESS * _look_up(self._keys, self.sizes.data, keys, 0))
+
+    @cached_property
+    def _keys(self) -> Ints:
+        return self.sizes.owners * len(self.sizes.indptr) + self.sizes.indices
 
 
 @dataclass(frozen=True)
@@ -97,6 +106,25 @@ class PooledWeights:
             weights,
         )
         return weights
+
+    def at(self, left: Ints, right: Ints) -> Floats:
+        groups, positions, reach = (
+            self.layout.groups,
+            self.layout.positions,
+            self.layout.sizes.max(),
+        )
+        keys = 2 * reach * (groups[left] - groups[right]) + positions[left] - positions[right]
+        return _look_up(
+            2 * reach * self.lags.astype(np.int64) + self.offsets, self.weights, keys, 1
+        )
+
+
+def _look_up(keys: Ints, values: Floats, wanted: Ints, default: float) -> Floats:
+    """`keys` must be sorted."""
+    if not len(keys):
+        return np.full(wanted.shape, float(default))
+    at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[at] == wanted, values[at], default)
 
 
 def _spans(parts: Sequence[Solution], layout: Layout) -> Indices:

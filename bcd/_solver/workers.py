@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from tqdm import tqdm
 
 from .._common.memory import memory_limit
+from .._parallel.blas import limit_blas
 from .._parallel.executors import Executor, Pending, start_executor
 from .._parallel.threads import count_threads
 from .batch import solve_batch
@@ -18,6 +19,7 @@ from .solution import Fit, NoSolution, Solution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
 _TASKS_AHEAD = 16
+_GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
 
 T = TypeVar("T")
 
@@ -81,6 +83,11 @@ def solve(
     problem: Problem, lambda1: float, lambda2: float, n_jobs: int | None, verbose: bool = False
 ) -> Fit:
     """One fit, which is given up as soon as a batch has no solution."""
+    if problem.gram is None and problem.incomplete is None:
+        with limit_blas(count_threads(n_jobs)):
+            problem = problem.with_gram(
+                min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)
+            )
     request = Request(problem, problem.layout.batches, lambda1, [lambda2], problem.stopping)
     fits: list[Fit] = []
     with (
@@ -108,7 +115,7 @@ def start_workers(
 def _count_workers(problems: Sequence[Problem], batches: Sequence[Batch], n_threads: int) -> int:
     sizes = [batch.size for batch in batches]
     largest = max(sizes)
-    n_workers = min(n_threads, memory_limit() // group_bytes(largest))
+    n_workers = min(n_threads, max(memory_limit() // group_bytes(largest), 1))
     if largest >= SHARED_SIZE:
         # Threads that whole batches cannot keep busy go inside the large ones.
         n_workers = min(n_workers, round(sum((size / largest) ** 2 for size in sizes)))

@@ -44,6 +44,23 @@ cdef inline int gram(
     return 0
 
 
+cdef inline void cross_products(
+    const double* left, Py_ssize_t n_left, const double* right, Py_ssize_t n_right, Py_ssize_t n,
+    double* out, Py_ssize_t stride,
+) noexcept nogil:
+    """out = left @ right.T"""
+    cdef double one = 1, zero = 0
+    cdef int height = <int> n_left, width = <int> n_right, length = <int> n, step = <int> stride
+    cdef Py_ssize_t i, j
+    if n_left * n_right >= FEW_ROWS * FEW_ROWS:
+        dgemm("T", "N", &width, &height, &length, &one, <double*> right, &length, <double*> left,
+              &length, &zero, out, &step)
+        return
+    for i in range(n_left):
+        for j in range(n_right):
+            out[i * stride + j] = dot(n, left + i * n, right + j * n)
+
+
 cdef inline bint cholesky(double* a, int q, int stride, const int* stop) except -1 nogil:
     """Factor the upper triangle in place; return whether it was positive definite."""
     cdef double one = 1, minus_one = -1

@@ -47,5 +47,39 @@ cdef class Arena:
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*> self.take(count * sizeof(double))
 
+    cdef double* zeros(self, Py_ssize_t count) except NULL:
+        return <double*> self.cleared(count * sizeof(double))
+
     cdef int* ints(self, Py_ssize_t count) except NULL:
         return <int*> self.take(count * sizeof(int))
+
+    cdef float* floats(self, Py_ssize_t count) except NULL:
+        return <float*> self.take(count * sizeof(float))
+
+    cdef Py_ssize_t* offsets(self, Py_ssize_t count) except NULL:
+        return <Py_ssize_t*> self.take(count * sizeof(Py_ssize_t))
+
+
+@cython.final
+cdef class Buffer:
+    """One piece of memory that can grow, also without the interpreter."""
+
+    cdef void* data
+    cdef size_t n_bytes
+
+    def __dealloc__(self):
+        free(self.data)
+
+    cdef void* reserve(self, size_t n_bytes) except NULL nogil:
+        """What it holds is kept, but may move: older pointers into it are void."""
+        if n_bytes > self.n_bytes or self.data == NULL:
+            n_bytes += n_bytes // 4
+            self.data = resized(self.data, n_bytes)
+            self.n_bytes = n_bytes
+        return self.data
+
+    cdef inline double* doubles(self, Py_ssize_t count) except NULL nogil:
+        return <double*> self.reserve(count * sizeof(double))
+
+    cdef inline int* ints(self, Py_ssize_t count) except NULL nogil:
+        return <int*> self.reserve(count * sizeof(int))

@@ -42,6 +42,15 @@ cdef inline int append_entry(SparseRow* row, Py_ssize_t index, double value) exc
     return 0
 
 
+cdef inline double times_vector(const SparseRow* row, const double* vector) noexcept nogil:
+    """Without the diagonal."""
+    cdef Py_ssize_t i
+    cdef double total = 0
+    for i in range(row.size):
+        total += row.value[i] * vector[row.index[i]]
+    return total
+
+
 cdef inline int copy_rows(
     SparseRow* target, const SparseRow* source, Py_ssize_t count
 ) except -1 nogil:
@@ -52,33 +61,4 @@ cdef inline int copy_rows(
             reserve(target + k, source[k].size)
             memcpy(target[k].index, source[k].index, source[k].size * sizeof(int))
             memcpy(target[k].value, source[k].value, source[k].size * sizeof(double))
-    return 0
-
-
-cdef inline int symmetrise(SparseRow* rows, Py_ssize_t q, double* scratch) except -1 nogil:
-    """Give each pair the mean of its two entries.
-
-    `scratch` holds q² numbers, of which only those of the pairs are touched.
-    """
-    cdef Py_ssize_t k, i, j, kept
-    cdef double mean
-    for k in range(q):
-        for i in range(rows[k].size):
-            scratch[rows[k].index[i] * q + k] = 0
-    for k in range(q):
-        for i in range(rows[k].size):
-            scratch[k * q + rows[k].index[i]] = rows[k].value[i]
-    for k in range(q):
-        for i in range(rows[k].size):
-            j = rows[k].index[i]
-            if scratch[j * q + k] == 0 and rows[k].value[i] != 0:
-                append_entry(rows + j, k, 0)
-    for k in range(q):
-        kept = 0
-        for i in range(rows[k].size):
-            j = rows[k].index[i]
-            mean = (scratch[k * q + j] + scratch[j * q + k]) / 2
-            rows[k].index[kept], rows[k].value[kept] = <int> j, mean
-            kept += mean != 0
-        rows[k].size = <int> kept
     return 0

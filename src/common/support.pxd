@@ -6,6 +6,9 @@ from libc.string cimport memcpy, memmove
 from runtime cimport check_stop
 from vector cimport axpy, dot, subtract_product
 
+cdef enum:
+    MANY_MEMBERS = 160
+
 # The Cholesky factor of the Gram matrix of the members, which are positions in a row of
 # coefficients. Its rows are packed, and each ends in the reciprocal of its diagonal entry.
 ctypedef struct Support:
@@ -87,6 +90,16 @@ cdef inline bint factor_many_members(
         for i in range(j):
             factor_row(support, j)[i] = gram[i * width + j]
         factor_row(support, j)[j] = 1 / gram[j * (width + 1)]
+    return True
+
+
+cdef inline bint factor_support(
+    Support* support, double* gram, Py_ssize_t width, bint may_fail, const int* stop
+) except -1 nogil:
+    """By whichever of the two is quicker. After a failure, set `gram` again and forbid another."""
+    if may_fail and support.size >= MANY_MEMBERS:
+        return factor_many_members(support, gram, width, stop)
+    factor_members(support, gram, width, stop)
     return True
 
 

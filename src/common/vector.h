@@ -9,6 +9,13 @@
 #include <stddef.h>
 #include <string.h>
 
+/* A long loop gains nothing from being inlined, and would be compiled again for each caller. */
+#if defined(__GNUC__)
+#define BCD_SHARED __attribute__((noinline))
+#else
+#define BCD_SHARED
+#endif
+
 #if defined(__GNUC__)
 #if defined(__AVX2__)
 #define BCD_LANES 4
@@ -57,15 +64,15 @@ static inline double bcd_dot(ptrdiff_t n, const double *x, const double *y)
 
 static inline void bcd_axpy(ptrdiff_t n, double a, const double *x, double *y)
 {
-    ptrdiff_t i = 0;
-    for (; i + BCD_LANES <= n; i += BCD_LANES)
+    const ptrdiff_t whole = n - n % BCD_LANES;
+    for (ptrdiff_t i = 0; i < whole; i += BCD_LANES)
         bcd_store(y + i, bcd_load(y + i) + a * bcd_load(x + i));
-    for (; i < n; i++)
+    for (ptrdiff_t i = whole; i < n; i++)
         y[i] += a * x[i];
 }
 
 /* Four rows at a time, which saves three of every four loads and stores of y. */
-static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *factors,
+static BCD_SHARED void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *factors,
                                 const int *rows, const double *matrix, ptrdiff_t stride,
                                 double *y)
 {
@@ -85,24 +92,8 @@ static inline void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *fact
         bcd_axpy(n, factors[j], matrix + stride * rows[j], y);
 }
 
-/* y = x + factors @ matrix[rows, :n], in single precision. */
-static inline void bcd_add_float_rows(ptrdiff_t n, const float *x, ptrdiff_t count,
-                                      const float *factors, const int *rows, const float *matrix,
-                                      ptrdiff_t stride, float *__restrict y)
-{
-    ptrdiff_t j = 0;
-    memcpy(y, x, n * sizeof(float));
-    for (; j + 2 <= count; j += 2) {
-        const float *u = matrix + stride * rows[j], *v = matrix + stride * rows[j + 1];
-        for (ptrdiff_t i = 0; i < n; i++)
-            y[i] += factors[j] * u[i] + factors[j + 1] * v[i];
-    }
-    for (ptrdiff_t i = 0; j < count && i < n; i++)
-        y[i] += factors[j] * matrix[stride * rows[j] + i];
-}
-
 /* n is a multiple of 4. Each piece of y stays in registers while the rows go by. */
-static inline void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const double *factors,
+static BCD_SHARED void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const double *factors,
                                         const double *matrix, ptrdiff_t stride, double *y)
 {
     ptrdiff_t i = 0;
@@ -178,10 +169,12 @@ static inline double bcd_largest_excess(ptrdiff_t n, const double *x, const doub
  * taking it away again turns them into zeros, and changes nothing above 1e-84. */
 #define BCD_DUST 1e-100
 
+static inline double bcd_without_dust(double x) { return (x + BCD_DUST) - BCD_DUST; }
+
 static inline void bcd_drop_dust(ptrdiff_t n, double *x)
 {
     for (ptrdiff_t i = 0; i < n; i++)
-        x[i] = (x[i] + BCD_DUST) - BCD_DUST;
+        x[i] = bcd_without_dust(x[i]);
 }
 
 static inline double bcd_move_past(ptrdiff_t n, const double *goal, double overshoot,
@@ -233,20 +226,6 @@ static inline double bcd_tightness(ptrdiff_t n, const double *goal, const double
         rest = fmax(fabs(gap) / room, rest);
     }
     return bcd_largest_lane(worst, rest);
-}
-
-/* Non-negative floats are ordered as their bits are, and a maximum of integers vectorises. */
-static inline float bcd_largest_score(ptrdiff_t n, const float *x, float shift, const float *factor)
-{
-    int largest = 0, bits;
-    float score;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        score = (fabsf(x[i]) + shift) * factor[i];
-        memcpy(&bits, &score, sizeof bits);
-        largest = bits > largest ? bits : largest;
-    }
-    memcpy(&score, &largest, sizeof score);
-    return score;
 }
 
 /* A flag that another thread may set at any moment. */

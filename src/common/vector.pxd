@@ -13,11 +13,6 @@ cdef extern from "vector.h" nogil:
         Py_ssize_t n, Py_ssize_t count, const double* factors, const int* rows,
         const double* matrix, Py_ssize_t stride, double* y,
     ) noexcept
-    # y = x + factors @ matrix[rows, :n]
-    void add_float_rows "bcd_add_float_rows"(
-        Py_ssize_t n, const float* x, Py_ssize_t count, const float* factors, const int* rows,
-        const float* matrix, Py_ssize_t stride, float* y,
-    ) noexcept
     # y -= factors @ matrix[:count, :n], for n a multiple of 4
     void subtract_product "bcd_subtract_product"(
         Py_ssize_t n, Py_ssize_t count, const double* factors, const double* matrix,
@@ -29,6 +24,7 @@ cdef extern from "vector.h" nogil:
     ) noexcept
     # x[abs(x) < 1e-116] = 0
     void drop_dust "bcd_drop_dust"(Py_ssize_t n, double* x) noexcept
+    double without_dust "bcd_without_dust"(double x) noexcept
     # x = goal + overshoot * (goal - x), but no further outside centre ± radius than the goal is.
     # Returns (abs(goal - x) * unit).max() from before
     double move_past "bcd_move_past"(
@@ -39,10 +35,6 @@ cdef extern from "vector.h" nogil:
     double tightness "bcd_tightness"(
         Py_ssize_t n, const double* goal, const double* x, const double* centre,
         const double* radius, double extra,
-    ) noexcept
-    # ((abs(x) + shift) * factor).max()
-    float largest_score "bcd_largest_score"(
-        Py_ssize_t n, const float* x, float shift, const float* factor,
     ) noexcept
     bint is_set "bcd_is_set"(const int* flag) noexcept
 

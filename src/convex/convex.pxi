@@ -7,7 +7,7 @@ from block cimport Block, start_diagonal
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, fabs
 from sparse_row cimport SparseRow, append_entry, copy_rows, free_rows, new_rows
-from stage cimport Stage
+from stage cimport BY_NEWTON, BY_SWEEPS, FROM_GIVEN, FROM_PILOT, Stage
 from vector cimport dot
 from working_set cimport WorkingSet
 
@@ -35,7 +35,8 @@ cdef class Convex:
     """Solves from the pilot in a screen's regressions, which it takes over.
 
     An iteration sweeps each group with its chosen predictors, then checks every entry and chooses
-    more. The regressions hold only the residuals and the predictors that are near their level.
+    more. The regressions hold only the predictors that are near their level, at zero, and the
+    residuals, which Primal sets.
     """
 
     cdef Arena arena
@@ -66,11 +67,12 @@ cdef class Convex:
         self.rows, self.size, self.n_stages = new_rows(4 * size), size, bounds.shape[0] - 1
         self.stages = <Stage*> self.arena.cleared(self.n_stages * sizeof(Stage))
         self.place = <int*> self.arena.cleared((self.regressions.first + size) * sizeof(int))
-        self.identity.diagonal, screen.gram_products = 1, None
+        self.identity.diagonal = 1
+        screen.leave_gram()
         for g in range(self.n_stages):
             q = bounds[g + 1] - bounds[g]
             largest, cells = max(largest, q), cells + q * q
-        self.joint = Joint(screen, self.levels, largest)
+        self.joint = Joint(screen, self.levels)
         self.primal = Primal(screen, self.levels, largest)
         self.newton = Newton(self.joint, self.primal)
 
@@ -79,7 +81,7 @@ cdef class Convex:
         for g in range(self.n_stages):
             stage, q = self.stages + g, bounds[g + 1] - bounds[g]
             stage.first, stage.violation, stage.outside = bounds[g], INFINITY, FIRST_OUTSIDE
-            stage.lowest = stage.settled = INFINITY
+            stage.method, stage.lowest, stage.settled = FROM_PILOT, INFINITY, INFINITY
             stage.explained = explained + stage.first * screen.n
             stage.block.q, stage.block.dual.data = q, matrices
             matrices += q * q
@@ -108,7 +110,7 @@ cdef class Convex:
                 if row.coef[slot] != 0:
                     self.choose(stage, row.columns[slot])
                     append_entry(stage.links + k, row.columns[slot], precision * row.coef[slot])
-                    row.coef[slot] = 0
+                    row.coef[slot] = row.applied[slot] = 0
             row.support.size = 0
         return 0
 
@@ -130,7 +132,7 @@ cdef class Convex:
         import_rows(links, self.rows + 2 * self.size, NULL, 0)
         for g in range(self.n_stages):
             stage = self.stages + g
-            stage.is_warm, stage.outside, stage.chosen.size = True, 0, 0
+            stage.method, stage.outside, stage.chosen.size = FROM_GIVEN, 0, 0
             copy_rows(stage.block.draft, stage.block.theta, stage.block.q)
             for k in range(stage.block.q):
                 row = stage.links + k
@@ -166,21 +168,25 @@ cdef class Convex:
         return n_iter
 
     cpdef double n_operations(self) noexcept nogil:
-        return self.regressions.n_operations + self.primal.inverse.n_operations
+        return (self.regressions.n_operations + self.primal.inverse.n_operations()
+                + self.joint.lasso.n_operations + self.newton.lasso.n_operations)
 
     cdef int advance(self, Stage* stage, double tol) except -1 nogil:
         cdef bint closed = not self.screen.predictors.exist_for(stage.first)
         cdef double target = max(0.8 * tol, 0 if closed else OUTSIDE_SHARE * stage.outside)
-        if stage.is_warm and not stage.block.has_dual:
+        self.joint.pose(stage)
+        if stage.method == FROM_PILOT:
+            self.joint.start_shrunk(stage)
+        elif stage.method == FROM_GIVEN:
             self.remeasure(stage)
-            self.primal.get_dual(stage)
+            self.joint.start_at(stage, self.primal)
         self.joint.load(stage)
-        if stage.by_newton:
+        if stage.method == BY_NEWTON:
             self.remeasure(stage)
-        elif not self.run_sweeps(stage, target):
-            stage.by_newton = True
-        if stage.by_newton:
-            stage.by_newton = self.run_newton(stage, target)
+        else:
+            stage.method = BY_SWEEPS if self.run_sweeps(stage, target) else BY_NEWTON
+        if stage.method == BY_NEWTON and not self.run_newton(stage, target):
+            stage.method = BY_SWEEPS
         return 0
 
     cdef void consider(self, const Stage* stage) noexcept nogil:
@@ -189,19 +195,17 @@ cdef class Convex:
             self.screen.consider(k, Mixture(&self.identity, stage.first), self.levels[k])
 
     cdef int remeasure(self, Stage* stage) except -1 nogil:
-        self.primal.inverse.factor(stage.block.theta, stage.block.q)
+        self.primal.inverse.factorise(stage.block.theta, stage.block.q)
         return self.primal.measure(stage)
 
     cdef bint run_sweeps(self, Stage* stage, double target) except -1 nogil:
         """Sweep for about as long as Newton would take; return whether that was enough."""
         cdef Block* block = &stage.block
-        cdef double settled = min(target, stage.settled), before
-        cdef Py_ssize_t budget = FEWEST_SWEEPS + SWEEPS_PER_COLUMN * block.q, sweep
-        for sweep in range(min(budget, <Py_ssize_t> MOST_SWEEPS)):
-            before = block.change
-            if not self.joint.sweep(stage, overshoot_after(stage.n_slow)):
+        cdef double settled = min(target, stage.settled)
+        cdef Py_ssize_t budget = FEWEST_SWEEPS + SWEEPS_PER_COLUMN * block.q, _sweep
+        for _sweep in range(min(budget, <Py_ssize_t> MOST_SWEEPS)):
+            if not self.joint.sweep(stage):
                 self.raise_degenerate(stage)
-            stage.n_slow += sweep > 0 and block.change > QUICK_RATE * before
             if self.n_operations() > self.budget:
                 break
             if block.change > settled:
@@ -250,9 +254,7 @@ cdef class Convex:
         for k in range(stage.first, stage.first + stage.block.q):
             row = self.regressions.rows + k
             for slot in range(row.used):
-                if row.columns[slot] < 0:
-                    continue
-                size = fabs(dot(n, self.regressions.predictor(row, slot),
+                size = fabs(dot(n, self.regressions.table.row(row.columns[slot]),
                                 self.regressions.residuals + k * n))
                 penalty = self.levels[k] * row.weight[slot]
                 excess = (size - penalty) / self.sigma[k]
@@ -269,7 +271,7 @@ cdef class Convex:
         for k in range(stage.first, stage.first + stage.block.q):
             if not self.screen.is_complete(k) and (last or not is_pending(stage, tol)):
                 excess = self.screen.violation_outside(
-                    k, self.regressions.residuals + k * n, self.levels[k]
+                    k, Mixture(&self.identity, stage.first), self.levels[k]
                 )
                 stage.violation = max(stage.violation, excess / self.sigma[k])
         return 0

@@ -4,13 +4,12 @@
 # the Hessian of the entries that are, or should be, non-zero, and costs the cube of their number.
 
 cimport cython
-from dense cimport gram
-from libc.limits cimport INT_MAX
+from dense cimport cross_products, gram
 from libc.string cimport memset
 from runtime cimport GATHER_COST
 from sparse_row cimport SparseRow, append_entry
 from stage cimport Stage
-from symmetric cimport Symmetric
+from symmetric cimport Symmetric, in_double
 from vector cimport dot, kkt_excess
 
 cdef enum:
@@ -28,45 +27,44 @@ ctypedef struct Entry:
 
 @cython.final
 cdef class Newton:
-    """The stage must be loaded in `joint`, and measured by `primal`."""
+    """The stage must be posed in `joint`, which is only read, and measured by `primal`."""
 
-    cdef Arena arena, fixed
+    cdef Arena arena
     cdef Joint joint
     cdef Primal primal
     cdef GramLasso lasso
-    cdef Py_ssize_t room, count
+    cdef Py_ssize_t count
     cdef double worst  # the violation among all chosen predictors, before the last step
     cdef Entry* entries
+    cdef double* values  # one row of Θ and B, by joint positions
     cdef Symmetric hessian
     cdef SparseRow start
     cdef double* target
     cdef double* penalty
     cdef double* unit
-    cdef double* noise_cov
-    cdef double* explained_cov
+    cdef double* noise_cov  # Θ^-1
+    cdef double* explained_cov  # F F'
+    cdef double* cross_cov  # F Z'
+    cdef Buffer matrices
 
     def __cinit__(self, Joint joint, Primal primal):
-        self.fixed, self.joint, self.primal = Arena(), joint, primal
-        self.entries = <Entry*> self.fixed.take(MOST_ENTRIES * sizeof(Entry))
-
-    cdef int grow(self) except -1 with gil:
-        cdef Py_ssize_t size = min(2 * self.count, MOST_ENTRIES), q = min(self.joint.largest, size)
-        self.arena, self.lasso, self.room = Arena(), GramLasso(), size
-        self.lasso.allocate(size, size, self.arena.doubles((size + 3) * (size + 3)),
-                            &self.joint.regressions.stop[0])
-        self.hessian.data, self.lasso.gram = self.arena.doubles(size * size), &self.hessian
-        self.start.index, self.start.value = self.arena.ints(size), self.arena.doubles(size)
-        self.lasso.target = self.target = self.arena.doubles(size)
-        self.lasso.penalty = self.penalty = self.arena.doubles(size)
-        self.lasso.unit = self.unit = self.arena.doubles(size)
-        self.noise_cov, self.explained_cov = self.arena.doubles(q * q), self.arena.doubles(q * q)
-        return 0
+        self.arena, self.lasso, self.matrices = Arena(), GramLasso(), Buffer()
+        self.joint, self.primal = joint, primal
+        self.entries = <Entry*> self.arena.take(MOST_ENTRIES * sizeof(Entry))
+        self.values = self.arena.doubles(joint.regressions.first + joint.regressions.size)
+        self.lasso.allocate(MOST_ENTRIES, &joint.regressions.stop[0])
+        self.lasso.gram, self.lasso.always_factors = &self.hessian, True
+        self.start.index = self.arena.ints(MOST_ENTRIES)
+        self.start.value = self.arena.doubles(MOST_ENTRIES)
+        self.lasso.target = self.target = self.arena.doubles(MOST_ENTRIES)
+        self.lasso.penalty = self.penalty = self.arena.doubles(MOST_ENTRIES)
+        self.lasso.unit = self.unit = self.arena.doubles(MOST_ENTRIES)
 
     cdef bint list_entries(self, Stage* stage, const int* place) noexcept nogil:
         """Return whether there are few enough. `place` finds a predictor among the chosen."""
         cdef Py_ssize_t q = stage.block.q, size = self.joint.size, n = self.joint.n, k, i, j
         cdef const double* residuals = self.joint.regressions.residuals + stage.first * n
-        cdef double* values = self.joint.lasso.fitted
+        cdef double* values = self.values
         cdef double gradient, excess
 
         self.count, self.worst = 0, 0
@@ -109,8 +107,8 @@ cdef class Newton:
         if a.j >= q:
             return self.curvature(q, b, a) if b.j < q else noise[b.k] * joint[a.j * size + b.j]
         if b.j >= q:
-            total = -(noise[b.k] * joint[a.j * size + b.j]
-                      + self.noise_cov[a.j * q + b.k] * joint[a.k * size + b.j])
+            total = -(noise[b.k] * self.cross_cov[a.j * (size - q) + b.j - q]
+                      + self.noise_cov[a.j * q + b.k] * self.cross_cov[a.k * (size - q) + b.j - q])
             return total / (1 + (a.j == a.k))
         total = ((noise[b.k] + explained[b.k]) * self.noise_cov[a.j * q + b.j]
                  + (noise[b.j] + explained[b.j]) * self.noise_cov[a.j * q + b.k]
@@ -120,20 +118,18 @@ cdef class Newton:
 
     cdef int pose(self, Stage* stage) except -1 nogil:
         cdef Py_ssize_t q = stage.block.q, n = self.joint.n, count = self.count, a, b
-        cdef const double* residuals = self.joint.regressions.residuals + stage.first * n
-        cdef double* hessian
+        cdef Py_ssize_t m = self.joint.size - q
+        cdef double* hessian = self.matrices.doubles(count * count + q * (2 * q + m))
+        cdef const double* explained = self.primal.explained
         cdef Entry entry
 
-        if count > self.room:
-            self.grow()
-        for a in range(q * n):
-            self.joint.stacked[a] = (self.primal.pulled[a] - residuals[a]) / 2
-        self.joint.multiply(<int> q)
-        gram(self.joint.stacked, <int> q, <int> n, self.explained_cov, self.lasso.stop)
+        self.hessian, self.noise_cov = in_double(hessian, count), hessian + count * count
+        self.explained_cov, self.cross_cov = self.noise_cov + q * q, self.noise_cov + 2 * q * q
+        gram(explained, <int> q, <int> n, self.explained_cov, self.lasso.stop)
+        cross_products(explained, q, self.joint.stacked + q * n, m, n, self.cross_cov, m)
         for a in range(q):
             self.primal.inverse.get_row(a, q, self.noise_cov + a * q)
-        self.lasso.q = self.hessian.q = count
-        self.lasso.pause, self.start.size = INT_MAX, 0
+        self.start.size = 0
         for a in range(count):
             entry, hessian = self.entries[a], self.hessian.data + a * count
             self.target[a] = entry.gradient
@@ -176,9 +172,8 @@ cdef class Newton:
         cdef double ceiling = stage.objective + OBJECTIVE_ROUNDING * stage.block.q, length = 1
         cdef int _halving
         self.pose(stage)
-        self.lasso.n_operations = 8.0 * GATHER_COST * self.count * self.count  # for the Hessian
+        self.joint.regressions.n_operations += 8.0 * GATHER_COST * self.count * self.count
         self.lasso.solve(slack)
-        self.joint.regressions.n_operations += self.lasso.n_operations
         for _halving in range(HALVINGS):
             if self.move(stage, length) and stage.objective <= ceiling:
                 return True

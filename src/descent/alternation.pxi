@@ -3,11 +3,11 @@
 import numpy as np
 
 cimport cython
-from block cimport Block, conditional_variance, objective_at, start_diagonal, trace_with
-from dense cimport gram
+from block cimport Block, lone_variance, start_diagonal, trace_with
+from group cimport Group, objective_of
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, log, sqrt
-from runtime cimport BLOCKED_SPEED
+from runtime cimport check_stop
 from sparse_row cimport SparseRow, free_rows, new_rows
 from vector cimport dot
 from working_set cimport WorkingSet, fill_slot, reserve_slots
@@ -16,32 +16,14 @@ cdef enum:
     # Iteration t takes up to t times the first of these steps, and never more than the second.
     STEPS_GROWTH = 6
     MOST_STEPS = 64
-    ROW_SWEEPS = 6
-    HELD_ROW_SWEEPS = 20
     GLASSO_SWEEPS = 200
     STEPS_BEFORE_MOMENTUM = 2
     MOST_LEAPS = 24
     LONGEST_LEAP = 100
     NEARBY = 384
 
-# A step need not be exact, as the other block is about to move; it cuts its violation this much.
-cdef double REDUCTION = 0.2
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
 cdef double MARGIN = 0.5
-# Over-relaxation slows an easy problem down and speeds a hard one up, so it comes in gradually.
-cdef double MOST_ROW_OVERSHOOT = 0.4, STEPS_TO_HALF_OVERSHOOT = 8
-
-ctypedef struct Group:
-    Py_ssize_t first
-    Py_ssize_t end
-    Block block
-    double linear_cost  # the part of A's penalty that does not depend on Θ
-    double objective
-    double violation
-    double met  # the violation that the last A-step met
-    int n_steps
-    int n_leaps
-    int streak  # steps since momentum was last reset
 
 
 class Degenerate(Exception):
@@ -63,12 +45,13 @@ cdef class Alternation:
     cdef Arena arena
     cdef Screen screen
     cdef Regressions regressions
+    cdef CoefStep coef_step
     cdef Glasso glasso
     cdef Group* groups
     cdef Py_ssize_t n_groups, size
     cdef SparseRow* theta
-    cdef double rooted, tol, budget
-    cdef const double[::1] linear, factors
+    cdef double tol, budget
+    cdef const double[::1] factors
     cdef const double[:, :] weights
     cdef const int[::1] starts
     cdef bint hold_theta
@@ -79,28 +62,35 @@ cdef class Alternation:
         const double[:, ::1] weights, bint hold_theta,
     ):
         cdef Py_ssize_t size = screen.regressions.size, largest = 1, cells = 0, g, q
+        cdef Py_ssize_t single_cells = 0
         cdef Group* group
         self.arena, self.screen, self.regressions = Arena(), screen, screen.regressions
-        self.rooted, self.linear, self.factors, self.weights = rooted, linear, factors, weights
+        self.factors, self.weights = factors, weights
         self.hold_theta, self.n_groups = hold_theta, bounds.shape[0] - 1
         self.starts = group_starts(bounds, self.regressions.first)
         self.theta, self.size = new_rows(2 * size), size
         self.groups = <Group*> self.arena.cleared(self.n_groups * sizeof(Group))
         for g in range(self.n_groups):
             q = bounds[g + 1] - bounds[g]
-            largest, cells = max(largest, q), cells + 2 * q * q
+            largest, cells = max(largest, q), cells + q * q
+            single_cells += single_size(q)
         self.glasso = Glasso()
         self.glasso.allocate(largest, &self.regressions.stop[0])
+        self.coef_step = CoefStep(self.regressions, self.glasso.dual, rooted, linear, largest)
 
         cdef double* matrices = self.arena.doubles(cells)
+        cdef double* duals = self.arena.doubles(cells)
+        cdef float* singles = self.arena.floats(2 * single_cells)
         cdef double* roots = self.arena.doubles(size)
         for g in range(self.n_groups):
             group, q = self.groups + g, bounds[g + 1] - bounds[g]
             group.first, group.end = bounds[g], bounds[g + 1]
-            group.violation = INFINITY
+            group.violation = group.met = INFINITY
             group.block.q, group.block.root = q, roots + group.first
-            group.block.emp_cov, group.block.dual.data = matrices, matrices + q * q
-            matrices += 2 * q * q
+            group.block.emp_cov = matrices
+            group.block.dual.data, matrices, duals = duals, matrices + q * q, duals + q * q
+            group.block.dual.single, group.block.single_cov = singles, singles + single_size(q)
+            singles += 2 * single_size(q)
             group.block.alpha, group.block.factors = lambda2, &factors[group.first]
             if weights is not None:
                 group.block.weights = &weights[group.first, group.first]
@@ -137,30 +127,30 @@ cdef class Alternation:
                 for i in range(given[k].size):
                     fill_slot(row, <int> i, given[k].index[i],
                               self.screen.predictors.weight(k, given[k].index[i]),
-                              given[k].value[i])
+                              given[k].value[i], INFINITY)
                 self.regressions.recompute_residual(k)
         finally:
             free_rows(given, self.size)
         import_rows(theta, self.theta, &self.starts[0], self.regressions.first)
         for g in range(self.n_groups):
             block = &self.groups[g].block
-            self.glasso.inverse.factor(block.theta, block.q)
-            block.log_det = self.glasso.inverse.log_det
+            self.glasso.inverse.factorise(block.theta, block.q)
+            block.log_det = self.glasso.inverse.factor.log_det
         self.screen.forget()
-        self.screen.gram_products = None  # it reads the supports, which are not yet known
 
     def run(self, double tol, Py_ssize_t max_iter, double budget=INFINITY):
         """Return the number of iterations; with none, only measure. Raises Degenerate.
 
         Once `n_operations()` passes the budget, it takes no further step, and only measures.
         """
-        cdef Py_ssize_t n_iter = 0, g
+        cdef Py_ssize_t n_iter = 0, g, k
         cdef bint done = False, last
-        self.tol, self.budget = tol, budget
+        self.tol, self.budget, self.coef_step.target = tol, budget, MARGIN * tol
         with nogil:
+            for k in range(self.size):
+                self.regressions.rows[k].has_moved = True  # as far as these blocks know
             for g in range(self.n_groups):
-                self.update_covariance(self.groups + g)
-                self.groups[g].objective = self.objective_of(self.groups + g)
+                self.coef_step.settle(self.groups + g)
             if max_iter == 0:
                 self.check(True)
             while not done and n_iter < max_iter:
@@ -173,8 +163,7 @@ cdef class Alternation:
         return n_iter
 
     cpdef double n_operations(self) noexcept nogil:
-        return (self.regressions.n_operations + self.glasso.dual.lasso.n_operations
-                + self.glasso.inverse.n_operations)
+        return self.regressions.n_operations + self.glasso.n_operations()
 
     def coef(self):
         """The data, indices and index pointers of the rows of A."""
@@ -206,37 +195,12 @@ cdef class Alternation:
             group = self.groups + g
             log_det += group.block.log_det
             trace += trace_with(&group.block, group.block.theta)
-            objective += group.objective
+            objective += objective_of(group)
             violation = max(violation, group.violation)
         return log_det, trace, objective, violation
 
     cdef inline bint is_pending(self, Py_ssize_t g) noexcept nogil:
         return not self.groups[g].violation <= self.tol
-
-    cdef inline double level(self, Py_ssize_t k, const SparseRow* theta) noexcept nogil:
-        """The threshold of row k's lasso, at unit weight."""
-        return (self.rooted * sqrt(theta.diagonal) + self.linear[k]) / (2 * theta.diagonal)
-
-    cdef inline double objective_of(self, Group* group) noexcept nogil:
-        cdef const Block* block = &group.block
-        return group.linear_cost + objective_at(block, block.theta, block.log_det)
-
-    cdef int update_covariance(self, Group* group) except -1 nogil:
-        """Give the group's graphical lasso the residuals and the norms of the present A."""
-        cdef Py_ssize_t n = self.regressions.n, k
-        cdef double norm
-        group.linear_cost = 0
-        for k in range(group.first, group.end):
-            norm = self.regressions.norm(k)
-            group.block.root[k - group.first] = self.rooted * norm
-            group.linear_cost += self.linear[k] * norm
-        gram(self.regressions.residuals + group.first * n, <int> group.block.q, <int> n,
-             self.glasso.dual.scratch, &self.regressions.stop[0])
-        self.glasso.dual.follow(&group.block, self.glasso.dual.scratch)
-        self.regressions.n_operations += group.block.q * group.block.q * (
-            8 + n / (2.0 * BLOCKED_SPEED)
-        )
-        return 0
 
     cdef bint has_predictors(self, const Group* group) noexcept nogil:
         cdef Py_ssize_t k
@@ -245,63 +209,43 @@ cdef class Alternation:
                 return True
         return False
 
-    cdef double sweep_rows(
-        self, Group* group, const SparseRow* theta, bint admit, double relaxation
-    ) except -1 nogil:
-        cdef Py_ssize_t k
-        cdef const SparseRow* row
-        cdef double root, worst = 0
-        for k in range(group.first, group.end):
-            if (self.regressions.rows[k].used if admit else self.regressions.rows[k].support.size):
-                row = theta + k - group.first
-                root = sqrt(row.diagonal)
-                self.regressions.mix(k, row, group.first)
-                worst = max(worst, root * self.regressions.visit(
-                    k, self.level(k, row), MARGIN * self.tol / (2 * root), admit, relaxation
-                ))
-        return worst
-
-    cdef int step_coef(self, Group* group, const SparseRow* theta) except -1 nogil:
-        # A row on its own is solved exactly by its step, but for admissions.
-        cdef bint alone = group.block.q == 1
-        cdef double relaxation = 1 if alone else 1 + MOST_ROW_OVERSHOOT * group.n_steps / (
-            group.n_steps + STEPS_TO_HALF_OVERSHOOT
-        )
-        cdef double met = self.sweep_rows(group, theta, True, relaxation)
-        cdef int _sweep
-        group.met = met
-        group.n_steps += 1
-        for _sweep in range(1, HELD_ROW_SWEEPS if self.hold_theta else 1 if alone else ROW_SWEEPS):
-            if met <= max(MARGIN * self.tol / 2, REDUCTION * group.met):
-                break
-            met = self.sweep_rows(group, theta, alone, relaxation)
-        return 0
-
     cdef int advance(self, Group* group, Py_ssize_t n_steps) except -1 nogil:
-        """Take about this many steps, or fewer if they solve the working sets."""
-        cdef double target = MARGIN * self.tol, limit = (target + self.tol) / 2
-        self.glasso.dual.lasso.pause = self.glasso.dual.lasso.next_pause = 0
+        """Take about this many steps, or fewer if they solve the working sets.
+
+        The group is settled on entry and on exit.
+        """
+        self.glasso.dual.lasso.resume_iterating()
         if not self.has_predictors(group):
             return 0 if self.hold_theta else self.finish_theta(group)
         if group.n_steps == 0 and not self.hold_theta:
-            self.require(group, self.glasso.descend(&group.block, INFINITY, GLASSO_SWEEPS))
-            group.objective = self.objective_of(group)
-        if group.block.q == 1 and self.rooted > 0 and group.n_leaps < MOST_LEAPS:
+            self.require(group, self.step_theta(group, INFINITY))
+        if group.block.q == 1 and self.coef_step.rooted > 0 and group.n_leaps < MOST_LEAPS:
             if self.leap(group):
                 return 0
         n_steps += group.n_steps
         while group.n_steps < n_steps and self.n_operations() <= self.budget:
             if self.hold_theta:
-                self.step_coef(group, group.block.theta)
+                self.coef_step.improve(group, True)
             else:
                 self.alternate(group)
-            if group.met <= target:
-                if self.hold_theta:
-                    break
-                self.finish_theta(group)
-                if group.block.q == 1 or self.measure_rows(group, False, limit) <= limit:
-                    break
+            if group.met <= MARGIN * self.tol and self.has_arrived(group, group.n_steps == n_steps):
+                break
+        self.coef_step.settle(group)
         return 0
+
+    cdef bint has_arrived(self, Group* group, bint is_last_step) except -1 nogil:
+        """For a group whose A has stopped: whether Θ can be finished with A still at rest."""
+        cdef double limit = (1 + MARGIN) / 2 * self.tol
+        if self.hold_theta:
+            return True
+        # Θ's certificate is dear, and is lost if A moves again.
+        if group.block.change > settled_change(&group.block, self.tol) and not is_last_step:
+            return False
+        self.coef_step.settle(group)
+        if group.block.q > 1 and self.coef_step.measure(group, True, INFINITY) > limit:
+            return False
+        self.finish_theta(group)
+        return group.block.q == 1 or self.coef_step.measure(group, False, limit) <= limit
 
     cdef bint leap(self, Group* group) except -1 nogil:
         """Solve a row on its own, whose best Θ has a closed form for as long as the support stays.
@@ -311,48 +255,56 @@ cdef class Alternation:
         cdef Py_ssize_t k = group.first, n = self.regressions.n
         cdef const double* residual = self.regressions.residuals + k * n
         cdef SparseRow* theta = group.block.theta
-        cdef double level, pull, variance
+        cdef double target = MARGIN * self.tol, drift = 0, level, pull, variance
         while group.n_leaps < MOST_LEAPS:
             group.n_leaps += 1
-            level = self.level(k, theta)
-            group.met = self.sweep_rows(group, theta, True, 1)
-            if group.met <= MARGIN * self.tol and group.n_steps > 0:
+            level = self.coef_step.level(k, theta)
+            group.met = self.coef_step.sweep(group, True, drift, 1)
+            if group.met <= target and group.n_steps > 0:
                 break
             group.n_steps += 1
-            pull = level * self.regressions.sensitivity(k)
-            variance = conditional_variance(max(dot(n, residual, residual) - level * pull, 0.0),
-                                            self.rooted * (self.regressions.norm(k) + pull))
+            drift = group.met
+            pull = level * self.coef_step.rows.sensitivity(k)
+            variance = lone_variance(
+                dot(n, residual, residual) - level * pull,
+                self.coef_step.rooted * (self.regressions.norm(k) + pull),
+            )
             theta.diagonal = min(max(1 / variance, 1.0), LONGEST_LEAP * theta.diagonal)
         group.block.log_det, group.streak = log(theta.diagonal), 0
+        self.coef_step.settle(group)
         self.require(group, self.step_theta(group, INFINITY))
-        return group.met <= MARGIN * self.tol
+        return group.met <= target
 
     cdef int alternate(self, Group* group) except -1 nogil:
         """An A-step, then a Θ-step. Momentum is taken back if the objective rises."""
-        self.step_coef(group, group.block.theta)
+        self.coef_step.choose_kind(group)
+        cdef double spent = self.n_operations(), ceiling = objective_of(group)
+        cdef Outcome outcome = REJECTED
+        self.coef_step.improve(group, False)
         group.streak += 1
         self.regressions.push(group.first, group.end,
                               max(1 - <double> STEPS_BEFORE_MOMENTUM / group.streak, 0.0))
         if group.streak > STEPS_BEFORE_MOMENTUM:
-            if self.step_theta(group, group.objective) == ACCEPTED:
-                return 0
-            self.regressions.take_back(group.first, group.end)
-            group.streak = 1
-        return self.require(group, self.step_theta(group, INFINITY))
+            self.coef_step.follow(group)
+            outcome = self.step_theta(group, ceiling)
+            if outcome != ACCEPTED:
+                self.regressions.take_back(group.first, group.end)
+                group.streak = 1
+        if outcome != ACCEPTED:
+            self.coef_step.follow(group)
+            self.require(group, self.step_theta(group, INFINITY))
+        if self.coef_step.kind == BY_ROWS:
+            group.row_step_cost = self.n_operations() - spent
+        return 0
 
     cdef Outcome step_theta(self, Group* group, double ceiling) except? DEGENERATE nogil:
-        self.update_covariance(group)
-        cdef Outcome outcome = self.glasso.descend(
-            &group.block, ceiling - group.linear_cost, GLASSO_SWEEPS
+        return self.glasso.descend(
+            &group.block, ceiling - group.linear_cost, group.met, GLASSO_SWEEPS
         )
-        if outcome == ACCEPTED:
-            group.objective = self.objective_of(group)
-        return outcome
 
     cdef int finish_theta(self, Group* group) except -1 nogil:
         if not group.block.violation <= MARGIN * self.tol:
             self.require(group, self.glasso.solve(&group.block, MARGIN * self.tol, GLASSO_SWEEPS))
-            group.objective = self.objective_of(group)
         return 0
 
     cdef inline int require(self, Group* group, Outcome outcome) except -1 nogil:
@@ -365,24 +317,14 @@ cdef class Alternation:
         cdef Py_ssize_t k
         for k in range(group.first, group.end):
             self.screen.consider(k, Mixture(self.theta + k, group.first),
-                                 self.level(k, self.theta + k))
-
-    cdef double measure_rows(self, Group* group, bint idle, double enough) noexcept nogil:
-        """The largest violation on the supports or the working sets, or the first past `enough`."""
-        cdef Py_ssize_t k
-        cdef double worst = 0
-        for k in range(group.first, group.end):
-            if self.regressions.rows[k].used > 0 and worst <= enough:
-                self.regressions.mix(k, self.theta + k, group.first)
-                worst = max(worst, sqrt(self.theta[k].diagonal)
-                            * self.regressions.measure(k, self.level(k, self.theta + k), idle))
-        return worst
+                                 self.coef_step.level(k, self.theta + k))
 
     cdef bint check(self, bint last) except -1 nogil:
         """Renew the working sets, and measure every entry; return whether all groups are done."""
         cdef Py_ssize_t g, k
         cdef Group* group
         cdef bint done = True
+        cdef double excess
 
         for g in range(self.n_groups):
             if self.is_pending(g):
@@ -392,7 +334,7 @@ cdef class Alternation:
             if not self.is_pending(g):
                 continue
             group = self.groups + g
-            group.violation = self.measure_rows(group, True, INFINITY if last else self.tol)
+            group.violation = self.coef_step.measure(group, True, INFINITY if last else self.tol)
             # The dear parts are measured only if they can decide.
             if not self.hold_theta and (last or group.violation <= self.tol):
                 if group.block.violation == INFINITY:
@@ -401,12 +343,10 @@ cdef class Alternation:
             for k in range(group.first, group.end):
                 if not self.screen.is_complete(k) and (last or group.violation <= self.tol):
                     check_stop(&self.regressions.stop[0])
-                    self.regressions.mix(k, self.theta + k, group.first)
-                    group.violation = max(
-                        group.violation,
-                        sqrt(self.theta[k].diagonal) * self.screen.violation_outside(
-                            k, self.regressions.mixed, self.level(k, self.theta + k)
-                        ),
+                    excess = self.screen.violation_outside(
+                        k, Mixture(self.theta + k, group.first),
+                        self.coef_step.level(k, self.theta + k),
                     )
+                    group.violation = max(group.violation, sqrt(self.theta[k].diagonal) * excess)
             done &= not self.is_pending(g)
         return done

@@ -6,6 +6,11 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from sparse_row cimport SparseRow
 from symmetric cimport Symmetric
 
+cdef enum DualState:
+    UNSET  # W and the draft hold nothing
+    CARRIED  # W is near its box, and may be positive definite; a sweep that fails proves nothing
+    VERIFIED  # W is in its box and positive definite; the next sweep is exact, and so is proof
+
 ctypedef struct Block:
     Py_ssize_t q
     double* emp_cov
@@ -18,29 +23,23 @@ ctypedef struct Block:
 
     SparseRow* theta  # the best Θ so far: symmetric and positive definite
     double log_det
+    double objective  # of theta, as of the last Θ-step or `update_objective`
     double violation  # of theta; infinite until it is measured
 
+    DualState dual_state
     Symmetric dual  # the W that the sweeps improve
+    float* single_cov  # S, laid out as W is, for as long as that is in single precision
     SparseRow* draft  # row k of Θ as the lasso of column k last had it
-    bint has_dual
     double change  # the largest in W during the last sweep
     double narrowest  # the smallest share of a variance that the other columns leave
-    int n_stalls  # failed sweeps and steps since the last that found a better Θ
-
-cdef enum:
-    MOST_STALLS = 3
-
-
-cdef inline bint is_majorised(const Block* block) noexcept nogil:
-    """Solving for the roots can cycle. Their tangents at the best Θ are slower, but descend."""
-    return block.n_stalls >= MOST_STALLS
+    int n_sweeps
 
 
 cdef inline void start_diagonal(Block* block, const double* variances) noexcept nogil:
-    """NULL variances are all 1."""
+    """Set Θ to 1 / variances, which are all 1 if NULL, and forget W."""
     cdef Py_ssize_t k
-    block.log_det, block.violation, block.has_dual = 0, INFINITY, False
-    block.n_stalls = 0
+    block.log_det, block.violation, block.dual_state = 0, INFINITY, UNSET
+    block.n_sweeps = 0
     block.dual.q, block.dual.first, block.dual.end = block.q, 0, 0
     for k in range(block.q):
         block.theta[k].size = 0
@@ -62,9 +61,14 @@ cdef inline void get_penalties(
     cdef Py_ssize_t j
     cdef double own = block.alpha * block.factors[k]
     cdef const double* factors = block.factors
+    cdef const double* weights
     if block.weights == NULL:
         for j in range(count):
             out[j] = own * factors[j]
+    elif own > 0:
+        weights = block.weights + k * block.weights_stride
+        for j in range(count):
+            out[j] = own * factors[j] * weights[j]
     else:
         for j in range(count):
             out[j] = penalty_at(block, k, j)
@@ -86,10 +90,9 @@ cdef inline double target_variance(
     return block.emp_cov[k * (block.q + 1)] + block.root[k] / (2 * sqrt(precision))
 
 
-cdef inline double conditional_variance(double unexplained, double root) noexcept nogil:
-    """The t² = 1 / Θ_kk that solves t² = unexplained + root * t / 2, or 0 if none does."""
-    cdef double discriminant = root * root / 16 + unexplained
-    cdef double deviation = root / 4 + sqrt(discriminant) if discriminant > 0 else 0
+cdef inline double lone_variance(double unexplained, double root) noexcept nogil:
+    """The best 1 / Θ_kk for a column on its own: the t² that is unexplained + root * t / 2."""
+    cdef double deviation = root / 4 + sqrt(root * root / 16 + max(unexplained, 0.0))
     return deviation * deviation
 
 
@@ -108,13 +111,22 @@ cdef inline double trace_with(const Block* block, const SparseRow* theta) noexce
 cdef inline double objective_at(
     const Block* block, const SparseRow* theta, double log_det
 ) noexcept nogil:
-    cdef Py_ssize_t k, i
-    cdef double total = trace_with(block, theta) - log_det
+    cdef Py_ssize_t k, i, j
+    cdef const double* emp_cov
+    cdef double total = -log_det, trace, penalty
     for k in range(block.q):
-        total += block.root[k] * sqrt(theta[k].diagonal)
+        emp_cov, penalty = block.emp_cov + k * block.q, 0
+        trace = emp_cov[k] * theta[k].diagonal
         for i in range(theta[k].size):
-            total += penalty_at(block, k, theta[k].index[i]) * fabs(theta[k].value[i])
+            j = theta[k].index[i]
+            trace += emp_cov[j] * theta[k].value[i]
+            penalty += penalty_at(block, k, j) * fabs(theta[k].value[i])
+        total += trace + penalty + block.root[k] * sqrt(theta[k].diagonal)
     return total
+
+
+cdef inline void update_objective(Block* block) noexcept nogil:
+    block.objective = objective_at(block, block.theta, block.log_det)
 
 
 cdef inline double objective_rounding(const Block* block) noexcept nogil:

@@ -5,7 +5,6 @@ import numpy as np
 from block cimport Block, start_diagonal
 from dense cimport cholesky
 from libc.math cimport INFINITY, NAN, fabs
-from libc.string cimport memset
 from sparse_row cimport SparseRow, free_rows, new_rows
 
 
@@ -44,11 +43,13 @@ cdef inline int find_root(int* parent, int k) noexcept nogil:
 def find_components(const double[:, ::1] emp_cov, double alpha, const double[:, ::1] weights):
     """The solution links no two variables that entries above their penalty do not connect.
 
-    Returns the members of all components, and one (start, end) row into them for each.
+    Returns the members of all components, one (start, end) row into them for each, and for each
+    variable the number of such entries before its diagonal.
     """
     cdef int p = <int> emp_cov.shape[0], k, j, a, b, count = 0, filled = 0
     members_array, spans_array = np.empty(p, dtype=np.intc), np.empty((p, 2), dtype=np.intc)
-    cdef int[::1] members = members_array
+    degrees_array = np.zeros(p, dtype=np.intc)
+    cdef int[::1] members = members_array, degrees = degrees_array
     cdef int[:, ::1] spans = spans_array
     cdef Arena arena = Arena()
     cdef int* parent = arena.ints(p)
@@ -62,6 +63,7 @@ def find_components(const double[:, ::1] emp_cov, double alpha, const double[:, 
                 if fabs(emp_cov[k, j]) > (weights[k, j] if weighted else alpha):
                     a, b = find_root(parent, k), find_root(parent, j)
                     parent[max(a, b)] = min(a, b)
+                    degrees[k] += 1
         for k in range(p):
             place[find_root(parent, k)] += 1
         # A root is the first member of its component, and keeps the place of the next one.
@@ -73,23 +75,20 @@ def find_components(const double[:, ::1] emp_cov, double alpha, const double[:, 
             a = find_root(parent, k)
             members[place[a]] = k
             place[a] += 1
-    return members_array, spans_array[:count]
+    return members_array, spans_array[:count], degrees_array
 
 
 def solve_components(
     const double[:, ::1] emp_cov, const double[::1] unit, double alpha,
     const double[:, ::1] weights, const int[::1] members, const int[:, :] spans, double tol,
-    int max_sweeps, double[:, ::1] covariance, double[:, ::1] precision, bint borrow,
-    const int[::1] stop,
+    int max_sweeps, double[:, ::1] covariance, double[:, ::1] precision, const int[::1] stop,
 ):
     """Write the listed components of the solution into two matrices of zeros.
 
     The penalty is `weights`, or else `alpha`, and `unit` is 1 / sqrt(diag(emp_cov)). Returns the
     largest violation, which is NaN where there is no finite solution, and the most sweeps.
-
-    Fresh memory is dear, so the first component may `borrow` the two results as its work space.
     """
-    cdef Py_ssize_t p = emp_cov.shape[0], largest = 1, c, q, k, j
+    cdef Py_ssize_t largest = 1, c, q, k, j
     cdef const int* own
     cdef const double* source
     cdef double* target
@@ -105,8 +104,12 @@ def solve_components(
     cdef double* scales = arena.doubles(largest)
     cdef double* own_weights = NULL if weights is None else arena.doubles(largest * largest)
     glasso.allocate(largest, &stop[0])
-    cdef double* matrices = arena.doubles(2 * largest * largest)
-    block.root = <double*> arena.cleared(largest * sizeof(double))
+    cdef double* row = arena.doubles(largest)
+    block.emp_cov = arena.doubles(largest * largest)
+    block.dual.data = arena.doubles(largest * largest)
+    block.dual.single = arena.floats(single_size(largest))
+    block.single_cov = arena.floats(single_size(largest))
+    block.root = arena.zeros(largest)
     block.alpha, block.factors, block.weights = alpha if weights is None else 1, units, own_weights
     block.theta = new_rows(2 * largest)
     block.draft = block.theta + largest
@@ -114,8 +117,6 @@ def solve_components(
         with nogil:
             for c in range(spans.shape[0]):
                 own, q = &members[spans[c, 0]], spans[c, 1] - spans[c, 0]
-                block.emp_cov = &precision[0, 0] if borrow else matrices
-                block.dual.data = &covariance[0, 0] if borrow else matrices + q * q
                 for k in range(q):
                     units[k], scales[k] = unit[own[k]], 1 / unit[own[k]]
                 for k in range(q):
@@ -127,20 +128,16 @@ def solve_components(
                         own_weights[k * q + j] = weights[own[k], own[j]]
                 block.q = block.weights_stride = q
                 start_diagonal(&block, NULL)
-                glasso.n_sweeps = glasso.dual.lasso.pause = glasso.dual.lasso.next_pause = 0
+                glasso.dual.lasso.resume_iterating()
                 if glasso.solve(&block, tol, max_sweeps) == DEGENERATE:
                     worst = NAN
                     break
-                worst, most_sweeps = max(worst, block.violation), max(most_sweeps, glasso.n_sweeps)
-                if borrow:
-                    memset(&precision[0, 0], 0, q * q * sizeof(double))
-                    memset(&covariance[0, 0], 0, (q < p) * q * q * sizeof(double))
-                    borrow = False
+                worst, most_sweeps = max(worst, block.violation), max(most_sweeps, block.n_sweeps)
                 for k in range(q):
-                    glasso.inverse.get_row(k, q, glasso.row)
+                    glasso.inverse.get_row(k, q, row)
                     target = &covariance[own[k], 0]
                     for j in range(q):
-                        target[own[j]] = glasso.row[j] * (scales[k] * scales[j])
+                        target[own[j]] = row[j] * (scales[k] * scales[j])
                     scatter_row(block.theta + k, k, own, units, &precision[own[k], 0])
     finally:
         free_rows(block.theta, 2 * largest)

@@ -1,95 +1,102 @@
-# The lasso on a Gram matrix, which serves the graphical lasso's columns and SCIO:
+# The lasso on a Gram matrix, which serves the graphical lasso's columns, Newton steps and SCIO:
 #
 #     minimise  beta @ gram @ beta / 2 - target @ beta + penalty @ |beta|
 
-from libc.math cimport copysign, fabs, pow
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs
 from libc.string cimport memset
 from runtime cimport GATHER_COST, check_stop
 from shortlist cimport Candidate, Shortlist, offer
-from sparse_row cimport SparseRow, reserve
-from support cimport (
-    Support, append_member, barely, descend_on_support, factor_many_members, factor_members,
-    factor_row,
-)
-from symmetric cimport Symmetric, current_row
-from vector cimport add_rows, axpy, largest_excess, soft_threshold, subtract_product
+from single cimport add_float_rows, largest_float_excess, to_single
+from sparse_row cimport SparseRow, reserve, times_vector
+from support cimport Support, append_member, barely, descend_on_support, factor_row, factor_support
+from symmetric cimport Symmetric, diagonal_at, gather_row, padded
+from vector cimport add_rows, axpy, dot, largest_excess, subtract_product
 
 cdef enum:
     SCAN_BLOCK = 64
-    ALWAYS_FACTORED = 8  # a support this small is factored sooner than it is swept
-    MANY_MEMBERS = 256
+    ALWAYS_FACTORED = 8  # a support this small is factored sooner than iterated on
+    ITERATED_ROUNDS = 6  # iterations can cycle between supports, which a factor cannot
+    SPARE_ITERATIONS = 12
     LONGEST_PAUSE = 64
+    FEWEST_WHOLE = 32
 
-# Coordinate descent must cut a column's own violation this much. A mere absolute tolerance
-# would leave the directions of small variance unsolved, and the sweeps over columns would crawl.
-cdef double COORDINATE_REDUCTION = 0.02
+# Iterations must cut a column's own violation this much. A mere absolute tolerance would leave the
+# directions of small variance unsolved, and the sweeps over columns would crawl.
+cdef double ITERATED_REDUCTION = 0.1
+cdef double FLATTEST = 1e-10  # curvature, relative to the diagonal, that iterations can follow
+
+# The vectors of a lasso whose Gram matrix is in single precision. They are padded as its rows are.
+ctypedef struct SingleVectors:
+    const float* target
+    const float* penalty
+    const float* unit
 
 
+@cython.final
 cdef class GramLasso:
     """An active-set method: solve on the support, admit the worst violators, and repeat.
 
-    The support is solved by coordinate descent while that is quick, and otherwise by a Cholesky
-    factor, which copes with any conditioning. The caller sets `q`, `gram`, `target`, `penalty`
-    (infinite to hold a coordinate at zero) and `unit`, by which a violation is multiplied.
+    The support is solved by conjugate gradients while they are quick, and otherwise by a Cholesky
+    factor, which copes with any conditioning.
     """
+
+    # The caller sets these, and then calls `set_start` and `solve`.
+    cdef Symmetric* gram
+    cdef const double* target
+    cdef const double* penalty  # infinite to hold a coordinate at zero
+    cdef const double* unit  # by which a violation is multiplied
+    cdef SingleVectors single  # if the matrix is; `penalty` is then not read
+    # If not NULL, a sparse guess at the inverse of the matrix. `left_out` is then held at zero.
+    cdef const SparseRow* inverse_guess
+    cdef Py_ssize_t left_out
+    cdef bint always_factors
+
+    # The solution. Of the two products, the one in the matrix's precision is set.
+    cdef Support support
+    cdef double* beta  # zero off the support
+    cdef double* coef  # the same, of each member
+    cdef double* fitted  # gram @ beta
+    cdef float* single_fitted
 
     cdef Arena arena
     cdef const int* stop
-    cdef Py_ssize_t q
-    cdef Symmetric* gram
-    cdef const double* target
-    cdef const double* penalty
-    cdef const double* unit
-    cdef Support support
-    cdef double* beta  # zero off the support
-    cdef double* fitted  # gram @ beta
-    cdef double* coef  # this and the next three have an entry for each member
-    cdef double* slope
-    cdef double* member_penalty
-    cdef double* reciprocal
+    cdef double* penalty_of  # each coordinate that is a member
+    cdef double* spread  # a vector over all coordinates; all zeros between uses
+    cdef double* zeros
+    # These have an entry for each member, and are padded to whole vectors.
+    cdef double* slope  # downhill, penalty included
+    cdef double* reciprocal  # of the diagonal; 0 for a member that the iterations have dropped
+    cdef double* member_unit
+    cdef double* direction
+    cdef double* product
+    cdef float* single_coef
     cdef double* work
-    cdef double* gathered  # the members' Gram matrix, in rows padded to whole vectors
-    cdef Py_ssize_t width
+    cdef double* gathered  # the members' Gram matrix, or NULL if it has not been gathered
+    cdef Py_ssize_t width  # of its rows
+    cdef Buffer gathered_buffer, factor_buffer
     cdef Candidate* candidates
-    cdef int pause, next_pause  # solves to go before coordinate descent is tried again
+    cdef int pause, next_pause  # solves to go before iterations are tried again
     cdef double n_operations
 
-    cdef int allocate(
-        self, Py_ssize_t largest, Py_ssize_t most_members, double* scratch, const int* stop
-    ) except -1:
-        """`scratch` holds (most_members + 3)² numbers, and is free between solves."""
-        self.arena, self.gathered, self.stop = Arena(), scratch, stop
-        self.beta = <double*> self.arena.cleared(largest * sizeof(double))
-        self.fitted = self.arena.doubles(largest)
-        self.candidates = <Candidate*> self.arena.take(most_members * sizeof(Candidate))
-        self.support.members = self.arena.ints(most_members)
-        self.support.factor = self.arena.doubles(most_members * (most_members + 1) // 2)
-        most_members += 3
-        self.coef, self.slope = self.arena.doubles(most_members), self.arena.doubles(most_members)
-        self.member_penalty = self.arena.doubles(most_members)
-        self.reciprocal = self.arena.doubles(most_members)
-        self.work = self.arena.doubles(2 * most_members)
+    cdef int allocate(self, Py_ssize_t largest, const int* stop) except -1:
+        self.arena, self.stop = Arena(), stop
+        self.gathered_buffer, self.factor_buffer = Buffer(), Buffer()
+        largest = padded(largest + 3)
+        self.beta, self.spread = self.arena.zeros(largest), self.arena.zeros(largest)
+        self.zeros, self.penalty_of = self.arena.zeros(largest), self.arena.doubles(largest)
+        self.fitted, self.single_fitted = self.arena.doubles(largest), self.arena.floats(largest)
+        self.coef, self.single_coef = self.arena.doubles(largest), self.arena.floats(largest)
+        self.slope, self.reciprocal = self.arena.doubles(largest), self.arena.doubles(largest)
+        self.direction, self.product = self.arena.doubles(largest), self.arena.doubles(largest)
+        self.member_unit, self.work = self.arena.doubles(largest), self.arena.doubles(2 * largest)
+        self.candidates = <Candidate*> self.arena.take(largest * sizeof(Candidate))
+        self.support.members = self.arena.ints(largest)
         return 0
 
-    cdef void products(self, int member, Py_ssize_t count, double* out) noexcept nogil:
-        """out = gram[member, members[:count]]"""
-        cdef const double* row = current_row(self.gram, member)
-        cdef const int* members = self.support.members
-        cdef Py_ssize_t i
-        for i in range(count):
-            out[i] = row[members[i]]
-
-    cdef void gather(self) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.support.size):
-            self.products(self.support.members[i], self.support.size,
-                          self.gathered + i * self.width)
-
-    cdef void refit(self) noexcept nogil:
-        """fitted = gram @ beta"""
-        memset(self.fitted, 0, self.q * sizeof(double))
-        add_rows(self.q, self.support.size, self.coef, self.support.members, self.gram.data,
-                 self.q, self.fitted)
+    cdef inline void resume_iterating(self) noexcept nogil:
+        """For another matrix, on which the iterations may be quick again."""
+        self.pause = self.next_pause = 0
 
     cdef inline void set_start(self, const SparseRow* row, double factor) noexcept nogil:
         cdef Py_ssize_t i
@@ -108,149 +115,249 @@ cdef class GramLasso:
             row.index[i], row.value[i] = self.support.members[i], factor * self.coef[i]
         return 0
 
-    cdef inline double times(self, const double* vector) noexcept nogil:
-        """beta @ vector"""
+    cdef inline double fitted_at(self, Py_ssize_t j) noexcept nogil:
+        return self.single_fitted[j] if self.gram.is_single else self.fitted[j]
+
+    cdef inline double gradient_at(self, Py_ssize_t j) noexcept nogil:
+        return self.target[j] - self.fitted_at(j)
+
+    cdef inline double penalty_at(self, Py_ssize_t j) noexcept nogil:
+        return self.single.penalty[j] if self.gram.is_single else self.penalty[j]
+
+    cdef double explained(self) noexcept nogil:
+        """beta @ gram @ beta"""
         cdef Py_ssize_t i
         cdef double total = 0
         for i in range(self.support.size):
-            total += self.coef[i] * vector[self.support.members[i]]
+            total += self.coef[i] * self.fitted_at(self.support.members[i])
         return total
 
-    cdef inline bint solve(self, double slack) except -1 nogil:
-        """Go on until no violation is above `slack`; return whether that was reached."""
-        cdef bint factored = False, sweeping = self.pause == 0
-        cdef Py_ssize_t _round, i
+    cdef double times_row(self, Py_ssize_t k) noexcept nogil:
+        """beta @ gram[k]. That row is up to date afterwards."""
+        gather_row(self.gram, k, self.support.members, self.support.size, self.product)
+        return dot(self.support.size, self.coef, self.product)
 
-        self.pause -= not sweeping
-        for _round in range(50 + self.q):
+    cdef bint solve(self, double slack) except -1 nogil:
+        """Go on until no violation is above `slack`; return whether that was reached."""
+        cdef bint iterating = self.pause == 0 and not self.always_factors, factored = False
+        cdef Py_ssize_t n_rounds, i
+
+        self.pause -= self.pause > 0
+        for n_rounds in range(50 + self.gram.q):
             check_stop(self.stop)
             if not factored:
-                self.pose_support()
-                factored = not sweeping or self.support.size <= ALWAYS_FACTORED
-                if not factored and not self.sweep_support(slack):
-                    self.pose_support()
-                    factored, sweeping = True, False
+                factored = not iterating or self.support.size <= ALWAYS_FACTORED
+                if not factored and not (n_rounds < ITERATED_ROUNDS and self.iterate(slack)):
+                    factored, iterating = True, False
                 if factored:
-                    self.factor_support()
+                    self.factor()
             if factored:
-                descend_on_support(&self.support, self.beta, self.penalty, self.slope, 1, self.work)
+                descend_on_support(&self.support, self.beta, self.penalty_of, self.slope, 1,
+                                   self.work)
             for i in range(self.support.size):
                 self.coef[i] = self.beta[self.support.members[i]]
-            self.refit()
-            self.n_operations += (self.support.size + 8.0) * (
-                self.q + GATHER_COST * self.support.size
-            )
-            factored = factored and not sweeping
+            self.multiply(self.coef)
+            factored = factored and not iterating
             if not self.admit_violators(slack, factored):
                 return True
         return False
 
-    cdef inline void pose_support(self) noexcept nogil:
-        """Gather the members' own problem, with the downhill gradient in `slope`."""
-        cdef Py_ssize_t size = self.support.size, i
-        self.width = (size + 3) // 4 * 4
-        for i in range(size):
-            self.coef[i] = self.beta[self.support.members[i]]
-            self.slope[i] = self.target[self.support.members[i]]
-            self.member_penalty[i] = self.penalty[self.support.members[i]]
-            memset(self.gathered + (i + 1) * self.width - 4, 0, 4 * sizeof(double))
-        for i in range(size, self.width):
-            self.slope[i] = 0
-        self.gather()
-        subtract_product(self.width, size, self.coef, self.gathered, self.width, self.slope)
+    cdef void multiply(self, const double* coef) noexcept nogil:
+        """fitted = gram[:, members] @ coef. The members' rows must be up to date."""
+        cdef Py_ssize_t q = self.gram.q, size = self.support.size
+        self.n_operations += (size + 8.0) * q / (1 + self.gram.is_single)
+        if self.gram.is_single:
+            to_single(size, coef, self.single_coef)
+            memset(self.single_fitted, 0, padded(q) * sizeof(float))
+            add_float_rows(padded(q), size, self.single_coef, self.support.members,
+                           self.gram.single, padded(q), self.single_fitted)
+        else:
+            memset(self.fitted, 0, q * sizeof(double))
+            add_rows(q, size, coef, self.support.members, self.gram.data, q, self.fitted)
 
-    cdef inline int factor_support(self) except -1 nogil:
-        cdef Py_ssize_t i
-        self.n_operations += self.support.size * (self.support.size + 24.0) * self.support.size / 6
-        if self.support.size < MANY_MEMBERS:
-            factor_members(&self.support, self.gathered, self.width, self.stop)
-        elif not factor_many_members(&self.support, self.gathered, self.width, self.stop):
-            self.pose_support()
-            factor_members(&self.support, self.gathered, self.width, self.stop)
-        for i in range(self.support.size):
-            self.slope[i] -= copysign(self.member_penalty[i], self.coef[i])
+    cdef inline bint is_whole(self) noexcept nogil:
+        """Whether the support is most of the matrix, so that the guess nearly inverts it."""
+        return (self.inverse_guess != NULL
+                and self.support.size > max(<Py_ssize_t> FEWEST_WHOLE, self.gram.q // 2))
+
+    cdef int pose(self, bint gathers) except -1 nogil:
+        """Set `coef` and `slope` from `beta`, and bring the members' rows up to date."""
+        cdef Py_ssize_t size = self.support.size, width = (size + 3) // 4 * 4, i
+        cdef const int* members = self.support.members
+        self.gathered = self.gathered_buffer.doubles(size * width) if gathers else NULL
+        self.width = width
+        for i in range(size):
+            self.coef[i] = self.beta[members[i]]
+            self.penalty_of[members[i]] = self.penalty_at(members[i])
+            self.slope[i] = (self.target[members[i]]
+                             - copysign(self.penalty_of[members[i]], self.coef[i]))
+            if gathers:
+                memset(self.gathered + (i + 1) * width - 4, 0, 4 * sizeof(double))
+                gather_row(self.gram, members[i], members, size, self.gathered + i * width)
+            else:
+                gather_row(self.gram, members[i], NULL, 0, NULL)
+        for i in range(size, width):
+            self.slope[i] = self.member_unit[i] = 0
+        self.n_operations += GATHER_COST * (size + 8.0) * (gathers * size + 8)
+        self.subtract_times(self.coef, self.slope)
         return 0
 
-    cdef inline bint sweep_support(self, double slack) noexcept nogil:
-        """Coordinate descent, given up as soon as a factor promises to be cheaper."""
-        cdef Py_ssize_t size = self.support.size, budget = 4 + size // 4, kept = 0, sweep, i
-        cdef double met = 0, before = 0
+    cdef void subtract_times(self, const double* x, double* out) noexcept nogil:
+        """out -= gram[members][:, members] @ x"""
+        cdef Py_ssize_t i
+        if self.gathered != NULL:
+            subtract_product(self.width, self.support.size, x, self.gathered, self.width, out)
+            self.n_operations += self.support.size * (self.support.size + 32.0)
+            return
+        self.multiply(x)
+        for i in range(self.support.size):
+            out[i] -= self.fitted_at(self.support.members[i])
 
+    cdef int factor(self) except -1 nogil:
+        cdef Py_ssize_t size = self.support.size
+        self.n_operations += size * (size + 24.0) * size / 6
+        self.support.factor = self.factor_buffer.doubles(size * (size + 1) // 2)
+        self.pose(True)
+        if not factor_support(&self.support, self.gathered, self.width, True, self.stop):
+            self.pose(True)
+            factor_support(&self.support, self.gathered, self.width, False, self.stop)
+        return 0
+
+    cdef bint iterate(self, double slack) except -1 nogil:
+        """Solve with the signs held, drop the members that crossed zero, and repeat.
+
+        Returns whether that came within the slack soon enough. If not, `beta` is as it was.
+        """
+        cdef Py_ssize_t size = self.support.size, kept = 0, i
+        cdef Py_ssize_t budget = min(3 * size // 5, SPARE_ITERATIONS + size // 5)  # about a factor
+        cdef int* members = self.support.members
+        self.pose(not self.is_whole())
         for i in range(size):
-            self.reciprocal[i] = 1 / self.gathered[i * (self.width + 1)]
-        for sweep in range(budget):
-            met = self.sweep_once()
-            self.n_operations += size * (size + 16.0)
-            if sweep == 0:
-                slack = min(slack, max(COORDINATE_REDUCTION * met, 1e-3 * slack))
-            if met <= slack or sweep > 1 and met * pow(met / before, <double> budget) > slack:
-                break
-            before = met
+            self.reciprocal[i] = 1 / diagonal_at(self.gram, members[i])
+            self.member_unit[i] = self.unit[members[i]]
+        slack = min(slack, max(ITERATED_REDUCTION * self.worst_slope(), 1e-3 * slack))
+        budget = self.conjugate_gradients(slack, budget)
+        while budget >= 0 and self.drop_crossers():
+            budget = self.conjugate_gradients(slack, budget + 2)
+
+        self.pause = 0 if budget >= 0 else self.next_pause
+        self.next_pause = (self.next_pause // 2 if budget >= 0
+                           else min(2 * self.next_pause + 1, LONGEST_PAUSE))
+        if budget < 0:
+            return False
         for i in range(size):
-            self.beta[self.support.members[i]] = self.coef[i]
-            self.support.members[kept] = self.support.members[i]
+            self.beta[members[i]], members[kept] = self.coef[i], members[i]
             kept += self.coef[i] != 0
         self.support.size = kept
-        self.pause = 0 if met <= slack else self.next_pause
-        self.next_pause = 0 if met <= slack else min(2 * self.next_pause + 1, LONGEST_PAUSE)
-        return met <= slack
+        return True
 
-    cdef inline double sweep_once(self) noexcept nogil:
-        """Update each member; return the largest violation met."""
-        cdef double* coef = self.coef
-        cdef double* gradient = self.slope
-        cdef const double* penalty = self.member_penalty
-        cdef double* row
-        cdef double updated, change, worst = 0
-        cdef Py_ssize_t j
+    cdef inline double worst_slope(self) noexcept nogil:
+        return largest_excess(self.width, self.slope, self.zeros, self.zeros, self.member_unit)
 
-        for j in range(self.support.size):
-            row = self.gathered + j * self.width
-            # Nearly every coefficient keeps its sign; guessing so takes the threshold off the
-            # chain of dependent operations that limits this loop.
-            change = self.reciprocal[j] * (gradient[j] - copysign(penalty[j], coef[j]))
-            updated = coef[j] + change
-            if updated * coef[j] <= 0:
-                updated = self.reciprocal[j] * soft_threshold(
-                    gradient[j] + row[j] * coef[j], penalty[j]
-                )
-                change = updated - coef[j]
-            if change != 0:
-                coef[j] = updated
-                axpy(self.width, -change, row, gradient)
-                worst = max(worst, fabs(change) * row[j] * self.unit[self.support.members[j]])
-        return worst
+    cdef Py_ssize_t conjugate_gradients(self, double slack, Py_ssize_t budget) except -2 nogil:
+        """Move `coef` and `slope`. Returns the iterations left, or -1 if they were too few."""
+        cdef Py_ssize_t size = self.support.size, i
+        cdef double* direction = self.direction
+        cdef double* product = self.product
+        cdef double before = INFINITY, now, length
 
-    cdef inline bint admit_violators(self, double slack, bint factored) noexcept nogil:
-        """Add the worst coordinates that should not be zero; return whether there are any."""
-        cdef Py_ssize_t size = self.support.size, block, start, end, i, j
+        memset(direction, 0, size * sizeof(double))
+        while self.worst_slope() > slack:
+            if budget == 0:
+                return -1
+            check_stop(self.stop)
+            budget -= 1
+            self.precondition(product)
+            now = dot(size, product, self.slope)
+            length, before = now / before, now
+            for i in range(size):
+                direction[i] = product[i] + length * direction[i]
+            memset(product, 0, self.width * sizeof(double))
+            self.subtract_times(direction, product)
+            length = -dot(size, direction, product)
+            if not length > FLATTEST * now > 0:
+                return -1
+            axpy(size, now / length, direction, self.coef)
+            axpy(size, now / length, product, self.slope)
+        return budget
+
+    cdef void precondition(self, double* out) noexcept nogil:
+        """By the diagonal; or by the Schur complement of the guess, without its row `left_out`."""
+        cdef const int* members = self.support.members
+        cdef const SparseRow* row
+        cdef double* spread = self.spread
+        cdef Py_ssize_t size = self.support.size, i
+        if not self.is_whole():
+            for i in range(size):
+                out[i] = self.reciprocal[i] * self.slope[i]
+            return
+        for i in range(size):
+            spread[members[i]] = self.slope[i] if self.reciprocal[i] != 0 else 0
+        row = self.inverse_guess + self.left_out
+        spread[self.left_out] = -times_vector(row, spread) / row.diagonal
+        for i in range(size):
+            row = self.inverse_guess + members[i]
+            out[i] = (self.reciprocal[i] != 0) * (
+                row.diagonal * spread[members[i]] + times_vector(row, spread)
+            )
+            self.n_operations += GATHER_COST * row.size
+        memset(spread, 0, self.gram.q * sizeof(double))
+
+    cdef bint drop_crossers(self) noexcept nogil:
+        """Hold at zero the members that have changed sign; return whether there are any."""
+        cdef Py_ssize_t size = self.support.size, n_crossers = 0, i
+        cdef int member
+        for i in range(size):
+            member, self.direction[i] = self.support.members[i], 0
+            if self.coef[i] * self.beta[member] < 0 and self.penalty_of[member] > 0:
+                self.direction[i] = -self.coef[i]
+                self.coef[i] = self.reciprocal[i] = self.member_unit[i] = 0
+                n_crossers += 1
+        if n_crossers > 0:
+            self.subtract_times(self.direction, self.slope)
+        return n_crossers > 0
+
+    cdef inline double largest_violation(self, Py_ssize_t start, Py_ssize_t end) noexcept nogil:
+        if self.gram.is_single:
+            return largest_float_excess(
+                padded(end - start), self.single.target + start, self.single_fitted + start,
+                self.single.penalty + start, self.single.unit + start,
+            )
+        return largest_excess(end - start, self.target + start, self.fitted + start,
+                              self.penalty + start, self.unit + start)
+
+    cdef bint admit_violators(self, double slack, bint factored) except -1 nogil:
+        """Add the worst coordinates that should not be zero; return whether there are any.
+
+        If the support is `factored`, so is the new one, and `slope` is set for it.
+        """
+        cdef Py_ssize_t q = self.gram.q, size = self.support.size, start = 0, end, i, j
         # One that has to leave a factor again is dear, so there few come in at a time.
         cdef Py_ssize_t most = max(4, size // 4) if factored else max(32, size)
         cdef Shortlist violators = Shortlist(self.candidates, 0, most)
         cdef double excess
 
-        for block in range((self.q + SCAN_BLOCK - 1) // SCAN_BLOCK):
-            start, end = block * SCAN_BLOCK, min((block + 1) * SCAN_BLOCK, self.q)
-            if largest_excess(end - start, self.target + start, self.fitted + start,
-                              self.penalty + start, self.unit + start) > slack:
-                for j in range(start, end):
-                    excess = fabs(self.target[j] - self.fitted[j]) - self.penalty[j]
-                    excess *= self.unit[j]
-                    if excess > slack and self.beta[j] == 0:
-                        offer(&violators, excess, <int> j)
-        if violators.size == 0:
+        if not self.largest_violation(0, q) > slack:
             return False
+        while start < q:
+            end = min(start + SCAN_BLOCK, q)
+            for j in range(start, end if self.largest_violation(start, end) > slack else start):
+                excess = (fabs(self.gradient_at(j)) - self.penalty_at(j)) * self.unit[j]
+                if excess > slack and self.beta[j] == 0:
+                    offer(&violators, excess, <int> j)
+            start = end
 
-        for i in range(size, size + violators.size):
-            j = violators.heap[i - size].index
-            self.beta[j] = barely(self.target[j] - self.fitted[j])
-            self.support.members[i] = <int> j
+        end = size + violators.size
+        if factored:
+            self.support.factor = self.factor_buffer.doubles(end * (end + 1) // 2)
+        for i in range(size, end):
+            j = self.support.members[i] = violators.heap[i - size].index
+            self.beta[j], self.penalty_of[j] = barely(self.gradient_at(j)), self.penalty_at(j)
             if factored:
-                self.products(<int> j, i + 1, factor_row(&self.support, i))
+                gather_row(self.gram, j, self.support.members, i + 1, factor_row(&self.support, i))
                 append_member(&self.support, <int> j)
-        self.support.size = size + violators.size
-        for i in range(self.support.size):
+        self.support.size = end
+        for i in range(end if factored else 0):
             j = self.support.members[i]
-            self.slope[i] = self.target[j] - self.fitted[j]
-            self.slope[i] -= copysign(self.penalty[j], self.beta[j])
-        return True
+            self.slope[i] = self.gradient_at(j) - copysign(self.penalty_of[j], self.beta[j])
+        return end > size

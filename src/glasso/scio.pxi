@@ -2,7 +2,7 @@
 
 from libc.math cimport fabs, sqrt
 from sparse_row cimport SparseRow
-from symmetric cimport Symmetric
+from symmetric cimport Symmetric, in_double
 
 
 def solve_scio_columns(
@@ -11,16 +11,16 @@ def solve_scio_columns(
 ):
     """Write the solutions into the rows of `columns`; return whether all have a minimum."""
     cdef Py_ssize_t p = emp_cov.shape[0], k, j
-    cdef Symmetric gram = Symmetric(<double*> &emp_cov[0, 0], p, 0, 0)
+    cdef Symmetric gram = in_double(<double*> &emp_cov[0, 0], p)
     cdef SparseRow empty = SparseRow(0, 0, 0, NULL, NULL)
     cdef Arena arena = Arena()
     cdef GramLasso lasso = GramLasso()
-    cdef double* target = <double*> arena.cleared(p * sizeof(double))
+    cdef double* target = arena.zeros(p)
     cdef double* unit = arena.doubles(p)
     cdef bint solved = True
 
-    lasso.allocate(p, p, arena.doubles((p + 3) * (p + 3)), &stop[0])
-    lasso.q, lasso.gram, lasso.target = p, &gram, target
+    lasso.allocate(p, &stop[0])
+    lasso.gram, lasso.target = &gram, target
     lasso.penalty, lasso.unit = &penalty[0], unit
     with nogil:
         for k in range(p):

@@ -5,14 +5,10 @@
 
 cimport cython
 from libc.math cimport fabs
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
+from single cimport add_float_rows
 from sparse_row cimport SparseRow
-from vector cimport add_float_rows
 from working_set cimport WorkingSet
-
-ctypedef struct Mixture:
-    const SparseRow* theta
-    Py_ssize_t first  # of the row's group
 
 
 @cython.final
@@ -25,19 +21,19 @@ cdef class GramProducts:
     cdef float* factors
     cdef int* picked
 
-    def __cinit__(self, const float[:, ::1] gram, Regressions regressions, Py_ssize_t width):
+    def __cinit__(self, Regressions regressions, Py_ssize_t width):
         cdef Py_ssize_t size = regressions.size, most = regressions.first + size
-        self.arena, self.gram, self.regressions = Arena(), gram, regressions
+        self.arena, self.gram, self.regressions = Arena(), regressions.table.gram, regressions
         self.plain = <float*> self.arena.take(size * width * sizeof(float))
         self.known = <unsigned char*> self.arena.take(size)
         self.factors, self.picked = <float*> self.arena.ints(most), self.arena.ints(most)
 
     cdef double row_growth(self, Py_ssize_t k) noexcept nogil:
         cdef const WorkingSet* row = self.regressions.rows + k
-        cdef Py_ssize_t i
+        cdef Py_ssize_t slot
         cdef double total = 1
-        for i in range(row.support.size):
-            total += fabs(row.coef[row.support.members[i]])
+        for slot in range(row.used):
+            total += fabs(row.coef[slot])
         return total
 
     cdef double growth(self, Py_ssize_t k, Mixture mixture) noexcept nogil:
@@ -60,9 +56,10 @@ cdef class GramProducts:
         for slot in range(row.used):
             self.factors[count], self.picked[count] = <float> -row.coef[slot], row.columns[slot]
             count += row.coef[slot] != 0
-        add_float_rows(width, &self.gram[self.regressions.first + k, start], count,
-                       self.factors, self.picked, &self.gram[0, start], self.gram.shape[1],
-                       self.plain + k * width)
+        memcpy(self.plain + k * width, &self.gram[self.regressions.first + k, start],
+               width * sizeof(float))
+        add_float_rows(width, count, self.factors, self.picked, &self.gram[0, start],
+                       self.gram.shape[1], self.plain + k * width)
         self.known[k] = True
 
     cdef void multiply(
@@ -80,7 +77,8 @@ cdef class GramProducts:
             self.find_plain(mixture.first + theta.index[i], start, width)
         for i in range(theta.size):
             self.factors[i] = <float> (theta.value[i] / theta.diagonal)
-        add_float_rows(width, self.plain + k * width, theta.size, self.factors, theta.index,
+        memcpy(out, self.plain + k * width, width * sizeof(float))
+        add_float_rows(width, theta.size, self.factors, theta.index,
                        self.plain + mixture.first * width, width, out)
         for i in range(width):
             out[i] *= scale

@@ -1,77 +1,69 @@
-# The weighted multivariate lasso, on working sets and without the Kronecker design:
-#
-#     minimise  tr(Θ R R') + 2 Σ_k level_k Θ_kk Σ_i weight_ki |A_ki|,   R = Y - A Z
-#
-# Variables are rows of unit length. Given the others, row k of A is an ordinary lasso. A visit to
-# it admits new predictors by coordinate descent, then takes the exact step on the support.
+# The rows of A on their working sets, and their residuals R = Y - A Z.
 
 import numpy as np
 
 cimport cython
-from libc.math cimport copysign, fabs
+from libc.math cimport fabs
 from libc.string cimport memcpy, memset
-from runtime cimport GATHER_COST, check_stop
+from single cimport add_float_rows, to_single
 from sparse_row cimport SparseRow
-from support cimport (
-    Support, append_member, descend_on_support, factor_row, forward_solve, remove_member,
-)
-from vector cimport add_rows, axpy, dot, kkt_excess, soft_threshold
-from working_set cimport WorkingSet, copy_working_set, free_working_set, reserve_members
+from vector cimport add_rows
+from working_set cimport WorkingSet, copy_working_set, count_nonzero, free_working_set
+
+# A row of Θ, by which the residuals of a group are mixed.
+ctypedef struct Mixture:
+    const SparseRow* theta
+    Py_ssize_t first  # of the row's group
 
 
 @cython.final
 cdef class Regressions:
-    """The regressions of design[first : first + size], each on its working set."""
+    """The regressions of the table's rows first to first + size. They start empty, or as a copy."""
 
     cdef Arena arena
-    cdef const double[:, ::1] design
+    cdef Table table
     cdef const int[::1] stop
     cdef Py_ssize_t first, size, n
     cdef WorkingSet* rows
-    cdef double* residuals
-    cdef double* mixed
-    cdef double* factors
-    cdef double* penalty
-    cdef double* slope
-    cdef double* work
-    cdef int* picked
-    cdef unsigned char* is_member
+    cdef double* residuals  # of each row's `applied` coefficients
+    cdef float* single_residuals
     cdef double n_operations  # of all who work on these regressions, but for their lassos
 
+    cdef int* picked  # rows to add up, with the next two as their factors
+    cdef double* factors
+    cdef float* single_factors
+    cdef float* single_change  # of one residual
+
     def __cinit__(
-        self, const double[:, ::1] design, Py_ssize_t first, Py_ssize_t size, const int[::1] stop,
+        self, Table table, Py_ssize_t first, Py_ssize_t size, const int[::1] stop,
         Regressions original=None,
     ):
-        cdef Py_ssize_t most = first + size, n = design.shape[1]
-        self.arena, self.design, self.stop, self.first, self.n = Arena(), design, stop, first, n
+        cdef Py_ssize_t most = first + size, n = table.n, k
+        self.arena, self.table, self.stop, self.first, self.n = Arena(), table, stop, first, n
         self.rows = <WorkingSet*> self.arena.cleared(size * sizeof(WorkingSet))
         self.size = size
-        self.residuals, self.mixed = self.arena.doubles(size * n), self.arena.doubles(n)
-        memcpy(self.residuals, &design[first, 0] if original is None else original.residuals,
-               size * n * sizeof(double))
-        self.factors, self.penalty = self.arena.doubles(most), self.arena.doubles(most)
-        self.slope, self.work = self.arena.doubles(most), self.arena.doubles(2 * most)
-        self.picked, self.is_member = self.arena.ints(most), <unsigned char*> self.arena.take(most)
+        self.residuals = self.arena.doubles(size * n)
+        self.single_residuals = self.arena.floats(size * n)
+        self.picked, self.factors = self.arena.ints(most), self.arena.doubles(most)
+        self.single_factors, self.single_change = self.arena.floats(most), self.arena.floats(n)
+        cdef const double* start = table.row(first) if original is None else original.residuals
+        cdef const WorkingSet* rows = NULL if original is None else original.rows
+        with nogil:
+            memcpy(self.residuals, start, size * n * sizeof(double))
+            to_single(size * n, start, self.single_residuals)
+            for k in range(0 if rows == NULL else size):
+                copy_working_set(self.rows + k, rows + k)
 
     def __dealloc__(self):
         cdef Py_ssize_t k
         for k in range(self.size):
             free_working_set(self.rows + k)
 
-    cdef Regressions copy(self):
-        cdef Regressions twin = Regressions(self.design, self.first, self.size, self.stop, self)
-        cdef Py_ssize_t k
-        with nogil:
-            for k in range(self.size):
-                copy_working_set(twin.rows + k, self.rows + k)
-        return twin
-
     cdef tuple to_sparse(self):
         """The data, indices and index pointers of the rows of A."""
         cdef Py_ssize_t count = 0, k, slot
         for k in range(self.size):
-            for slot in range(self.rows[k].used):
-                count += self.rows[k].coef[slot] != 0
+            count += count_nonzero(self.rows + k)
         parts = np.empty(count), np.empty(count, np.intc), np.zeros(self.size + 1, np.intc)
         cdef double[::1] data = parts[0]
         cdef int[::1] indices = parts[1], starts = parts[2]
@@ -85,101 +77,68 @@ cdef class Regressions:
             starts[k + 1] = <int> count
         return parts
 
-    cdef inline const double* predictor(
-        self, const WorkingSet* row, Py_ssize_t slot
-    ) noexcept nogil:
-        return &self.design[row.columns[slot], 0]
-
-    cdef void mix(self, Py_ssize_t k, const SparseRow* theta, Py_ssize_t first) noexcept nogil:
-        """mixed = theta @ residuals / theta[k], for row k of a group that starts at `first`."""
-        cdef Py_ssize_t i
+    cdef void mix(self, Py_ssize_t k, Mixture mixture, double* out) noexcept nogil:
+        """out = (Θ R)_k / Θ_kk, which is the residual of row k's lasso given the other rows."""
+        cdef const SparseRow* theta = mixture.theta
+        cdef Py_ssize_t n = self.n, i
         cdef double variance = 1 / theta.diagonal
-        self.n_operations += self.n * (theta.size + 2.0)
+        self.n_operations += n * (theta.size + 2.0)
         for i in range(theta.size):
             self.factors[i] = theta.value[i] * variance
-        memcpy(self.mixed, self.residuals + k * self.n, self.n * sizeof(double))
-        add_rows(self.n, theta.size, self.factors, theta.index, self.residuals + first * self.n,
-                 self.n, self.mixed)
+        memcpy(out, self.residuals + k * n, n * sizeof(double))
+        add_rows(n, theta.size, self.factors, theta.index, self.residuals + mixture.first * n, n,
+                 out)
 
-    cdef int join_support(self, WorkingSet* row, Py_ssize_t slot) except -1 nogil:
-        cdef Support* support = &row.support
-        cdef double* products
-        cdef Py_ssize_t i
+    cdef void mix_in_single(self, Py_ssize_t k, Mixture mixture, float* out) noexcept nogil:
+        cdef const SparseRow* theta = mixture.theta
+        cdef Py_ssize_t n = self.n, i
+        cdef double variance = 1 / theta.diagonal
+        self.n_operations += n * (theta.size + 2.0) / 2
+        for i in range(theta.size):
+            self.single_factors[i] = <float> (theta.value[i] * variance)
+        memcpy(out, self.single_residuals + k * n, n * sizeof(float))
+        add_float_rows(n, theta.size, self.single_factors, theta.index,
+                       self.single_residuals + mixture.first * n, n, out)
 
-        check_stop(&self.stop[0])
-        self.n_operations += support.size * <double> (self.n + support.size)
-        reserve_members(row, support.size + 1)
-        products = factor_row(support, support.size)
-        for i in range(support.size):
-            products[i] = dot(self.n, self.predictor(row, slot),
-                              self.predictor(row, support.members[i]))
-        products[support.size] = 1
-        append_member(support, <int> slot)
-        return 0
-
-    cdef double visit(
-        self, Py_ssize_t k, double level, double tol, bint admit, double relaxation
-    ) except -1 nogil:
-        """Improve row k against `mixed`, with `level` times the weights as its penalties.
-
-        Returns the largest violation met. Predictors at zero are looked at only to `admit`.
-        """
+    cdef void update_residual(self, Py_ssize_t k, bint in_single) noexcept nogil:
+        """Apply the change in row k's coefficients. In single precision, only that is rounded."""
         cdef WorkingSet* row = self.rows + k
-        cdef Support* support = &row.support
-        cdef Py_ssize_t n = self.n, i, slot
-        cdef double* coef = row.coef
-        cdef double gradient, worst = 0
-
-        check_stop(&self.stop[0])
-        memset(self.is_member, 0, row.used)
-        for i in range(support.size - 1, -1, -1):
-            if coef[support.members[i]] == 0:
-                remove_member(support, i, self.work)
-            else:
-                self.is_member[support.members[i]] = True
-
+        cdef double* residual = self.residuals + k * self.n
+        cdef float* change = self.single_change
+        cdef Py_ssize_t n = self.n, count = 0, slot, t
         for slot in range(row.used):
-            self.penalty[slot] = level * row.weight[slot]
-            if admit and coef[slot] == 0 and row.columns[slot] >= 0:
-                gradient = dot(n, self.predictor(row, slot), self.mixed)
-                worst = max(worst, fabs(gradient) - self.penalty[slot])
-                if fabs(gradient) - self.penalty[slot] > tol:
-                    coef[slot] = soft_threshold(gradient, self.penalty[slot])
-                    axpy(n, -coef[slot], self.predictor(row, slot), self.mixed)
-            if coef[slot] != 0 and not self.is_member[slot]:
-                self.join_support(row, slot)
-
-        for i in range(support.size):
-            slot = support.members[i]
-            self.slope[i] = (dot(n, self.predictor(row, slot), self.mixed)
-                             - copysign(self.penalty[slot], coef[slot]))
-            worst = max(worst, fabs(self.slope[i]))
-        descend_on_support(support, coef, self.penalty, self.slope, relaxation, self.work)
-        self.n_operations += self.n * (admit * row.used + 2.0 * support.size + 2)
-        self.n_operations += GATHER_COST * (support.size + 8.0) * (support.size + 8)
-        self.recompute_residual(k)
-        return worst
+            if row.applied[slot] != row.coef[slot]:
+                self.factors[count] = row.applied[slot] - row.coef[slot]
+                self.picked[count], row.applied[slot] = row.columns[slot], row.coef[slot]
+                count += 1
+        if count == 0:
+            return
+        if not in_single:
+            self.recompute_residual(k)
+            return
+        to_single(count, self.factors, self.single_factors)
+        memset(change, 0, n * sizeof(float))
+        add_float_rows(n, count, self.single_factors, self.picked, &self.table.single_rows[0, 0], n,
+                       change)
+        for t in range(n):
+            residual[t] += change[t]
+        to_single(n, residual, self.single_residuals + k * n)
+        row.is_rounded = row.has_moved = True
+        self.n_operations += n * (count / 2.0 + 2)
 
     cdef void recompute_residual(self, Py_ssize_t k) noexcept nogil:
-        cdef const WorkingSet* row = self.rows + k
+        cdef WorkingSet* row = self.rows + k
         cdef double* residual = self.residuals + k * self.n
         cdef Py_ssize_t slot, count = 0
         for slot in range(row.used):
             self.factors[count], self.picked[count] = -row.coef[slot], row.columns[slot]
+            row.applied[slot] = row.coef[slot]
             count += row.coef[slot] != 0
-        memcpy(residual, &self.design[self.first + k, 0], self.n * sizeof(double))
-        add_rows(self.n, count, self.factors, self.picked, &self.design[0, 0], self.n, residual)
-
-    cdef double measure(self, Py_ssize_t k, double level, bint idle) noexcept nogil:
-        """The largest violation against `mixed` on the support of row k, or `idle` members too."""
-        cdef const WorkingSet* row = self.rows + k
-        cdef Py_ssize_t slot
-        cdef double worst = 0
-        for slot in range(row.used):
-            if row.coef[slot] != 0 or idle and row.columns[slot] >= 0:
-                worst = max(worst, kkt_excess(dot(self.n, self.predictor(row, slot), self.mixed),
-                                              row.coef[slot], level * row.weight[slot]))
-        return worst
+        memcpy(residual, self.table.row(self.first + k), self.n * sizeof(double))
+        add_rows(self.n, count, self.factors, self.picked, self.table.row(0), self.n, residual)
+        to_single(self.n, residual, self.single_residuals + k * self.n)
+        row.is_rounded, row.has_moved = False, True
+        self.n_operations += self.n * (count + 2.0)
 
     cdef double norm(self, Py_ssize_t k) noexcept nogil:
         """weight @ abs(coef)"""
@@ -187,21 +146,15 @@ cdef class Regressions:
         cdef Py_ssize_t slot
         cdef double total = 0
         for slot in range(row.used):
-            total += row.weight[slot] * fabs(row.coef[slot])
+            if row.coef[slot] != 0:
+                total += row.weight[slot] * fabs(row.coef[slot])
         return total
 
-    cdef double sensitivity(self, Py_ssize_t k) noexcept nogil:
-        """How fast the norm of row k falls as its level rises, while the support stays."""
-        cdef const WorkingSet* row = self.rows + k
-        cdef Py_ssize_t i
-        for i in range(row.support.size):
-            self.slope[i] = copysign(row.weight[row.support.members[i]],
-                                     row.coef[row.support.members[i]])
-        forward_solve(&row.support, self.slope)
-        return dot(row.support.size, self.slope, self.slope)
-
     cdef void push(self, Py_ssize_t first, Py_ssize_t end, double momentum) noexcept nogil:
-        """Carry these rows further along their last move, but not across zero."""
+        """Carry these rows further along their last move, but not across zero.
+
+        Like `take_back`, it changes the coefficients alone.
+        """
         cdef Py_ssize_t k, slot
         cdef WorkingSet* row
         cdef double now, further
@@ -212,12 +165,9 @@ cdef class Regressions:
                 further = now + momentum * (now - row.previous[slot])
                 row.previous[slot] = now
                 row.coef[slot] = further if now * further > 0 else 0
-            if momentum > 0 and row.support.size > 0:
-                self.recompute_residual(k)
 
     cdef void take_back(self, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
         cdef Py_ssize_t k, slot
         for k in range(first, end):
             for slot in range(self.rows[k].used):
                 self.rows[k].coef[slot] = self.rows[k].previous[slot]
-            self.recompute_residual(k)

@@ -17,8 +17,9 @@ from libc.string cimport memcpy
 from runtime cimport BLOCKED_SPEED, check_stop, resized
 from scipy.linalg.cython_blas cimport sgemm
 from shortlist cimport Candidate, Shortlist, offer
-from vector cimport dot, largest_score
-from working_set cimport WorkingSet, fill_slot, reserve_slots
+from single cimport largest_score
+from vector cimport dot
+from working_set cimport WorkingSet, close_gaps, count_nonzero, drop_zeros, fill_slot, reserve_slots
 
 cdef enum:
     PANEL_COLUMNS = 1024
@@ -36,11 +37,9 @@ cdef class Predictors:
     """What the rows of a batch may regress on: row k on design[since[k]:until[k]].
 
     Column j of `weights` is for predictor since[0] + j. It may be a single row that all share.
-    `gram` is design @ design.T, or None.
     `require_room(bytes, most predictors)` is called before working sets pass `budget` bytes.
     """
 
-    cdef const float[:, ::1] design, gram
     cdef const int[::1] since, until
     cdef const double[:, ::1] weights
     cdef const float[:, ::1] leniency
@@ -48,9 +47,9 @@ cdef class Predictors:
     cdef double budget
     cdef object require_room
 
-    def __cinit__(self, design, gram, since, until, weights, budget, require_room):
-        self.design, self.since, self.until, self.weights = design, since, until, weights
-        self.gram, self.budget, self.require_room = gram, budget, require_room
+    def __cinit__(self, since, until, weights, budget, require_room):
+        self.since, self.until, self.weights = since, until, weights
+        self.budget, self.require_room = budget, require_room
         cdef float[:, ::1] leniency = np.empty(weights.shape, np.float32)
         cdef float[::1] most_lenient = np.zeros(len(weights), np.float32)
         cdef Py_ssize_t k, j
@@ -94,7 +93,10 @@ cdef class Screen:
     cdef int* stale
     cdef float* stacked
     cdef float* products
-    cdef double* rest
+    cdef double* mixed
+    cdef double* rest  # of the mixed residual, across its old direction
+    cdef double* work
+    cdef int* by_gram  # the marked rows that the Gram matrix serves
     cdef Candidate* heaps
 
     def __cinit__(self, Predictors predictors, Regressions regressions):
@@ -107,10 +109,12 @@ cdef class Screen:
         )
         self.outside, self.cutoff = self.arena.doubles(size), self.arena.doubles(size)
         self.stale, self.rest = self.arena.ints(size), self.arena.doubles(n)
+        self.mixed, self.by_gram = self.arena.doubles(n), self.arena.ints(size)
+        self.work = self.arena.doubles(2 * (regressions.first + size))
         self.mixtures = <Mixture*> self.arena.take(size * sizeof(Mixture))
         self.length, self.rounding = self.arena.doubles(size), <float*> self.arena.ints(size)
-        if predictors.gram is not None:
-            self.gram_products = GramProducts(predictors.gram, regressions, PANEL_COLUMNS)
+        if regressions.table.has_gram:
+            self.gram_products = GramProducts(regressions, PANEL_COLUMNS)
         self.forget()
 
     def __dealloc__(self):
@@ -118,7 +122,10 @@ cdef class Screen:
 
     def copy(self):
         """A screen in the same state, on its own copy of the regressions."""
-        cdef Screen twin = Screen(self.predictors, self.regressions.copy())
+        cdef Regressions own = self.regressions
+        cdef Screen twin = Screen(
+            self.predictors, Regressions(own.table, own.first, own.size, own.stop, own)
+        )
         memcpy(twin.direction, self.direction, self.regressions.size * self.n * sizeof(float))
         memcpy(twin.outside, self.outside, self.regressions.size * sizeof(double))
         return twin
@@ -129,6 +136,10 @@ cdef class Screen:
         for k in range(self.regressions.size):
             self.outside[k], self.cutoff[k] = INFINITY, INFINITY
 
+    cdef void leave_gram(self):
+        """For residuals that no longer follow from the working sets' coefficients."""
+        self.gram_products = None
+
     cdef inline bint is_complete(self, Py_ssize_t k) noexcept nogil:
         """Whether the last check left no possible violator outside the working set."""
         return self.outside[k] <= self.cutoff[k]
@@ -137,14 +148,14 @@ cdef class Screen:
         """Mark row k for `renew`, unless its bound clears it. Rows must come in order."""
         cdef float* direction = self.direction + k * self.n
         cdef double* rest = self.rest
-        cdef const double* mixed = self.regressions.mixed
+        cdef double* mixed = self.mixed
         cdef double length, along, across
         cdef Py_ssize_t t
 
         self.cutoff[k] = INFINITY
         if not self.predictors.exist_for(k):
             return
-        self.regressions.mix(k, mixture.theta, mixture.first)
+        self.regressions.mix(k, mixture, mixed)
         length = sqrt(dot(self.n, mixed, mixed))
         if length == 0:
             return
@@ -166,11 +177,7 @@ cdef class Screen:
 
     cdef inline Py_ssize_t quota(self, Py_ssize_t k) noexcept nogil:
         """A working set at most doubles in one check."""
-        cdef const WorkingSet* row = self.regressions.rows + k
-        cdef Py_ssize_t count = 0, slot
-        for slot in range(row.used):
-            count += row.columns[slot] >= 0
-        return max(count, <Py_ssize_t> SMALLEST_QUOTA)
+        return max(self.regressions.rows[k].used, <int> SMALLEST_QUOTA)
 
     cdef Py_ssize_t make_room(self) except -1 nogil:
         """Return the largest quota, for which the shortlists then have room."""
@@ -198,77 +205,82 @@ cdef class Screen:
 
         A row gains the highest scores, up to its quota, and loses low ones that are zero.
         """
-        cdef const int* since = &self.predictors.since[0]
-        cdef const int* until = &self.predictors.until[0]
-        cdef Py_ssize_t most = self.make_room(), chunk = 0, count, r, k, start, end, width
-        cdef Shortlist shortlists[PANEL_ROWS]
-        cdef float* products
-        cdef bint from_gram
-
-        while chunk < self.n_stale:
-            count = min(PANEL_ROWS, self.n_stale - chunk)
-            for r in range(count):
-                k = self.stale[chunk + r]
-                self.outside[k] = 0
-                shortlists[r] = Shortlist(self.heaps + r * most, 0, self.quota(k))
-            from_gram = self.prepare(self.stale + chunk, count)
-            k, end = self.stale[chunk], until[self.stale[chunk + count - 1]]
-            start = max(<Py_ssize_t> since[k], until[k] - nearest)
-            while start < end:
-                check_stop(&self.regressions.stop[0])
-                width = min(PANEL_COLUMNS, end - start)
-                self.regressions.n_operations += count * width * (
-                    2 + self.n / (2.0 * BLOCKED_SPEED)
-                )
-                if from_gram:
-                    self.gram_products.forget()
-                else:
-                    self.multiply(<int> count, start, <int> width)
-                for r in range(count):
-                    k, products = self.stale[chunk + r], self.products + (not from_gram) * r * width
-                    if from_gram:
-                        self.gram_products.multiply(
-                            k, self.mixtures[k], <float> (1 / self.length[k]), start, width,
-                            products,
-                        )
-                    self.review_members(k, products, start, width)
-                    self.rank(k, products, start,
-                              max(start, <Py_ssize_t> since[k], until[k] - nearest),
-                              min(start + width, <Py_ssize_t> until[k]), shortlists + r)
-                start += width
-            for r in range(count):
-                self.admit(self.stale[chunk + r], shortlists + r)
-            chunk += count
+        cdef Py_ssize_t most = self.make_room(), n_by_gram = 0, n_direct = 0, r, k
+        for r in range(self.n_stale):
+            k = self.stale[r]
+            if self.suits_gram(k):
+                self.by_gram[n_by_gram] = <int> k
+                n_by_gram += 1
+            else:
+                self.rounding[k], self.stale[n_direct] = (self.n + 4) * FLT_EPSILON, <int> k
+                n_direct += 1
         self.n_stale = 0
+        for r in range((n_by_gram + PANEL_ROWS - 1) // PANEL_ROWS):
+            k = r * PANEL_ROWS
+            self.renew_rows(self.by_gram + k, min(PANEL_ROWS, n_by_gram - k), True, nearest, most)
+        for r in range((n_direct + PANEL_ROWS - 1) // PANEL_ROWS):
+            k = r * PANEL_ROWS
+            self.renew_rows(self.stale + k, min(PANEL_ROWS, n_direct - k), False, nearest, most)
         return 0
 
-    cdef bint prepare(self, const int* rows, Py_ssize_t count) noexcept nogil:
-        """Return whether the Gram matrix is the cheaper way to these rows, and accurate enough."""
-        cdef bint from_gram = self.gram_products is not None
-        cdef Py_ssize_t terms = 0, r, k
-        cdef double growth
-        for r in range(count if from_gram else 0):
-            k = rows[r]
-            terms += 3 + self.regressions.rows[k].support.size + self.mixtures[k].theta.size
-            growth = 2 * self.gram_products.growth(k, self.mixtures[k]) / self.length[k]
-            self.rounding[k] = <float> ((self.n + 4) * FLT_EPSILON * growth)
-            from_gram &= self.rounding[k] < GRAM_ROUNDING * self.cutoff[k]
-        if from_gram and terms * TERM_COST < count * self.n:
-            self.near = NEAR_WITH_GRAM
-            return True
-        self.near = NEAR
+    cdef bint suits_gram(self, Py_ssize_t k) noexcept nogil:
+        """Whether that is the cheaper way to row k's products, and accurate enough for them."""
+        if self.gram_products is None:
+            return False
+        cdef Py_ssize_t terms = count_nonzero(self.regressions.rows + k) + 3
+        terms += self.mixtures[k].theta.size
+        if terms * TERM_COST >= self.n:
+            return False
+        cdef double growth = 2 * self.gram_products.growth(k, self.mixtures[k]) / self.length[k]
+        terms += self.regressions.table.gram_terms
+        self.rounding[k] = <float> (terms * FLT_EPSILON * growth)
+        return self.rounding[k] < GRAM_ROUNDING * self.cutoff[k]
+
+    cdef int renew_rows(
+        self, const int* rows, Py_ssize_t count, bint from_gram, Py_ssize_t nearest, Py_ssize_t most
+    ) except -1 nogil:
+        cdef const int* since = &self.predictors.since[0]
+        cdef const int* until = &self.predictors.until[0]
+        cdef Py_ssize_t start = max(<Py_ssize_t> since[rows[0]], until[rows[0]] - nearest)
+        cdef Py_ssize_t end = until[rows[count - 1]], width, r, k
+        cdef Shortlist shortlists[PANEL_ROWS]
+        cdef float* products
+
+        self.near = NEAR_WITH_GRAM if from_gram else NEAR
         for r in range(count):
-            self.rounding[rows[r]] = (self.n + 4) * FLT_EPSILON
-            memcpy(self.stacked + r * self.n, self.direction + rows[r] * self.n,
-                   self.n * sizeof(float))
-        return False
+            k = rows[r]
+            self.outside[k], shortlists[r] = 0, Shortlist(self.heaps + r * most, 0, self.quota(k))
+            drop_zeros(self.regressions.rows + k, self.work)
+            memcpy(self.stacked + r * self.n, self.direction + k * self.n, self.n * sizeof(float))
+        while start < end:
+            check_stop(&self.regressions.stop[0])
+            width = min(PANEL_COLUMNS, end - start)
+            self.regressions.n_operations += count * width * (2 + self.n / (2.0 * BLOCKED_SPEED))
+            if from_gram:
+                self.gram_products.forget()
+            else:
+                self.multiply(<int> count, start, <int> width)
+            for r in range(count):
+                k, products = rows[r], self.products + (not from_gram) * r * width
+                if from_gram:
+                    self.gram_products.multiply(
+                        k, self.mixtures[k], <float> (1 / self.length[k]), start, width, products
+                    )
+                self.review_members(k, products, start, width)
+                self.rank(k, products, start, max(start, <Py_ssize_t> since[k], until[k] - nearest),
+                          min(start + width, <Py_ssize_t> until[k]), shortlists + r)
+            start += width
+        for r in range(count):
+            self.admit(rows[r], shortlists + r)
+        return 0
 
     cdef void multiply(self, int count, Py_ssize_t start, int width) noexcept nogil:
         """products = stacked[:count] @ design[start : start + width].T"""
         cdef float one = 1, zero = 0
         cdef int n = <int> self.n
-        sgemm("T", "N", &width, &count, &n, &one, <float*> &self.predictors.design[start, 0], &n,
-              self.stacked, &n, &zero, self.products, &width)
+        cdef float* panel = <float*> &self.regressions.table.single_rows[start, 0]
+        sgemm("T", "N", &width, &count, &n, &one, panel, &n, self.stacked, &n, &zero,
+              self.products, &width)
 
     cdef void review_members(
         self, Py_ssize_t k, float* products, Py_ssize_t start, Py_ssize_t width
@@ -280,10 +292,11 @@ cdef class Screen:
         for slot in range(row.used):
             column = row.columns[slot]
             if start <= column < start + width:
-                score = ((fabsf(products[column - start]) + self.rounding[k])
-                         * self.predictors.leniency_from(k, column)[0])
+                score = fabsf(products[column - start]) + self.rounding[k]
+                row.pull[slot] = score * self.length[k]
+                score *= self.predictors.leniency_from(k, column)[0]
                 if row.coef[slot] == 0 and score < self.near * self.cutoff[k]:
-                    fill_slot(row, <int> slot, -1, 0, 0)
+                    row.columns[slot] = -1
                 else:
                     products[column - start] = NAN
 
@@ -313,27 +326,28 @@ cdef class Screen:
         self.outside[k] = outside
 
     cdef int admit(self, Py_ssize_t k, const Shortlist* shortlist) except -1 nogil:
-        """Put the shortlist into free slots."""
+        """Add the shortlist to the working set."""
         cdef WorkingSet* row = self.regressions.rows + k
         cdef Py_ssize_t i
-        cdef int slot = 0, column
+        cdef double weight
+        close_gaps(row)
         reserve_slots(row, <int> (row.used + shortlist.size))
         for i in range(shortlist.size - 1, -1, -1):
-            while slot < row.used and row.columns[slot] >= 0:
-                slot += 1
-            column = shortlist.heap[i].index
-            fill_slot(row, slot, column, self.predictors.weight(k, column), 0)
+            weight = self.predictors.weight(k, shortlist.heap[i].index)
+            fill_slot(row, row.used, shortlist.heap[i].index, weight, 0,
+                      shortlist.heap[i].score * self.length[k] * weight if weight > 0 else INFINITY)
         return 0
 
     cdef double violation_outside(
-        self, Py_ssize_t k, const double* mixed, double level
+        self, Py_ssize_t k, Mixture mixture, double level
     ) noexcept nogil:
         """The largest excess of row k over all its predictors, in double."""
+        self.regressions.mix(k, mixture, self.mixed)
         cdef Py_ssize_t column
         cdef double worst = 0, weight
         for column in range(self.predictors.since[k], self.predictors.until[k]):
             weight = self.predictors.weight(k, column)
             if weight < INFINITY:
-                worst = max(worst, fabs(dot(self.n, &self.regressions.design[column, 0], mixed))
+                worst = max(worst, fabs(dot(self.n, self.regressions.table.row(column), self.mixed))
                             - level * weight)
         return worst

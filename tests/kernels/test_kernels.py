@@ -13,6 +13,7 @@ from sklearn.linear_model import Lasso
 from bcd._kernels import solver
 from bcd._kernels.cpu import has_avx2
 from bcd._model.sparse import count_precision_entries
+from bcd._solver.gram import rough_gram
 
 
 def ints(*values):
@@ -27,16 +28,16 @@ def unit_rows(rng, count, n):
 def descent(design, q, level, weight=None, grouped=False, single=None, since=0, gram=False):
     """The last q rows on those before, at 2 * level * weight * |A|: one group, or each at Θ = 1."""
     m, ones = len(design) - q, np.ones(q)
+    single = design.astype(np.float32) if single is None else single
+    table = solver.Table(design, single, *(rough_gram(single) if gram else ()))
     predictors = solver.Predictors(
-        design.astype(np.float32) if single is None else single,
-        (design @ design.T).astype(np.float32) if gram else None,
         ints(*[since] * q),
         ints(*[m] * q),
         np.ones((1, m - since)) if weight is None else weight,
         np.inf,
         None,
     )
-    screen = solver.Screen(predictors, solver.Regressions(design, m, q, ints(0)))
+    screen = solver.Screen(predictors, solver.Regressions(table, m, q, ints(0)))
     bounds = ints(0, q) if grouped else ints(*range(q + 1))
     return solver.Alternation(
         screen, bounds, 0, 2 * level * ones, ones, 0.05, ones, None, not grouped

@@ -43,8 +43,8 @@ def test_what_will_not_fit_in_memory_is_refused(monkeypatch, rng):
     X = rng.standard_normal((400, 600))
     dense = BlockCholesky([20] * 30, lambda1=0.15, lambda2=0.05).fit(X)
     monkeypatch.setattr(memory, "memory_limit", lambda: 5e6)
-    with pytest.raises(MemoryError, match=r"group of 600 columns.*smaller ordered groups"):
-        BlockCholesky().fit(X)
+    with pytest.raises(MemoryError, match=r"group of 599 columns.*smaller ordered groups"):
+        BlockCholesky([1, 599]).fit(X)
     with pytest.raises(MemoryError, match="Raise lambda1"):
         BlockCholesky([20] * 30, lambda1=1e-4).fit(X)
     with pytest.raises(MemoryError, match="Raise the penalties"):

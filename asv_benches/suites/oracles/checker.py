@@ -3,6 +3,8 @@
 It shares no code with the package, and reads only public attributes.
 """
 
+from functools import partial
+
 import numpy as np
 
 
@@ -40,7 +42,8 @@ def glasso_objective(emp_cov, theta, penalty):
 
 def certify(model, X):
     """Return the objective and the largest violation of a fitted estimator."""
-    return certify_factors(
+    check = partial(
+        certify_factors,
         X,
         list(model.groups_.values()),
         model.coef_.toarray(),
@@ -52,6 +55,14 @@ def certify(model, X):
         weights=model.weights,
         centre=not model.assume_centered,
         convex=(model.penalty if hasattr(model, "penalty") else model.penalty_) == "convex",
+    )
+    if model.noise_scale_ is not None:
+        return check(has_derived=(model.noise_scale_ == 0).any())
+    # The plain penalty does not mark the columns that a search derives, and can fit one as closely.
+    whole = check()
+    is_explained = whole[1] <= 1.05 * max(model.kkt_violation_, model.tol)
+    return (
+        whole if is_explained or not hasattr(model, "search_results_") else check(has_derived=True)
     )
 
 
@@ -67,6 +78,7 @@ def certify_factors(
     weights=None,
     centre=True,
     convex=False,
+    has_derived=False,
 ):
     """`sigma` is None for the plain penalty."""
     X = np.asarray(X, dtype=float)
@@ -83,7 +95,10 @@ def certify_factors(
         coef, theta = A[np.ix_(own, earlier)], Theta[np.ix_(own, own)]
         entries += np.count_nonzero(coef) + np.count_nonzero(theta)
         R = X[:, own] - X[:, earlier] @ coef.T
-        fitted, theta = _without_derived(R, theta, s[own], None if sigma is None else sigma[own])
+        fitted = list(range(len(own)))
+        if has_derived:
+            own_sigma = None if sigma is None else sigma[own]
+            fitted, theta = _without_derived(R, theta, s[own], own_sigma)
         if not fitted:
             continue
         own, coef, R = own[fitted], coef[fitted], R[:, fitted]

@@ -1,4 +1,4 @@
-"""The number of non-zeros in Ω = T' Θ T, from the patterns of T = I - A and Θ alone."""
+# The number of non-zeros in Ω = T' Θ T, from the patterns of T = I - A and Θ alone.
 
 import numpy as np
 

@@ -1,0 +1,30 @@
+"""The Gram matrix of a design in single precision, from which checks and factors are cheaper."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.arrays import Singles
+
+_TILE = 512
+# A sum's rounding is bounded by its number of terms, so a long one is added up in pieces.
+_PIECE = 128
+
+
+class Gram(NamedTuple):
+    matrix: Singles
+    n_terms: int  # its rounding is that of a sum of so many
+
+
+def rough_gram(rows: Singles) -> Gram:
+    p, n = rows.shape
+    matrix, pieces = np.empty((p, p), dtype=np.float32), range(0, n, _PIECE)
+    for top in range(0, p, _TILE):
+        own = slice(top, top + _TILE)
+        for start in range(0, top + 1, _TILE):
+            others = slice(start, start + _TILE)
+            tile = rows[own, :_PIECE] @ rows[others, :_PIECE].T
+            for at in pieces[1:]:
+                tile += rows[own, at : at + _PIECE] @ rows[others, at : at + _PIECE].T
+            matrix[own, others], matrix[others, own] = tile, tile.T
+    return Gram(matrix, min(n, _PIECE) + len(pieces) + 4)

@@ -1,0 +1,159 @@
+"""A large group without predictors, which is a graphical lasso: solved one component at a time.
+
+No pair between two components is above its penalty, so the solution does not link them. A large
+component goes to the sparse solver, and the rest, or what that abandons, to the dense one.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._common import memory
+from .._common.arrays import Floats, Indices, Ints, Singles
+from .._parallel.threads import Team
+from . import sparsity
+from .layout import Batch, gather_groups
+from .pairs import NEAR, PairSource, screen_pairs
+from .problem import Problem, Stopping, has_dense_room
+from .solution import Fit, NoSolution, Rows, Solution, TooDense, join
+from .sparse_glasso import Component, SparseFit, solve_sparse, split_component
+
+# It takes variables, the bounds of their groups, their factors and weights, and a Stopping.
+DenseSolver = Callable[[Ints, Indices, Floats, Floats | None, Stopping], Fit]
+
+_BUNDLE_WIDTH = 256  # small components share a call of the kernel
+_BYTES_PER_PAIR = 200
+_CHUNK_CELLS = 2**16
+
+
+class GroupSource(PairSource):
+    """The pairs of a batch that is one group, at Θ's penalty for a noise scale of 1."""
+
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        self._problem, self._first = problem, batch.first
+        self._rows = problem.design.rows[batch.rows]
+        self._single_rows = problem.design.single_rows[batch.rows]
+        scale = problem.design.scale[batch.rows]
+        self.factors = problem.penalty.theta_factors(scale, np.ones_like(scale))
+        self.rounding = (self._rows.shape[1] + 4) * float(np.finfo(np.float32).eps)
+
+    def tile(self, rows: slice, columns: slice) -> Singles:
+        return self._single_rows[rows] @ self._single_rows[columns].T
+
+    def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
+        return self._problem.theta_weights(
+            *(slice(self._first + own.start, self._first + own.stop) for own in (rows, columns))
+        )
+
+    def correlations(self, left: Ints, right: Ints) -> Floats:
+        products, step = np.empty(len(left)), max(_CHUNK_CELLS // self._rows.shape[1], 1)
+        for start in range(0, len(left), step):
+            part = slice(start, start + step)
+            products[part] = np.einsum("ij,ij->i", self._rows[left[part]], self._rows[right[part]])
+        return products
+
+    def weights(self, left: Ints, right: Ints) -> Floats | None:
+        return self._problem.theta_weights_at(self._first + left, self._first + right)
+
+
+def is_large_group(problem: Problem, batch: Batch) -> bool:
+    layout = problem.layout
+    return (
+        len(batch.bounds) == 2
+        and batch.size >= sparsity.FEWEST_COLUMNS
+        and layout.since[batch.first] == layout.until[batch.first]
+    )
+
+
+def solve_large_group(
+    problem: Problem,
+    batch: Batch,
+    lambda2: float,
+    stopping: Stopping,
+    team: Team,
+    solve_dense: DenseSolver,
+) -> Fit | None:
+    """None if the group is better solved as one dense block."""
+    source = GroupSource(problem, batch)
+    strengths, n_sampled = source.sample_strengths()
+    degree, near = (np.count_nonzero(strengths > own * lambda2) / n_sampled for own in (1, NEAR))
+    if has_dense_room(batch.size) and not (lambda2 > 0 and sparsity.is_sparse(batch.size, degree)):
+        return None
+
+    def refuse(n_bytes: float) -> TooDense:
+        return TooDense(batch.first, n_bytes, sparsity.safe_level(strengths, n_sampled, lambda2))
+
+    n_bytes = _BYTES_PER_PAIR * near * batch.size / 2
+    if problem.weights is None and problem.penalty.has_pilot:
+        chance = sparsity.chance_degree(batch.size, problem.design.rank, lambda2)
+        n_bytes += sparsity.least_fill_bytes(batch.size, min(chance, degree))
+    if n_bytes > memory.memory_limit() or lambda2 == 0:
+        return None if has_dense_room(batch.size) else refuse(n_bytes)
+
+    whole = Component(source, lambda2, np.arange(batch.size), screen_pairs(source, lambda2, team))
+    labels = _label_components(whole)
+    large = np.flatnonzero(np.bincount(labels) >= sparsity.FEWEST_COLUMNS)
+    spent = batch.size**2 * (1 + problem.design.rows.shape[1] / 16)
+    parts: list[tuple[Ints, Fit]] = []
+    is_dense = np.ones(batch.size, dtype=bool)
+    for component in split_component(whole, labels, large):
+        budget = stopping.budget * batch.size - spent
+        fit, cost = solve_sparse(component, replace(stopping, budget=budget), team)
+        spent += cost
+        if isinstance(fit, SparseFit):
+            parts.append((component.members, _as_solution(fit)))
+            is_dense[component.members] = False
+        elif not has_dense_room(len(component.members)):
+            return refuse(fit.n_bytes)
+    for members, bounds in _bundle(labels, np.flatnonzero(is_dense)):
+        weights = source.weights(members[:, None], members)
+        own = solve_dense(batch.first + members, bounds, source.factors[members], weights, stopping)
+        if isinstance(own, NoSolution):
+            return NoSolution(batch.first)
+        parts.append((members, own))
+    return _assemble(batch, parts, spent)
+
+
+def _label_components(whole: Component) -> Ints:
+    pairs, size = whole.screened.pairs, len(whole.members)
+    edges = pairs.select(np.abs(pairs.correlation) > pairs.penalty)
+    ends = edges.left.astype(np.intc), edges.right.astype(np.intc)
+    graph = coo_array((np.ones(len(edges.left)), ends), shape=(size, size))
+    return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def _bundle(labels: Ints, variables: Ints) -> Iterator[tuple[Ints, Indices]]:
+    """The members of a few components at a time, and the bounds between those."""
+    variables = variables[np.argsort(labels[variables], kind="stable")]
+    bounds = np.flatnonzero(np.diff(labels[variables], prepend=-1, append=-1)).astype(np.intc)
+    for first, end in pairwise(gather_groups(bounds, _BUNDLE_WIDTH)):
+        yield variables[bounds[first] : bounds[end]], bounds[first : end + 1] - bounds[first]
+
+
+def _as_solution(fit: SparseFit) -> Solution:
+    theta, empty = (
+        Rows(fit.theta.data, fit.theta.indices, fit.theta.indptr),
+        Rows.empty(fit.theta.shape[0]),
+    )
+    return Solution(0, empty, theta, empty, np.ones(fit.theta.shape[0]), *fit[2:], n_operations=0)
+
+
+def _assemble(batch: Batch, parts: list[tuple[Ints, Fit]], spent: float) -> Solution:
+    """Each part is a fit of its members alone, numbered from 0."""
+    total = join([fit for _, fit in parts])
+    assert isinstance(total, Solution)
+    stacked, sizes = total.theta_rows, [len(members) for members, _ in parts]
+    members, offsets = np.concatenate([own for own, _ in parts]), np.cumsum(sizes) - sizes
+    owners = stacked.owners
+    partners = members[stacked.indices + np.repeat(offsets, sizes)[owners]]
+    theta = coo_array((stacked.data, (members[owners], batch.first + partners))).tocsr()
+    return replace(
+        total,
+        first=batch.first,
+        theta_rows=Rows(theta.data, theta.indices.astype(np.intc), theta.indptr.astype(np.intc)),
+        n_operations=total.n_operations + spent,
+    )

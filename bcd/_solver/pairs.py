@@ -1,0 +1,153 @@
+"""The pairs of a large group that can matter, found without ever holding its correlation matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from concurrent.futures import CancelledError
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.arrays import Floats, Ints, Mask, Singles
+from .._parallel.threads import Team
+
+# A pair is listed from this share of its penalty on. Any other is then optimal at zero for as long
+# as its entry of W is within the remaining share.
+NEAR = 0.8
+_TILE_HEIGHT, _TILE_WIDTH = 512, 1024
+_SAMPLED_RUNS, _RUN_LENGTH = 8, 16
+
+
+class Pairs(NamedTuple):
+    """Pair i is of the variables left[i] > right[i]."""
+
+    left: Ints
+    right: Ints
+    correlation: Floats
+    penalty: Floats
+
+    def select(self, kept: Ints | Mask) -> "Pairs":
+        return Pairs._make(own[kept] for own in self)
+
+    def joined(self, other: "Pairs") -> "Pairs":
+        return Pairs._make(map(np.concatenate, zip(self, other, strict=True)))
+
+
+class PairSource(ABC):
+    """Correlations on demand. Pair (k, l) has the penalty level * factors[k] * factors[l] * weight.
+
+    Its *strength* is the level below which its correlation is above that penalty.
+    """
+
+    factors: Floats
+    rounding: float  # the most by which an entry of a `tile` is off
+
+    @property
+    def size(self) -> int:
+        return len(self.factors)
+
+    @abstractmethod
+    def tile(self, rows: slice, columns: slice) -> Singles:
+        """A new array."""
+
+    @abstractmethod
+    def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
+        """None if all are 1."""
+
+    @abstractmethod
+    def correlations(self, left: Ints, right: Ints) -> Floats: ...
+
+    @abstractmethod
+    def weights(self, left: Ints, right: Ints) -> Floats | None:
+        """The two are broadcast against each other."""
+
+    def pairs(self, left: Ints, right: Ints, level: float) -> Pairs:
+        penalty = level * self.factors[left] * self.factors[right]
+        if (weights := self.weights(left, right)) is not None:
+            penalty = np.multiply(penalty, weights, out=weights.copy(), where=weights < np.inf)
+        return Pairs(left, right, self.correlations(left, right), penalty)
+
+    def strengths(self, rows: slice, columns: slice) -> tuple[Singles | Floats, float]:
+        """Upper bounds on them; and the smallest positive weight."""
+        sizes = self.tile(rows, columns)
+        np.abs(sizes, out=sizes)
+        sizes += np.float32(self.rounding)
+        left, right = self.factors[rows], self.factors[columns]
+        if (weights := self.tile_weights(rows, columns)) is None and np.all(left == 1):
+            return (sizes if np.all(right == 1) else sizes / right), 1
+        with np.errstate(divide="ignore"):
+            scaled = sizes / left[:, None] / (right if weights is None else right * weights)
+        return scaled, 1 if weights is None else weights.min(initial=np.inf, where=weights > 0)
+
+    def sample_strengths(self) -> tuple[Floats, int]:
+        """Those of a few variables with all others, and how many variables that is."""
+        starts = np.linspace(0, self.size, _SAMPLED_RUNS + 1).astype(int)
+        sample = []
+        for start, end in zip(
+            starts, np.minimum(starts[1:], starts[:-1] + _RUN_LENGTH), strict=False
+        ):
+            own = self.strengths(slice(start, end), slice(0, self.size))[0]
+            own[np.arange(end - start), np.arange(start, end)] = 0
+            sample.append(own)
+        return np.concatenate(sample, axis=None), sum(map(len, sample))
+
+
+class Screened(NamedTuple):
+    """Every pair that is near its penalty or above it."""
+
+    pairs: Pairs
+    # Any other is optimal at zero if its entry of W is at most limits[k] * limits[l] in size.
+    limits: Floats
+
+
+def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
+    def scan(tiles: list[tuple[slice, slice]]) -> tuple[Ints, float]:
+        keys, lightest = [np.empty(0, dtype=np.int64)], math.inf
+        for rows, columns in tiles:
+            strengths, weight = _checked(source, rows, columns, team)
+            left, right = np.divmod(np.flatnonzero(strengths > NEAR * level), strengths.shape[1])
+            left, right = left + rows.start, right + columns.start
+            keys.append((left * source.size + right)[left > right])
+            lightest = min(lightest, weight)
+        return np.concatenate(keys), lightest
+
+    keys, weights = zip(*team.run(scan, _share_tiles(source.size, team)), strict=True)
+    left, right = np.divmod(np.sort(np.concatenate(keys)), source.size)
+    margin = (1 - NEAR) * level * min(*weights, 1e300)
+    return Screened(source.pairs(left, right, level), math.sqrt(margin) * source.factors)
+
+
+def strongest_pair(source: PairSource, team: Team) -> float:
+    """The largest strength of a pair that has a penalty."""
+
+    def scan(tiles: list[tuple[slice, slice]]) -> float:
+        strongest = 0.0
+        for rows, columns in tiles:
+            strengths = _checked(source, rows, columns, team)[0]
+            if columns.stop > rows.start:
+                strengths = np.tril(strengths, rows.start - columns.start - 1)
+            if (largest := strengths.max()) == np.inf:
+                largest = strengths.max(initial=0, where=strengths < np.inf)
+            strongest = max(strongest, float(largest))
+        return strongest
+
+    return max(team.run(scan, _share_tiles(source.size, team)))
+
+
+def _checked(
+    source: PairSource, rows: slice, columns: slice, team: Team
+) -> tuple[Singles | Floats, float]:
+    if team.stop[0]:
+        raise CancelledError
+    return source.strengths(rows, columns)
+
+
+def _share_tiles(size: int, team: Team) -> list[list[tuple[slice, slice]]]:
+    """They cover the lower triangle."""
+    tiles = [
+        (rows, slice(start, min(start + _TILE_WIDTH, rows.stop)))
+        for rows in (
+            slice(top, min(top + _TILE_HEIGHT, size)) for top in range(0, size, _TILE_HEIGHT)
+        )
+        for start in range(0, rows.stop, _TILE_WIDTH)
+    ]
+    return [tiles[i :: team.size] for i in range(min(team.size, len(tiles)))]

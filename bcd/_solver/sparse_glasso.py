@@ -1,0 +1,177 @@
+"""The graphical lasso of one large component, on a working set of pairs that grows by checks."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from .._common import memory
+from .._common.arrays import Floats, Ints, Mask
+from .._kernels import solver
+from .._parallel.threads import Team
+from .pairs import Pairs, PairSource, Screened
+from .problem import Stopping, has_dense_room
+
+STEPS_PER_ITERATION = 40
+# A variable gains this many links in one iteration, or as many as it has. Where columns share a
+# factor, most pairs above their penalty end at zero, and would only fill the factor.
+_FEWEST_ADMITTED = 8
+_LIKELY = 0.97  # a pair is admitted from this share of its penalty on, which saves an iteration
+_OUTSIDE_SHARE = 0.1  # while violators are left out, a solve goes to this share of the worst
+_BYTES_PER_FILL = 32
+# The dense solver takes about this many sweeps; the sparse one is tried if it can take this many
+# steps for as much, and is given up at the last multiple of that.
+_DENSE_SWEEPS, _FEWEST_STEPS, _PATIENCE = 12, 15, 2
+_MOST_UNFINISHED = 3  # iterations that run out of steps; the conditioning is then beyond it
+
+
+class Component(NamedTuple):
+    """Variables of a source, and their screened pairs, in which they are numbered from 0."""
+
+    source: PairSource
+    level: float
+    members: Ints
+    screened: Screened
+
+
+class SparseFit(NamedTuple):
+    kernel: solver.SparseGlasso  # it can still give the inverse
+    theta: csr_array
+    log_det: float
+    trace: float
+    objective: float
+    violation: float
+    n_iter: int
+
+
+class Abandoned(NamedTuple):
+    """The dense solver is the quicker; or, if that has no room, the fill takes these bytes."""
+
+    n_bytes: float
+
+
+def solve_sparse(
+    component: Component, stopping: Stopping, team: Team
+) -> tuple[SparseFit | Abandoned, float]:
+    """The outcome, and its operations. The budget is for the whole component."""
+    pairs, size = component.screened.pairs, len(component.members)
+    dense_cost = _dense_cost(pairs, size) if has_dense_room(size) else math.inf
+    diagonal, values, gaps = np.ones(size), np.zeros(len(pairs.left)), -pairs.correlation
+    spent, lowest, n_unfinished = 0.0, math.inf, 0
+    for n_iter in range(1, stopping.max_iter + 1):
+        working, outside = _choose_working_set(pairs, values, gaps, size)
+        own = pairs.select(working)
+        room = memory.memory_limit() / _BYTES_PER_FILL
+        kernel = solver.SparseGlasso(
+            size, own.left.astype(np.intc), own.right.astype(np.intc), room, team.stop
+        )
+        if kernel.n_bytes > memory.memory_limit() or _FEWEST_STEPS * kernel.step_cost > dense_cost:
+            return Abandoned(kernel.n_bytes), spent + kernel.n_operations()
+
+        theta, emp_cov = (
+            np.append(diagonal, values[working]),
+            np.append(np.ones(size), own.correlation),
+        )
+        target = max(stopping.tol / 2, _OUTSIDE_SHARE * outside)
+        log_det, objective = kernel.run(
+            emp_cov,
+            np.append(np.zeros(size), own.penalty),
+            theta,
+            target,
+            STEPS_PER_ITERATION,
+            min(stopping.budget, _PATIENCE * dense_cost) - spent,
+        )
+        diagonal, values[working] = theta[:size], theta[size:]
+        pairs, gaps = _inspect(kernel, component, pairs, team)
+        values = np.append(values, np.zeros(len(gaps) - len(values)))
+        spent += kernel.n_operations() + kernel.inspection_cost()
+
+        roots = np.sqrt(kernel.variances())
+        excess = (np.abs(gaps) - pairs.penalty) / (roots[pairs.left] * roots[pairs.right])
+        violation = max(kernel.violation, excess.max(initial=0, where=values == 0))
+        # Rounding ends the descent, where a tolerance is beyond the conditioning.
+        has_stalled, lowest = objective >= lowest, objective
+        n_unfinished += kernel.violation > target
+        if violation <= stopping.tol or spent > stopping.budget:
+            break
+        is_over = has_stalled or n_iter == stopping.max_iter
+        if dense_cost < math.inf and (
+            is_over or n_unfinished == _MOST_UNFINISHED or spent > _PATIENCE * dense_cost
+        ):
+            return Abandoned(kernel.n_bytes), spent
+        if is_over:
+            break
+    trace = float(diagonal.sum() + 2 * values @ pairs.correlation)
+    matrix = _as_matrix(diagonal, pairs.select(values != 0), values[values != 0])
+    return SparseFit(kernel, matrix, log_det, trace, objective, violation, n_iter), spent
+
+
+def _dense_cost(pairs: Pairs, size: int) -> float:
+    """In operations. A row seldom has over 30 links, however many pairs are above the penalty."""
+    links = min(2 * np.count_nonzero(np.abs(pairs.correlation) > pairs.penalty) / size, 30)
+    return _DENSE_SWEEPS * size**2 * (links + 16) / 2
+
+
+def _choose_working_set(
+    pairs: Pairs, values: Floats, gaps: Floats, size: int
+) -> tuple[Mask, float]:
+    """The non-zeros, and each variable's worst violators; and the worst violation left out.
+
+    `gaps` is W - S.
+    """
+    working, excess = values != 0, np.abs(gaps) - pairs.penalty
+    likely = np.flatnonzero(~working & (np.abs(gaps) > _LIKELY * pairs.penalty))
+    likely = likely[np.argsort(-excess[likely], kind="stable")]
+    ends = np.column_stack([pairs.left[likely], pairs.right[likely]]).ravel()
+    order = np.argsort(ends, kind="stable")
+    counts = np.bincount(ends, minlength=size)
+    ranks = np.arange(len(ends)) - np.repeat(np.cumsum(counts) - counts, counts)
+    degrees = np.bincount(np.append(pairs.left[working], pairs.right[working]), minlength=size)
+    admitted = order[ranks < np.maximum(degrees, _FEWEST_ADMITTED)[ends[order]]]
+    working[likely[admitted // 2]] = True
+    return working, float(excess.max(initial=0, where=~working))
+
+
+def _inspect(
+    kernel: solver.SparseGlasso, component: Component, pairs: Pairs, team: Team
+) -> tuple[Pairs, Floats]:
+    """Go through all of W. Returns the pairs, with any that it shows to matter, and their W - S."""
+    places, size = kernel.places(), len(component.members)
+    variables = np.argsort(places)
+    columns, rows = np.sort([places[pairs.left], places[pairs.right]], axis=0)
+    order, entries = np.argsort(rows), np.empty(len(rows))
+    limits = component.screened.limits[variables]
+    inspect = partial(solver.inspect_inverse, kernel, rows[order], columns[order], entries, limits)
+    found = team.run(lambda share: inspect(share, team.size), range(team.size))
+    gaps = np.empty(len(rows))
+    gaps[order] = entries - pairs.correlation[order]
+
+    large_rows, large_columns, large = map(np.concatenate, zip(*found, strict=True))
+    right, left = np.sort([variables[large_rows], variables[large_columns]], axis=0)
+    keys, first = np.unique(left * size + right, return_index=True)  # in one order for any team
+    new = first[~np.isin(keys, pairs.left * size + pairs.right, assume_unique=True)]
+    members = component.members
+    added = component.source.pairs(members[left[new]], members[right[new]], component.level)
+    added = added._replace(left=left[new], right=right[new])
+    return pairs.joined(added), np.append(gaps, large[new] - added.correlation)
+
+
+def _as_matrix(diagonal: Floats, pairs: Pairs, values: Floats) -> csr_array:
+    own = np.arange(len(diagonal))
+    rows, columns = np.r_[own, pairs.left, pairs.right], np.r_[own, pairs.right, pairs.left]
+    return coo_array((np.r_[diagonal, values, values], (rows, columns))).tocsr()
+
+
+def split_component(whole: Component, labels: Ints, chosen: Iterable[int]) -> list[Component]:
+    """The variables that have each of the chosen labels."""
+    pairs, parts = whole.screened.pairs, []
+    inside = np.where(labels[pairs.left] == labels[pairs.right], labels[pairs.left], -1)
+    for label in chosen:
+        members, own = np.flatnonzero(labels == label), pairs.select(inside == label)
+        left, right = np.searchsorted(members, own.left), np.searchsorted(members, own.right)
+        screened = Screened(own._replace(left=left, right=right), whole.screened.limits[members])
+        parts.append(Component(whole.source, whole.level, whole.members[members], screened))
+    return parts

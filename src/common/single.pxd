@@ -1,0 +1,28 @@
+# Vector loops in single precision. Those with a twin in vector.pxd are described there.
+
+cdef extern from "single.h" nogil:
+    # y = x
+    void to_single "bcd_to_single"(Py_ssize_t n, const double* x, float* y) noexcept
+    void to_double "bcd_to_double"(Py_ssize_t n, const float* x, double* y) noexcept
+    # out = matrix[rows] @ x
+    void float_dots "bcd_float_dots"(
+        Py_ssize_t n, Py_ssize_t count, const int* rows, const float* matrix, const float* x,
+        double* out,
+    ) noexcept
+    void add_float_rows "bcd_add_float_rows"(
+        Py_ssize_t n, Py_ssize_t count, const float* factors, const int* rows,
+        const float* matrix, Py_ssize_t stride, float* y,
+    ) noexcept
+    float largest_float_excess "bcd_largest_float_excess"(
+        Py_ssize_t n, const float* x, const float* y, const float* allowed, const float* unit,
+    ) noexcept
+    float move_floats_past "bcd_move_floats_past"(
+        Py_ssize_t n, const float* goal, float overshoot, const float* centre,
+        const float* radius, const float* unit, float* x,
+    ) noexcept
+    # ((abs(x) + shift) * factor).max()
+    float largest_score "bcd_largest_score"(
+        Py_ssize_t n, const float* x, float shift, const float* factor,
+    ) noexcept
+    # matrix[:, first : first + 16] = matrix[first : first + 16].T, for a size that 16 divides
+    void mirror_panel "bcd_mirror_panel"(float* matrix, Py_ssize_t size, Py_ssize_t first) noexcept
