@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,17 +17,33 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 import bcd
+from bcd._solver import sparse_glasso, sparsity
 
 from suites.oracles.checker import certify, glasso_violation
 from suites.oracles.random_problems import random_problem
 
 FEWEST_ROWS_TO_SEARCH = 5
+SIZE_STEP = 20  # columns; problems within a step count as of one size
 
 
 def fit(seed: int, lowest: float = -6, **settings: Any) -> Callable[[], float]:
     X, sizes, lambda1, lambda2 = random_problem(seed, lowest)
     model = bcd.BlockCholesky(sizes, lambda1=lambda1, lambda2=lambda2, n_jobs=1, **settings)
     return lambda: certify(model.fit(X), X)[1]
+
+
+def sparse_fit(seed: int) -> Callable[[], float]:
+    """As one group, which starts in the sparse solver however small or dense it is."""
+    X, _, _, lambda2 = random_problem(seed, lowest=-6)
+
+    def solve() -> float:
+        with (
+            patch.multiple(sparsity, FEWEST_COLUMNS=2, is_sparse=lambda *_: True),
+            patch.object(sparse_glasso, "_dense_cost", lambda *_: 1e10),
+        ):
+            return certify(bcd.BlockCholesky(lambda2=lambda2, n_jobs=1).fit(X), X)[1]
+
+    return solve
 
 
 def search(kind: Any, seed: int) -> Callable[[], float] | None:
@@ -47,7 +64,8 @@ def glasso(solver: Any, seed: int) -> Callable[[], float] | None:
 # The share of the problems that each gets, how to pose one, and the violation that it may hide.
 SOLVERS = {
     "`BlockCholesky`": (1, fit, 1.01e-4),
-    "the same, convex": (0.3, partial(fit, lowest=-2, penalty="convex"), 1.01e-4),
+    "the same, convex": (0.3, partial(fit, lowest=-4, penalty="convex"), 1.01e-4),
+    "as one group, sparse first": (0.3, sparse_fit, 1.01e-4),
     "`BlockCholeskyIC`": (0.06, partial(search, bcd.BlockCholeskyIC), 1.01e-4),
     "`BlockCholeskyCV`": (0.06, partial(search, bcd.BlockCholeskyCV), 1.01e-4),
     "`graphical_lasso`": (0.5, partial(glasso, partial(bcd.graphical_lasso, n_jobs=1)), 1.01e-4),
@@ -60,6 +78,7 @@ def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
     _, pose, allowed = SOLVERS[solver]
     if (solve := pose(seed)) is None:
         return solver, seed, None, 0
+    bcd.BlockCholesky()  # the first use imports it
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -75,16 +94,26 @@ def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=5000)
-    count = parser.parse_args().problems
-    jobs = [(name, i) for name, (share, *_) in SOLVERS.items() for i in range(int(share * count))]
+    parser.add_argument("--only", default="", help="the solvers whose name has this in it")
+    arguments = parser.parse_args()
+    jobs = [
+        (name, i)
+        for name, (share, *_) in SOLVERS.items()
+        for i in range(int(share * arguments.problems) if arguments.only in name else 0)
+    ]
     trials = Parallel(-1, return_as="generator")(delayed(trial)(*job) for job in jobs)
     columns = ["solver", "seed", "outcome", "seconds"]
     results = pd.DataFrame(tqdm(trials, total=len(jobs), disable=None), columns=columns).dropna()
+    sizes = [random_problem(seed)[0].shape[1] // SIZE_STEP for seed in results["seed"]]
+    medians = results.groupby(["solver", sizes])["seconds"].transform("median")
+    results["ratio"] = results["seconds"] / medians
 
-    print("| solver |", " | ".join(OUTCOMES), "| slowest, seconds |\n" + "| --- " * 6 + "|")
+    titles = "solver", *OUTCOMES, "slowest, seconds", "over 100 times the median of their size"
+    print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
     for solver, own in results.groupby("solver", sort=False):
         counts = (f"{(own['outcome'] == outcome).sum():,}" for outcome in OUTCOMES)
-        print(f"| {solver} |", " | ".join(counts), f"| {own['seconds'].max():.1f} |")
+        slow = f"{own['seconds'].max():.1f}", str((own["ratio"] > 100).sum())
+        print("|", " | ".join([solver, *counts, *slow]), "|")
     ours = results.query("solver != 'scikit-learn' and outcome != 'converged'")
     print("" if ours.empty else ours.to_string(index=False))
     return int((ours["outcome"] != "warned").any())

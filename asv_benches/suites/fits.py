@@ -63,6 +63,28 @@ class Automatic(_Suite):
         self.job = partial(bcd.BlockCholeskyAuto(groups, goal=goal, n_jobs=1).fit, X)
 
 
+class WideFit(_Suite):
+    params = (["stocks"] if SMALL else list(WIDE),)
+    param_names = ("table",)
+    timeout, number, repeat, rounds, warmup_time = 900, 1, 1, 1, 0
+
+    def setup(self, name: str) -> None:
+        with skipping_missing_tables():
+            table = load_table(name).fold(2)
+        self.job = partial(BlockCholesky(table.groups, n_jobs=1).fit, table.train)
+
+
+class LargeGroup(_Suite):
+    params = (["chain-10000"] if SMALL else list(workloads.LARGE_GROUPS),)
+    param_names = ("workload",)
+    timeout, number, repeat, rounds, warmup_time = 600, 1, 1, 1, 0
+
+    def setup(self, name: str) -> None:
+        make, lambda2 = workloads.LARGE_GROUPS[name]
+        with skipping_missing_tables():
+            self.job = partial(BlockCholesky(lambda2=lambda2, n_jobs=1).fit, make())
+
+
 class WideAutomatic(_Suite):
     params = (["stocks"] if SMALL else list(WIDE), ["predict", "graph"])
     param_names = ("table", "goal")

@@ -1,10 +1,13 @@
 """The problems that the benchmarks solve; docs/performance.md describes them."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky_banded, solve_banded
+from scipy.linalg.lapack import dtbtrs
 
 from bcd.datasets import make_scenario, make_staged
 
@@ -44,17 +47,30 @@ def air_quality() -> tuple[np.ndarray, float]:
     return np.corrcoef(load_table("beijing").whole[:, :432].T), 0.3
 
 
+def gene_rows() -> np.ndarray:
+    return packaged_table("ISLR", "NCI60").filter(like="data").to_numpy(dtype=float)
+
+
 def genes() -> tuple[np.ndarray, float]:
     """Workload G3: a correlation matrix and its penalty."""
-    levels = packaged_table("ISLR", "NCI60").filter(like="data").to_numpy(dtype=float)
-    return np.corrcoef(levels[:, :3000].T), 0.55
+    return np.corrcoef(gene_rows()[:, :3000].T), 0.55
+
+
+def chain_rows(p: int) -> np.ndarray:
+    factor = cholesky_banded([np.full(p, -0.5), np.full(p, 1.25)])
+    return solve_banded((0, 1), factor, np.random.default_rng(0).standard_normal((p, 200))).T
+
+
+def lattice_rows(side: int) -> np.ndarray:
+    bands = np.zeros((side + 1, side**2))
+    bands[0], bands[-2], bands[-1] = -0.22, -0.22 * (np.arange(side**2) % side > 0), 1
+    normal = np.random.default_rng(0).standard_normal((1000, side**2))
+    return dtbtrs(cholesky_banded(bands), normal.T)[0].T
 
 
 def chain(p: int = 4000) -> tuple[np.ndarray, float]:
     """Workload G4: a correlation matrix and its penalty."""
-    factor = cholesky_banded([np.full(p, -0.5), np.full(p, 1.25)])
-    draws = solve_banded((0, 1), factor, np.random.default_rng(0).standard_normal((p, 200)))
-    return np.corrcoef(draws), 0.3
+    return np.corrcoef(chain_rows(p).T), 0.3
 
 
 def raw_materials() -> tuple[np.ndarray, float]:
@@ -63,6 +79,14 @@ def raw_materials() -> tuple[np.ndarray, float]:
 
 
 GRAPHS = {"G1": random_graph, "G2": air_quality, "G3": genes, "G4": chain, "G5": raw_materials}
+
+# One large group: how to make its rows, and its λ2.
+LARGE_GROUPS: dict[str, tuple[Callable[[], np.ndarray], float]] = {
+    "chain-10000": (partial(chain_rows, 600 if SMALL else 10_000), 0.35),
+    "chain-100000": (partial(chain_rows, 100_000), 0.4),
+    "lattice": (partial(lattice_rows, 200), 0.2),
+    "NCI60": (gene_rows, 0.65),
+}
 
 
 def staged(p: int, n: int) -> tuple[np.ndarray, dict[str, Any]]:

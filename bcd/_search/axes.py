@@ -107,8 +107,12 @@ def make_axes(
         top = max(top_of(problem, batch) for batch in problem.layout.batches)
         if top == 0:  # with no entry to penalise, one value stands for all
             return GivenAxis([1.0], by_user=False)
-        bottom = max(_SMALLEST_PENALTY / heaviest[which], min(which * floor, top))
-        return OpenAxis(_HEADROOM * top, _RATIOS[which], bottom)
+        top, ratio = _HEADROOM * top, _RATIOS[which]
+        if which == 0 or floor == 0:
+            return OpenAxis(top, ratio, _SMALLEST_PENALTY / heaviest[which])
+        bottom = min(floor, top / _HEADROOM)  # whole steps must reach it
+        n_steps = max(math.ceil(math.log(top / bottom, ratio)), 2)
+        return OpenAxis(top, (top / bottom) ** (1 / n_steps), bottom)
 
     return axis(lambda1s, 0), axis(lambda2s, 1)
 

@@ -83,7 +83,8 @@ def solve(
     problem: Problem, lambda1: float, lambda2: float, n_jobs: int | None, verbose: bool = False
 ) -> Fit:
     """One fit, which is given up as soon as a batch has no solution."""
-    if problem.gram is None and problem.incomplete is None:
+    # Learned weights leave few predictors near their penalty, and so few checks to save.
+    if problem.gram is None and problem.incomplete is None and problem.learned is None:
         with limit_blas(count_threads(n_jobs)):
             problem = problem.with_gram(
                 min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)

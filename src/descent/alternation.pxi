@@ -16,6 +16,7 @@ cdef enum:
     # Iteration t takes up to t times the first of these steps, and never more than the second.
     STEPS_GROWTH = 6
     MOST_STEPS = 64
+    LARGE_GROUP = 256
     GLASSO_SWEEPS = 200
     STEPS_BEFORE_MOMENTUM = 2
     MOST_LEAPS = 24
@@ -24,6 +25,13 @@ cdef enum:
 
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
 cdef double MARGIN = 0.5
+
+
+cdef inline Py_ssize_t steps_in(Py_ssize_t n_iter, Py_ssize_t q) noexcept nogil:
+    """The first check renews most of a working set. In a large group it is cheaper than a step."""
+    if n_iter == 1 and q >= LARGE_GROUP:
+        return STEPS_GROWTH // 2
+    return min(STEPS_GROWTH * n_iter, <Py_ssize_t> MOST_STEPS)
 
 
 class Degenerate(Exception):
@@ -157,7 +165,7 @@ cdef class Alternation:
                 n_iter += 1
                 for g in range(self.n_groups):
                     if self.is_pending(g):
-                        self.advance(self.groups + g, min(STEPS_GROWTH * n_iter, MOST_STEPS))
+                        self.advance(self.groups + g, steps_in(n_iter, self.groups[g].block.q))
                 last = n_iter == max_iter or self.n_operations() > budget
                 done = self.check(last) or last
         return n_iter

@@ -92,7 +92,7 @@ cdef class Ordering:
             degree = min(degree, self.eliminate(self.first_of_degree[degree]))
         self.place_core()
         self.sort_rows()
-        self.n_operations += GATHER_COST * 10.0 * self.n_entries
+        self.n_operations += GATHER_COST * 5.0 * self.n_entries
         return True
 
     cdef int start_graph(self, const SparseRow* rows, Py_ssize_t q) except -1 nogil:

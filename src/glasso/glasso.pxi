@@ -10,9 +10,9 @@ from libc.math cimport INFINITY, fabs, sqrt
 from sparse_row cimport SparseRow, copy_rows
 from vector cimport kkt_excess, largest_excess
 
-# The longer a problem takes, the more over-relaxation helps it.
-cdef double MOST_OVERSHOOT = 0.85, SWEEPS_TO_HALF_OVERSHOOT = 6, QUICK_RATE = 0.25
-cdef double MOVING_OVERSHOOT = 0.5  # while S still moves; more takes more alternations
+# The longer a problem takes, the more over-relaxation helps it. Near 0.9 the sweeps can cycle.
+cdef double MOST_OVERSHOOT = 0.75, SWEEPS_TO_HALF_OVERSHOOT = 6, QUICK_RATE = 0.25
+cdef double MOVING_OVERSHOOT = 0.4  # while S moves more than W; more takes more alternations
 cdef double SETTLED = 1e-15
 # After this many sweeps, the violation is about twice the last change; it costs an inverse to ask.
 cdef double SWEEPS_TO_DOUBLE = 8
@@ -20,7 +20,7 @@ cdef double SWEEPS_TO_DOUBLE = 8
 cdef double PATIENCE = 3
 
 cdef enum:
-    UNTRIED_SWEEPS = 2  # a draft costs about a sweep to try, so these may go by while W moves fast
+    UNTRIED_SWEEPS = 3  # a draft costs about a sweep to try, so these may go by while W moves fast
 
 cdef enum Outcome:
     ACCEPTED
@@ -135,7 +135,9 @@ cdef class Glasso:
 
         ceiling = min(ceiling, block.objective)
         for sweep in range(max_sweeps):
-            overshoot = min(MOVING_OVERSHOOT, overshoot_after(block.n_sweeps))
+            overshoot = overshoot_after(block.n_sweeps)
+            if block.change < disturbance:
+                overshoot = min(overshoot, MOVING_OVERSHOOT)
             if not self.sweep(block, max(overshoot, overshoot_after(sweep))):
                 return DEGENERATE
             if sweep < UNTRIED_SWEEPS and block.change > disturbance:

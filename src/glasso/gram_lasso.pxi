@@ -198,7 +198,7 @@ cdef class GramLasso:
                 gather_row(self.gram, members[i], NULL, 0, NULL)
         for i in range(size, width):
             self.slope[i] = self.member_unit[i] = 0
-        self.n_operations += GATHER_COST * (size + 8.0) * (gathers * size + 8)
+        self.n_operations += GATHER_COST * size * (gathers * size / 2.0 + 8)
         self.subtract_times(self.coef, self.slope)
         return 0
 

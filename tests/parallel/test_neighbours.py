@@ -118,7 +118,7 @@ def test_ulimit_is_respected():
     script = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, -1))
-bcd.BlockCholesky().fit(np.tile(X[:3], 250))
+bcd.BlockCholesky([1, 9999]).fit(np.tile(X[:3], 250))
 """
     assert "the limit on this machine is 3.0 GB" in run_fresh(SET_UP + script)
 

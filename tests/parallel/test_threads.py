@@ -16,8 +16,9 @@ from bcd import (
     DegenerateFitError,
     graphical_lasso,
 )
+from bcd._common import memory
 from bcd._parallel import threads
-from bcd._solver import workers
+from bcd._solver import large_group, sparse_glasso, sparsity, workers
 from bcd.datasets import make_staged
 
 
@@ -76,7 +77,7 @@ def ctrl_c_works():
 
 @pytest.mark.usefixtures("ctrl_c_works")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
-@pytest.mark.parametrize("entry", ["fit", "search", "graphical_lasso"])
+@pytest.mark.parametrize("entry", ["fit", "search", "graphical_lasso", "sparse"])
 def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, entry):
     endless = {"tol": 1e-300, "max_iter": 10**9}
     table = make_staged([300], 30, random_state=0)[0]
@@ -91,6 +92,12 @@ def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, ent
             threading.Timer(0.05, signal.pthread_kill, target).start()
         return made
 
+    if entry == "sparse":  # with no dense solver to turn to, and steps without end
+        monkeypatch.setattr(sparsity, "FEWEST_COLUMNS", 2)
+        monkeypatch.setattr(memory, "memory_limit", lambda: 59 * 300**2)
+        monkeypatch.setattr(large_group, "_BYTES_PER_PAIR", 0)
+        monkeypatch.setattr(sparse_glasso, "STEPS_PER_ITERATION", 10**9)
+        model = BlockCholesky(lambda2=0.01)
     monkeypatch.setattr(threads, "Team", interrupted)
     calls = {"graphical_lasso": lambda: graphical_lasso(np.cov(table.T), 0.01, **endless)}
     with pytest.raises(KeyboardInterrupt):

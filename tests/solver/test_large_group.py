@@ -58,12 +58,13 @@ def no_dense_room(monkeypatch):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("penalty", ["scaled", "plain", "convex"])
-def test_the_sparse_and_dense_solvers_agree(request, rng, kind, penalty):
+def test_the_sparse_and_dense_solvers_agree(request, monkeypatch, rng, kind, penalty):
     X = random_columns(rng, kind, 40, 90)
     X *= rng.uniform(0.7, 1.4, 90) / X.std(axis=0)
     model = BlockCholesky(lambda2=0.25, penalty=penalty, tol=1e-8)
     dense = model.fit(X).precision_
     finished = request.getfixturevalue("forced")
+    monkeypatch.setattr(sparse_glasso, "has_dense_room", lambda _: False)
     assert_solves(model.fit(X), X)
     assert finished
     assert_allclose(model.precision_, dense, atol=1e-6)
