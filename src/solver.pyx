@@ -30,6 +30,7 @@ include "pooled.pxi"
 
 include "links.pxi"
 include "coupled.pxi"
+include "row_rescaling.pxi"
 include "coef_step.pxi"
 include "alternation.pxi"
 include "held_out.pxi"

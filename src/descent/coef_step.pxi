@@ -13,7 +13,7 @@ from working_set cimport WorkingSet, count_nonzero
 cdef enum:
     ROW_SWEEPS = 3
     HELD_ROW_SWEEPS = 20
-    ROW_STEPS = 12  # come first. Many groups end within them, and most of A drains away.
+    ROW_STEPS = 12  # come first, without rescaling. Many groups end within them.
     MOST_COUPLED = 2000  # non-zeros; their Hessian is dense
     FEW_MOVED = 8  # if only one row in so many has moved, those rows of S are computed alone
 
@@ -22,7 +22,7 @@ cdef double REDUCTION = 0.2
 # Over-relaxation slows an easy problem down and speeds a hard one up, so it comes in gradually.
 cdef double MOST_ROW_OVERSHOOT = 0.4, STEPS_TO_HALF_OVERSHOOT = 8
 # After so many steps, a coupled one may cost as much as a whole alternation row by row.
-cdef double STEPS_TO_COUPLE = 24
+cdef double STEPS_TO_COUPLE = 40
 # Single precision blurs a gradient by about this, which must be small beside tol and the penalty.
 cdef double SINGLE_BLUR = 3e-7
 
@@ -43,6 +43,7 @@ cdef class CoefStep:
     cdef Regressions regressions
     cdef Dual dual
     cdef RowLasso rows
+    cdef RowRescaling rescaling
     cdef Links links
     cdef CoupledRows coupled
     cdef StepKind kind
@@ -60,6 +61,7 @@ cdef class CoefStep:
         self.rooted, self.linear, self.levels = rooted, linear, self.arena.doubles(largest)
         self.covariance, self.rows = self.arena.doubles(largest * largest), RowLasso(regressions)
         if largest > 1:
+            self.rescaling = RowRescaling(regressions, largest)
             self.links = Links(regressions, dual, largest)
             self.coupled = CoupledRows(self.links, largest)
 
@@ -112,6 +114,8 @@ cdef class CoefStep:
         cdef double relaxation = 1 if alone else 1 + MOST_ROW_OVERSHOOT * group.n_steps / (
             group.n_steps + STEPS_TO_HALF_OVERSHOOT
         )
+        if self.rooted > 0 and not alone and group.n_steps > ROW_STEPS:
+            self.rescaling.apply(group, self.rooted)
         cdef double met = self.sweep(group, True, INFINITY if alone else group.met / 2, relaxation)
         cdef int _sweep
         group.met = met

@@ -14,11 +14,6 @@ from sparse_row cimport SparseRow, times_vector
 from support cimport Support, barely, descend_on_support, factor_support
 from vector cimport kkt_excess
 
-cdef enum:
-    # For this many steps a row is only scaled up. Scaled down, it would reach zero before Θ had
-    # made it a hub, and the fit would end at a worse stationary point.
-    GROWING_STEPS = 20
-
 
 cdef inline double coupled_step_cost(double n_nonzero) noexcept nogil:
     return n_nonzero * n_nonzero * (3 * GATHER_COST + n_nonzero / (6 * BLOCKED_SPEED))
@@ -147,13 +142,12 @@ cdef class CoupledRows:
             while end < self.links.count and links[end].k == k:
                 norm += links[end].weight * fabs(links[end].applied)
                 end += 1
-            best = best_scales(&group.block, k, self.scales, self.products_of(group, first, end),
+            best = best_scales(group, k, self.scales, self.products_of(group, first, end),
                                rooted * norm)
-            if best.coef > 1 or group.n_steps >= GROWING_STEPS:
-                self.scales[k] = best.theta
-                for i in range(first, end):
-                    links[i].coef[0] *= best.coef
-                self.links.follow_row(group, first, end)
+            self.scales[k] = best.theta
+            for i in range(first, end):
+                links[i].coef[0] *= best.coef
+            self.links.follow_row(group, first, end)
             first = end
         scale_theta(&group.block, self.scales)
 

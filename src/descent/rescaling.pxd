@@ -6,8 +6,14 @@
 # objective is convex in d and e = d (c - 1), and has its minimum in closed form.
 
 from block cimport Block, penalty_at
+from group cimport Group
 from libc.math cimport fabs, log, sqrt
 from sparse_row cimport SparseRow
+
+cdef enum:
+    # For this many steps a row is only scaled up. Scaled down, it would reach zero before Θ had
+    # made it a hub, and the fit would end at a worse stationary point.
+    GROWING_STEPS = 20
 
 # Of r, f and the pull of the other rows, m = Σ Θ_kl r_l over l != k.
 ctypedef struct Products:
@@ -23,9 +29,10 @@ ctypedef struct Scales:
 
 
 cdef inline Scales best_scales(
-    const Block* block, Py_ssize_t k, const double* scales, Products products, double root
+    const Group* group, Py_ssize_t k, const double* scales, Products products, double root
 ) noexcept nogil:
     """`scales` has the d of the other rows, which are not yet applied to the block."""
+    cdef const Block* block = &group.block
     cdef const SparseRow* theta = block.theta + k
     cdef double penalty = 0, half_root = root * sqrt(theta.diagonal) / 2
     cdef Py_ssize_t i
@@ -39,7 +46,7 @@ cdef inline Scales best_scales(
     cdef double linear = products.rm + penalty + half_root - slope * pull
     cdef double d = 2 / (linear + sqrt(linear * linear + 4 * square))
     cdef double e = d * slope + pull / (theta.diagonal * products.ff)
-    if not d < 1e6:  # rounding has left it no minimum
+    if not d < 1e6 or e < 0 and group.n_steps < GROWING_STEPS:  # the first is rounding
         return Scales(1, 1)
     # A longer move can leave W far from positive definite.
     cdef double length = min(1.0, (1.0 / 3) / (fabs(d - 1) + fabs(e) + 1e-300))

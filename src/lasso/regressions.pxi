@@ -140,6 +140,21 @@ cdef class Regressions:
         row.is_rounded, row.has_moved = False, True
         self.n_operations += self.n * (count + 2.0)
 
+    cdef void scale_row(self, Py_ssize_t k, double factor) noexcept nogil:
+        """Of its coefficients, which its residual must have; and so of its fitted values."""
+        cdef WorkingSet* row = self.rows + k
+        cdef double* residual = self.residuals + k * self.n
+        cdef const double* own = self.table.row(self.first + k)
+        cdef Py_ssize_t slot, t
+        if factor == 1:
+            return
+        for slot in range(row.used):
+            row.applied[slot] = row.coef[slot] = factor * row.coef[slot]
+        for t in range(self.n):
+            residual[t] -= (factor - 1) * (own[t] - residual[t])
+        to_single(self.n, residual, self.single_residuals + k * self.n)
+        row.is_rounded = row.has_moved = True
+
     cdef double norm(self, Py_ssize_t k) noexcept nogil:
         """weight @ abs(coef)"""
         cdef const WorkingSet* row = self.rows + k
