@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import NamedTuple
 
@@ -28,8 +29,9 @@ class Pairs(NamedTuple):
     def select(self, kept: Ints | Mask) -> "Pairs":
         return Pairs._make(own[kept] for own in self)
 
-    def joined(self, other: "Pairs") -> "Pairs":
-        return Pairs._make(map(np.concatenate, zip(self, other, strict=True)))
+    @classmethod
+    def join(cls, parts: Sequence["Pairs"]) -> "Pairs":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 class PairSource(ABC):
@@ -100,20 +102,20 @@ class Screened(NamedTuple):
 
 
 def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
-    def scan(tiles: list[tuple[slice, slice]]) -> tuple[Ints, float]:
-        keys, lightest = [np.empty(0, dtype=np.int64)], math.inf
+    def scan(tiles: list[tuple[slice, slice]]) -> tuple[Pairs, float]:
+        found, lightest = [], math.inf
         for rows, columns in tiles:
             strengths, weight = _checked(source, rows, columns, team)
             left, right = np.divmod(np.flatnonzero(strengths > NEAR * level), strengths.shape[1])
             left, right = left + rows.start, right + columns.start
-            keys.append((left * source.size + right)[left > right])
+            found.append(source.pairs(left[left > right], right[left > right], level))
             lightest = min(lightest, weight)
-        return np.concatenate(keys), lightest
+        return Pairs.join(found), lightest
 
-    keys, weights = zip(*team.run(scan, _share_tiles(source.size, team)), strict=True)
-    left, right = np.divmod(np.sort(np.concatenate(keys)), source.size)
-    margin = (1 - NEAR) * level * min(*weights, 1e300)
-    return Screened(source.pairs(left, right, level), math.sqrt(margin) * source.factors)
+    shares, weights = zip(*team.run(scan, _share_tiles(source.size, team)), strict=True)
+    pairs, margin = Pairs.join(shares), (1 - NEAR) * level * min(*weights, 1e300)
+    order = np.argsort(pairs.left * source.size + pairs.right)  # the same for any team
+    return Screened(pairs.select(order), math.sqrt(margin) * source.factors)
 
 
 def strongest_pair(source: PairSource, team: Team) -> float:

@@ -156,7 +156,7 @@ def _inspect(
     members = component.members
     added = component.source.pairs(members[left[new]], members[right[new]], component.level)
     added = added._replace(left=left[new], right=right[new])
-    return pairs.joined(added), np.append(gaps, large[new] - added.correlation)
+    return Pairs.join([pairs, added]), np.append(gaps, large[new] - added.correlation)
 
 
 def _as_matrix(diagonal: Floats, pairs: Pairs, values: Floats) -> csr_array:

@@ -47,7 +47,7 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     usable, unusable = results[scored], results[~scored]
     colours: dict[str, Any] = {"cmap": "viridis", "norm": PowerNorm(0.5)}
     points = ax.scatter("lambda1", "lambda2", c="score", data=usable, s=45, label=None, **colours)
-    for (status, rows), marker in zip(unusable.groupby("status"), "x+", strict=False):
+    for (status, rows), marker in zip(unusable.groupby("status"), "x+12", strict=False):
         ax.scatter(rows["lambda1"], rows["lambda2"], marker=marker, color="0.5", label=status)
     ax.plot(model.lambda1_, model.lambda2_, "r*", markersize=14, mec="white", label="chosen")
     for set_scale, values in ((ax.set_xscale, results.lambda1), (ax.set_yscale, results.lambda2)):

@@ -32,7 +32,7 @@ ctypedef struct Node:
     int n_members
     bint is_absorbed  # by a later clique, which has all its members
     int n_ordinary  # the members that are not hubs
-    int outside  # the members that the newest clique lacks
+    int outside  # those of them that the newest clique lacks
 
 
 cdef inline double dense_factor_cost(double size) noexcept nogil:
@@ -142,8 +142,7 @@ cdef class Ordering:
             for j in range(node.n_cliques):
                 clique = self.nodes + node.links[j]
                 if clique.seen_at != step:
-                    clique.seen_at = step
-                    clique.outside = 0 if clique.is_absorbed else clique.n_ordinary
+                    clique.seen_at, clique.outside = step, clique.n_ordinary
                 clique.outside -= 1
         for i in range(size):
             if not self.nodes[members[i]].is_hub:
@@ -189,7 +188,9 @@ cdef class Ordering:
         cdef Node* clique
         for i in range(node.n_cliques):
             clique = self.nodes + links[i]
-            if clique.outside > 0:
+            # `outside` does not count hubs, so a clique that has any is never covered for sure.
+            if not clique.is_absorbed and (clique.outside > 0
+                                           or clique.n_ordinary < clique.n_members):
                 links[kept], degree = links[i], min(degree + clique.outside, step)
                 kept += 1
             else:

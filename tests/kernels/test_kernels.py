@@ -102,6 +102,28 @@ def test_the_blocked_cholesky_factor(rng, q):
     assert_allclose(np.triu(product), np.linalg.cholesky(rows @ rows.T).T, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("q", "degree", "n_hubs"), [(1, 0, 0), (40, 2, 0), (300, 6, 0), (500, 2, 3)]
+)
+def test_the_sparse_factor_and_its_inverse(rng, q, degree, n_hubs):
+    linked = rng.random((q, q)) < degree / q
+    linked[:, :n_hubs] = rng.random((q, n_hubs)) < 0.5
+    lower = np.tril(linked * rng.uniform(-1, 1, (q, q)), -1)
+    theta = lower + lower.T
+    theta += (0.1 - np.linalg.eigvalsh(theta)[0]) * np.eye(q)
+    left, right = (own.astype(np.intc) for own in np.nonzero(lower))
+    fit = solver.SparseGlasso(q, left, right, np.inf, ints(0))
+    inverse, written = np.linalg.inv(theta), np.zeros((q, q))
+    emp_cov, start = (np.append(own.diagonal(), own[left, right]) for own in (inverse, theta))
+
+    log_det, _ = fit.run(emp_cov, np.zeros(len(start)), start, 0, 0, np.inf)
+    for share in range(2):
+        solver.write_inverse(fit, ints(*range(q)), np.ones(q), written, share, 2)
+    assert_allclose(log_det, np.linalg.slogdet(theta)[1])
+    assert fit.violation < 1e-11
+    assert_allclose(written, inverse, atol=1e-11)
+
+
 @pytest.mark.parametrize("p", [1, 64, 513, 1100])
 def test_the_count_of_the_precisions_entries(rng, p):
     coef, links = np.tril(rng.random((2, p, p)) < 3 / p, -1).astype(float)

@@ -49,3 +49,34 @@ def test_what_will_not_fit_in_memory_is_refused(monkeypatch, rng):
         BlockCholesky([20] * 30, lambda1=1e-4).fit(X)
     with pytest.raises(MemoryError, match="Raise the penalties"):
         dense.edges()
+
+
+def test_a_row_that_becomes_a_hub_needs_few_iterations(real_table):
+    table = real_table("taxi").fold(2)
+    X, groups = table.train[:, : sum(table.groups[:2])], table.groups[:2]
+    model = BlockCholesky(groups, lambda1=0.88, lambda2=0.44).fit(X)
+    assert_solves(model, X)
+    assert np.diff(model.noise_precision_.indptr).max() > 500
+    assert model.n_iter_ <= 9
+
+
+@pytest.mark.parametrize("penalty", ["scaled", "plain"])
+def test_smooth_curves_end_certified_through_coupled_steps(rng, penalty):
+    grid = np.linspace(0, 1, 60)
+    X = rng.standard_normal((150, 8)) @ np.exp(-40 * (grid - rng.random((8, 1))) ** 2)
+    X += 0.02 * rng.standard_normal(X.shape)
+    model = BlockCholesky([15] * 4, lambda1=0.1 if penalty == "scaled" else 3, lambda2=0.01)
+    assert_solves(model.set_params(penalty=penalty).fit(X), X)
+    assert model.n_iter_ > 2  # the first two go row by row
+
+
+def test_copied_predictors_and_a_gram_matrix_leave_the_fit_certified(rng):
+    counts = np.cumsum(rng.random((260, 330)) < 0.03, axis=1) % 2 + (rng.random((260, 1)) < 0.5)
+    X = counts[:, np.sort(rng.integers(5, 330, size=400))] * rng.choice([-1.0, 1.0], 400)
+    assert_solves(BlockCholesky([50] * 8).fit(X), X)
+
+
+@pytest.mark.parametrize("q", [47, 48, 257, 272])
+def test_single_precision_gives_way_to_a_tight_tolerance(rng, q):
+    X = random_columns(rng, "factor", 60, q)
+    assert_solves(BlockCholesky(lambda2=0.2, tol=1e-10).fit(X), X)
