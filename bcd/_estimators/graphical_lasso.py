@@ -34,7 +34,7 @@ def graphical_lasso(
     tol : float
         The largest violation of the optimality conditions to accept. It has no units.
     max_iter : int
-        The most sweeps over the columns.
+        The most sweeps over the columns, or steps of the sparse solver.
     n_jobs : int or None
         Threads; -1 is all.
 

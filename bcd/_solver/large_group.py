@@ -97,8 +97,8 @@ def solve_large_group(
     whole = Component(source, lambda2, np.arange(batch.size), screen_pairs(source, lambda2, team))
     labels = _label_components(whole)
     large = np.flatnonzero(np.bincount(labels) >= sparsity.FEWEST_COLUMNS)
-    spent = batch.size**2 * (1 + problem.design.rows.shape[1] / 16)
-    parts: list[tuple[Ints, Fit]] = []
+    spent = batch.size**2 * (1 + problem.design.rows.shape[1] / 16)  # half the pairs, in a product
+    parts: list[tuple[Ints, Solution]] = []
     is_dense = np.ones(batch.size, dtype=bool)
     for component in split_component(whole, labels, large):
         budget = stopping.budget * batch.size - spent
@@ -135,14 +135,23 @@ def _bundle(labels: Ints, variables: Ints) -> Iterator[tuple[Ints, Indices]]:
 
 
 def _as_solution(fit: SparseFit) -> Solution:
-    theta, empty = (
-        Rows(fit.theta.data, fit.theta.indices, fit.theta.indptr),
-        Rows.empty(fit.theta.shape[0]),
+    empty = Rows.empty(size := fit.theta.shape[0])
+    return Solution(
+        first=0,
+        coef_rows=empty,
+        theta_rows=Rows(fit.theta.data, fit.theta.indices, fit.theta.indptr),
+        link_rows=empty,
+        noise_scale=np.ones(size),
+        log_det=fit.log_det,
+        trace=fit.trace,
+        objective=fit.objective,
+        violation=fit.violation,
+        n_iter=fit.n_iter,
+        n_operations=0,
     )
-    return Solution(0, empty, theta, empty, np.ones(fit.theta.shape[0]), *fit[2:], n_operations=0)
 
 
-def _assemble(batch: Batch, parts: list[tuple[Ints, Fit]], spent: float) -> Solution:
+def _assemble(batch: Batch, parts: list[tuple[Ints, Solution]], spent: float) -> Solution:
     """Each part is a fit of its members alone, numbered from 0."""
     total = join([fit for _, fit in parts])
     assert isinstance(total, Solution)

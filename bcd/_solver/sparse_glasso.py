@@ -71,13 +71,10 @@ def solve_sparse(
         if kernel.n_bytes > memory.memory_limit() or _FEWEST_STEPS * kernel.step_cost > dense_cost:
             return Abandoned(kernel.n_bytes), spent + kernel.n_operations()
 
-        theta, emp_cov = (
-            np.append(diagonal, values[working]),
-            np.append(np.ones(size), own.correlation),
-        )
+        theta = np.append(diagonal, values[working])
         target = max(stopping.tol / 2, _OUTSIDE_SHARE * outside)
         log_det, objective = kernel.run(
-            emp_cov,
+            np.append(np.ones(size), own.correlation),
             np.append(np.zeros(size), own.penalty),
             theta,
             target,

@@ -25,6 +25,8 @@ cdef enum:
 
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
 cdef double MARGIN = 0.5
+# The cost of a step row by row is taken to rise slowly, or one dear step would start coupled ones.
+cdef double COST_RISE = 1.1
 
 
 cdef inline Py_ssize_t steps_in(Py_ssize_t n_iter, Py_ssize_t q) noexcept nogil:
@@ -93,7 +95,7 @@ cdef class Alternation:
         for g in range(self.n_groups):
             group, q = self.groups + g, bounds[g + 1] - bounds[g]
             group.first, group.end = bounds[g], bounds[g + 1]
-            group.violation = group.met = INFINITY
+            group.violation = group.met = group.row_step_cost = INFINITY
             group.block.q, group.block.root = q, roots + group.first
             group.block.emp_cov = matrices
             group.block.dual.data, matrices, duals = duals, matrices + q * q, duals + q * q
@@ -302,7 +304,7 @@ cdef class Alternation:
             self.coef_step.follow(group)
             self.require(group, self.step_theta(group, INFINITY))
         if self.coef_step.kind == BY_ROWS:
-            group.row_step_cost = self.n_operations() - spent
+            group.row_step_cost = min(self.n_operations() - spent, COST_RISE * group.row_step_cost)
         return 0
 
     cdef Outcome step_theta(self, Group* group, double ceiling) except? DEGENERATE nogil:

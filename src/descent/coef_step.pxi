@@ -91,10 +91,11 @@ cdef class CoefStep:
             n_nonzero += count_nonzero(self.regressions.rows + k)
             allows_single &= self.allows_single(group, k)
         cdef double allowed = group.row_step_cost * group.n_steps / STEPS_TO_COUPLE
+        cdef double cost = coupled_step_cost(n_nonzero, group.block.q)
         if self.kind == COUPLED:
-            if coupled_step_cost(n_nonzero) > 4 * allowed:
+            if cost > 2 * allowed:
                 self.settle(group)
-        elif n_nonzero <= MOST_COUPLED and coupled_step_cost(n_nonzero) <= allowed:
+        elif n_nonzero <= MOST_COUPLED and cost <= allowed:
             self.settle(group)
             self.measure(group, True, INFINITY)
             self.links.load(group, self.levels_of(group), n_nonzero, allows_single)

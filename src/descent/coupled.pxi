@@ -15,8 +15,18 @@ from support cimport Support, barely, descend_on_support, factor_support
 from vector cimport kkt_excess
 
 
-cdef inline double coupled_step_cost(double n_nonzero) noexcept nogil:
-    return n_nonzero * n_nonzero * (3 * GATHER_COST + n_nonzero / (6 * BLOCKED_SPEED))
+cdef enum:
+    CACHED_MEMBERS = 384  # a larger factor leaves the cache, and each pass over it is slow
+
+
+cdef inline double factored_step_cost(double size) noexcept nogil:
+    return size * size * (3 * GATHER_COST + size / (6 * BLOCKED_SPEED))
+
+
+cdef inline double coupled_step_cost(double n_nonzero, double q) noexcept nogil:
+    """A forecast, with the members that leave the factor and the columns of S that follow."""
+    return (factored_step_cost(n_nonzero) * (3 if n_nonzero > CACHED_MEMBERS else 1)
+            + 4 * GATHER_COST * q * min(n_nonzero, q))
 
 
 @cython.final
@@ -62,7 +72,7 @@ cdef class CoupledRows:
         for i in range(count):
             self.links.items[i].coef[0] = self.coef[i]
         self.regressions.n_operations += (
-            coupled_step_cost(size) + GATHER_COST * (size - self.support.size) * size * size / 2.0
+            factored_step_cost(size) + GATHER_COST * (size - self.support.size) * size * size / 2.0
         )
         return worst
 

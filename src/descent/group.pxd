@@ -9,7 +9,7 @@ ctypedef struct Group:
     double linear_cost  # the part of A's penalty that does not depend on Θ
     double violation  # as of the last check
     double met  # the violation that the last A-step met
-    double row_step_cost  # the operations of the last alternation that went row by row
+    double row_step_cost  # the operations of a recent alternation that went row by row
     int n_steps
     int n_leaps
     int streak  # steps since momentum was last reset
