@@ -82,10 +82,8 @@ def choose_penalties(
                 [own.scores[:depth] if own.usable else [np.nan] * depth for own in found]
             )
 
-        axes, depth = (
-            make_axes(whole, *grids, lowest_lambda2(folds), n_jobs),
-            1 if one_is_enough else len(layers),
-        )
+        axes = make_axes(whole, *grids, lowest_lambda2(folds), n_jobs)
+        depth = 1 if one_is_enough else len(layers)
         search_path(Surface(axes, fit_and_score, negligible, depth, smooth), steps)
         choice = _refit(whole, derived, trials, len(layers), n_jobs)
     _warn_if_on_edge(choice.recipe.last, grids)

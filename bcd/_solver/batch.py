@@ -100,10 +100,8 @@ def _solve_blocks(
     design, size = problem.design.select(members), len(members)
     nowhere, ones = np.zeros(size, dtype=np.intc), np.ones(size)
     predictors = solver.Predictors(nowhere, nowhere, np.ones((1, 0)), np.inf, _require_room)
-    regressions = solver.Regressions(
-        solver.Table(design.rows, design.single_rows), 0, size, team.stop
-    )
-    screen = solver.Screen(predictors, regressions)
+    table = solver.Table(design.rows, design.single_rows)
+    screen = solver.Screen(predictors, solver.Regressions(table, 0, size, team.stop))
     descent = solver.Alternation(screen, bounds, 0, ones, ones, lambda2, factors, weights, False)
     try:
         n_iter = descent.run(stopping.tol, stopping.max_iter, stopping.budget * size)

@@ -71,36 +71,31 @@ def solve_graphical_lasso(
         return solver.solve_components(*problem, tol, max_sweeps, *results, team.stop)
 
     def solve_all(team: Team) -> Outcome:
-        sizes, outcomes = np.diff(spans).ravel(), []
+        sizes, outcomes = np.diff(spans).ravel(), {}
         degrees = 2 * np.add.reduceat(counts[members], spans[:, 0]) / sizes
-        is_dense = np.ones(len(spans), dtype=bool)
-        chosen = [
-            i
-            for i in np.flatnonzero(sizes >= sparsity.FEWEST_COLUMNS).tolist()
-            if alpha > 0
-            and (sparsity.is_sparse(sizes[i], degrees[i]) or not has_dense_room(sizes[i]))
-        ]
-        if chosen:
+        if alpha > 0 and (chosen := _suited_to_sparse(sizes, degrees)):
             source, labels = _MatrixSource(emp_cov, unit, weights), np.empty(p, dtype=int)
             labels[members] = np.repeat(np.arange(len(spans)), sizes)
             whole = Component(source, alpha, np.arange(p), screen_pairs(source, alpha, team))
             stopping = Stopping(tol, math.ceil(max_sweeps / STEPS_PER_ITERATION))
             for i, component in zip(chosen, split_component(whole, labels, chosen), strict=True):
                 if outcome := _try_sparse(component, stopping, *results, team):
-                    outcomes.append(outcome)
-                    is_dense[i] = False
-        if is_dense.any():
-            largest = int(sizes[is_dense].max())
-            require_memory(
-                group_bytes(largest), f"A component of {largest:,} columns", "Raise alpha."
-            )
-            outcomes += team.run(partial(solve_dense, team), _share_out(spans[is_dense], team.size))
-        violations, sweeps = zip(*outcomes, strict=True)
+                    outcomes[i] = outcome
+        shares = _share_out(np.delete(spans, list(outcomes), axis=0), team.size)
+        dense = team.run(partial(solve_dense, team), shares)
+        violations, sweeps = zip(*outcomes.values(), *dense, strict=True)
         return float(np.max(violations)), max(sweeps)
 
-    if p <= _TINY_SIZE and max_sweeps <= _TINY_SWEEPS and p < sparsity.FEWEST_COLUMNS:
+    if p <= _TINY_SIZE and max_sweeps <= _TINY_SWEEPS:
         return *results, *solve_dense(Team(), spans)
     return *results, *run_cancellable(solve_all, count_threads(n_jobs) if p >= SHARED_SIZE else 1)
+
+
+def _suited_to_sparse(sizes: Ints, degrees: Floats) -> list[int]:
+    large = np.flatnonzero(sizes >= sparsity.FEWEST_COLUMNS).tolist()
+    return [
+        i for i in large if sparsity.is_sparse(sizes[i], degrees[i]) or not has_dense_room(sizes[i])
+    ]
 
 
 def _try_sparse(
@@ -112,18 +107,20 @@ def _try_sparse(
     if not isinstance(fit, SparseFit):
         return None
     unit, theta = component.source.factors[members], fit.theta.tocoo()
-    precision[members[theta.row], members[theta.col]] = theta.data * (
-        unit[theta.row] * unit[theta.col]
-    )
+    entries = members[theta.row], members[theta.col]
+    precision[entries] = theta.data * (unit[theta.row] * unit[theta.col])
     write = partial(solver.write_inverse, fit.kernel, members.astype(np.intc), 1 / unit, covariance)
     team.run(lambda share: write(share, team.size), range(team.size))
     return fit.violation, STEPS_PER_ITERATION * fit.n_iter
 
 
 def _share_out(spans: Indices, n_threads: int) -> list[Indices]:
+    """Among the dense solver's threads, if it has room for the largest."""
     sizes = np.diff(spans).ravel().astype(float)
+    largest = int(sizes.max(initial=0))
+    require_memory(group_bytes(largest), f"A component of {largest:,} columns", "Raise alpha.")
     spans = spans[np.argsort(-sizes, kind="stable")]
     # A component that outweighs all the others is better served by threaded BLAS.
-    if sizes.sum() < SHARED_SIZE or 2 * sizes.max() ** 3 > np.sum(sizes**3):
+    if sizes.sum() < SHARED_SIZE or 2 * largest**3 > np.sum(sizes**3):
         return [spans]
     return [spans[i::n_threads] for i in range(min(n_threads, len(spans)))]

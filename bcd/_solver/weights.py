@@ -108,11 +108,8 @@ class PooledWeights:
         return weights
 
     def at(self, left: Ints, right: Ints) -> Floats:
-        groups, positions, reach = (
-            self.layout.groups,
-            self.layout.positions,
-            self.layout.sizes.max(),
-        )
+        groups, positions = self.layout.groups, self.layout.positions
+        reach = self.layout.sizes.max()
         keys = 2 * reach * (groups[left] - groups[right]) + positions[left] - positions[right]
         return _look_up(
             2 * reach * self.lags.astype(np.int64) + self.offsets, self.weights, keys, 1
