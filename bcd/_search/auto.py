@@ -39,7 +39,7 @@ _FACTOR_CHANCE = 32  # over the cells, added to the first: k, c and ρ also fit 
 _SHORTFALL_PRICE = 0.04
 # The winner may take this many times the first candidate's operations on the whole table, and the
 # spare ones besides, which small tables need. One round of tuning may take the last share of that.
-_WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 5e9, 0.3
+_WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 7e9, 0.3
 
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a lower λ1 is dear, and a lower λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the fit would be empty and give the search no slope
