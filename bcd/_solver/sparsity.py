@@ -12,8 +12,9 @@ from .._common.arrays import Floats
 
 FEWEST_COLUMNS = 500  # with fewer, the dense solver is done before the sparse one has set up
 _DENSEST_SHARE = 0.02  # of all pairs; past it the factor is nearly always as large as the matrix
-# A random graph has no large component up to a degree of 1, and little fill up to the second.
-_SAFE_DEGREE, _LOWEST_SEARCHED_DEGREE = 1, 1.5
+_SAFE_DEGREE = 1  # up to it, a random graph has no large component
+# Chance pairs are shortcuts across the true graph. With 1.5 a column, one fit takes minutes.
+_LOWEST_SEARCHED_DEGREE = 0.1
 
 
 def is_sparse(size: int, degree: float) -> bool:
