@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 from tqdm import tqdm
@@ -14,7 +14,7 @@ from .._parallel.threads import count_threads
 from .batch import solve_batch
 from .em import solve_by_em
 from .layout import Batch
-from .problem import Problem, Stopping, group_bytes
+from .problem import Problem, Stopping, group_bytes, has_dense_room
 from .solution import Fit, NoSolution, Solution, join
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
@@ -109,7 +109,12 @@ def start_workers(
     """Workers to suit these batches of these problems."""
     n_threads = count_threads(n_jobs)
     n_workers = _count_workers(problems, batches, n_threads)
-    with start_executor(n_workers, n_threads // n_workers) as executor:
+    # A group too large to be dense shares its panels among threads, which BLAS's own would stall.
+    is_in_panels = not has_dense_room(max(batch.size for batch in batches))
+    with (
+        limit_blas(1) if is_in_panels else nullcontext(),
+        start_executor(n_workers, n_threads // n_workers) as executor,
+    ):
         yield Workers(executor, n_threads)
 
 
