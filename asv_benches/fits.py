@@ -4,15 +4,15 @@ Each runs in a process of its own, so that the peak memory is its own.
 """
 
 import argparse
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bcd import BlockCholesky
 
+from isolated import peak_gigabytes, print_table
 from suites.oracles.real_tables import WIDE, load_table
 from suites.workloads import LARGE_GROUPS
 
@@ -43,14 +43,14 @@ def measure(name: str, n_threads: int) -> list[str]:
         start = time.perf_counter()
         model.fit(X)
         seconds = time.perf_counter() - start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        peak = peak_gigabytes()
         gram = gram_seconds(X)
     return [
         name,
         "{:,} x {:,}".format(*X.shape),
         f"{seconds:.3g}" + ("" if model.converged_ else ", not converged"),
         f"{seconds / gram:.3g}",
-        f"{peak / 1e9:.2f}",
+        f"{peak:.2f}",
         f"{model.objective_:.3f}",
     ]
 
@@ -60,11 +60,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
-    print("|", " | ".join(TITLES), "|\n" + "| --- " * len(TITLES) + "|")
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        for name in arguments.cases:
-            cells = pool.submit(measure, name, arguments.threads).result()
-            print("|", " | ".join(cells), "|", flush=True)
+    print_table(TITLES, partial(measure, n_threads=arguments.threads), arguments.cases)
 
 
 if __name__ == "__main__":

@@ -4,10 +4,9 @@ Each table is fitted in a process of its own, so that the peak memory is its own
 """
 
 import argparse
-import resource
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bcd import BlockCholeskyAuto
 
+from isolated import peak_gigabytes, print_table
 from suites.oracles.real_tables import WIDE, load_table
 
 TITLES = ("table", "training shape", "seconds", "peak GB", "factors")
@@ -29,14 +29,14 @@ def measure(name: str, goal: str, n_threads: int) -> list[str]:
         start = time.perf_counter()
         model.fit(table.train)
         seconds = time.perf_counter() - start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        peak = peak_gigabytes()
         deviance, step_error = table.deviance(model), table.step_error(model)
     peers = pd.read_csv(Path(__file__).with_name("peer_accuracy.csv"), comment="#", index_col=0)
     return [
         name,
         "{:,} x {:,}".format(*table.train.shape),
         f"{seconds:.3g}" + ("" if model.converged_ else ", not converged"),
-        f"{peak / 1e9:.2f}",
+        f"{peak:.2f}",
         str(model.n_factors_),
         f"{deviance:.3f}",
         f"{peers['deviance'][name]:.3f}",
@@ -50,11 +50,9 @@ def main() -> None:
     parser.add_argument("--goal", choices=["predict", "graph"], default="predict")
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
-    print("|", " | ".join(TITLES), "|\n" + "| --- " * len(TITLES) + "|")
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        for name in arguments.tables:
-            cells = pool.submit(measure, name, arguments.goal, arguments.threads).result()
-            print("|", " | ".join(cells), "|", flush=True)
+    print_table(
+        TITLES, partial(measure, goal=arguments.goal, n_threads=arguments.threads), arguments.tables
+    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,19 @@
+"""Measures each case in a process of its own, so that the peak memory is its own."""
+
+import resource
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def print_table(
+    titles: Sequence[str], measure: Callable[[str], list[str]], names: Iterable[str]
+) -> None:
+    """In Markdown, a row as soon as it is known."""
+    print("|", " | ".join(titles), "|\n" + "| --- " * len(titles) + "|")
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for name in names:
+            print("|", " | ".join(pool.submit(measure, name).result()), "|", flush=True)
