@@ -13,6 +13,7 @@ include "pair_matrix.pxi"
 include "direction.pxi"
 include "sparse_glasso.pxi"
 include "inspection.pxi"
+include "sparse_solver.pxi"
 
 include "gram_lasso.pxi"
 include "symmetrise.pxi"

@@ -12,6 +12,7 @@ from .._common.errors import warn
 from .._estimators.load import load
 from .._inputs.groups import describe_columns
 from .._inputs.tables import check_table
+from .._model.judging import group_distances, log_densities
 from .._model.record import Model
 from .._tables.options import Expected, ReadingOptions
 from .._tables.table import ReadTable, read_table
@@ -29,9 +30,25 @@ class _Rows:
 
     def print(self, result: pd.DataFrame) -> None:
         print(*self.table.notes, sep="\n", file=sys.stderr)
-        if self.table.has_labels:
-            result = result.set_axis(self.table.frame.index).reset_index(allow_duplicates=True)
-        sys.stdout.write(to_csv(result))
+        sys.stdout.write(to_csv(self._labelled(result)))
+
+    def _labelled(self, result: pd.DataFrame) -> pd.DataFrame:
+        if not self.table.has_labels:
+            return result
+        return result.set_axis(self.table.frame.index).reset_index(allow_duplicates=True)
+
+    def print_draws(self, columns: Ints, n_draws: int) -> None:
+        """With a fixed seed, so that a run can be repeated."""
+        draws = self.model.draw_holes(self.values, n_draws, np.random.default_rng(0))
+        print(*self.table.notes, sep="\n", file=sys.stderr)
+        names = self.model.column_index()[columns]
+        for number, values in enumerate(draws, 1):
+            frame = self._labelled(pd.DataFrame(values[:, columns], columns=names))
+            heading = "draw"
+            while heading in frame:
+                heading += "_"
+            frame.insert(0, heading, number)
+            sys.stdout.write(to_csv(frame, header=number == 1))
 
     def print_filled(self, columns: Ints, with_std: bool) -> None:
         mean, std = self.model.fill(self.values, with_std)
@@ -91,9 +108,16 @@ def forecast(arguments: Namespace) -> None:
 
 
 def impute(arguments: Namespace) -> None:
+    if arguments.draws == 0:
+        raise ValueError("--draws must be at least 1.")
+    if arguments.draws and arguments.std:
+        raise ValueError("--std is for the means, so it cannot go with --draws.")
     rows = _read(arguments, whole=True)
     absent = np.setdiff1d(np.arange(rows.model.distribution.p), rows.columns)
-    rows.print_filled(np.append(rows.columns, absent), arguments.std)
+    if arguments.draws:
+        rows.print_draws(np.append(rows.columns, absent), arguments.draws)
+    else:
+        rows.print_filled(np.append(rows.columns, absent), arguments.std)
 
 
 def score(arguments: Namespace) -> None:
@@ -102,7 +126,7 @@ def score(arguments: Namespace) -> None:
     if len(absent := np.setdiff1d(np.arange(distribution.p), rows.columns)):
         names = describe_columns(absent, rows.model.grouping.labels)
         warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")
-    distances, densities = rows.model.judge(rows.values)
+    distances = group_distances(distribution, rows.values)
     counts = np.add.reduceat(
         1 * (~np.isnan(rows.values) & ~distribution.aside), distribution.bounds[:-1], 1
     )
@@ -111,7 +135,7 @@ def score(arguments: Namespace) -> None:
         surprise = (np.cbrt(distances / counts) - 1 + 2 / (9 * counts)) * np.sqrt(4.5 * counts)
     worst = np.where(counts > 0, surprise, -np.inf).argmax(axis=1)
     result = {
-        "log_likelihood": densities,
+        "log_likelihood": log_densities(distribution, rows.values),
         "mahalanobis": distances.sum(axis=1),
         "most_unusual_group": pd.Series(rows.model.group_index()[worst], dtype=object).where(
             counts.any(axis=1)

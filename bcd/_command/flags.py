@@ -157,6 +157,15 @@ def _add_model_and_table(parser: argparse.ArgumentParser, with_std: bool) -> Non
         )
 
 
+def _add_draws(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--draws",
+        type=_count,
+        metavar="N",
+        help="print N copies, numbered in a column 'draw', with random draws in place of the means",
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     example = "bcd fit batches.csv --groups raw=17,press=26 --select predict --out results"
     parser = _Parser(
@@ -180,5 +189,7 @@ def make_parser() -> argparse.ArgumentParser:
     ):
         own = command(name, does, f"bcd {name} results/model.npz new.csv > {name}.csv")
         _add_model_and_table(own, with_std=name != "score")
+        if name == "impute":
+            _add_draws(own)
     command("demo", "fit simulated data, and compare with the truth", "bcd demo")
     return parser

@@ -24,7 +24,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def to_csv(frame: pd.DataFrame) -> str:
+def to_csv(frame: pd.DataFrame, header: bool = True) -> str:
     safe = pd.concat(
         [
             column if column.dtype.kind in "if" else column.map(_as_text)
@@ -32,7 +32,8 @@ def to_csv(frame: pd.DataFrame) -> str:
         ],
         axis=1,
     )
-    return str(safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
+    safe = safe.rename(columns=_as_text)
+    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def check_writable(folder: Path) -> None:

@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common.arrays import Floats, Ints
-from .._common.errors import warn
 from .._inputs.arguments import check_choice
 from .._inputs.groups import GroupsArgument
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
+from .._search.advice import warn_if_unsupported
 from .._search.choice import choose_everything
 from .._search.folds import split_rows, splits_that_count
 from .._search.goals import GOALS
@@ -37,7 +37,7 @@ class BlockCholeskyAuto(Estimator):
     factors : "auto", int or None
         The number of common factors, which are taken out of the table before the sparse fit and
         added back as a low-rank term. "auto" chooses it, zero included. None is "auto" to predict,
-        and 0 for a graph or with `bandwidth` or `weights`. A table with missing cells gets none.
+        and 0 for a graph or with `bandwidth` or `weights`.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
 
@@ -98,7 +98,7 @@ class BlockCholeskyAuto(Estimator):
         """
         check_choice(self.goal, "goal", tuple(GOALS))
         goal, params = GOALS[self.goal], self.get_params(deep=False) | {"penalty": "scaled"}
-        prepared = prepare_table(X, sample_weight, params, set_aside=True)
+        prepared = prepare_table(X, sample_weight, params, is_auto=True, derives=True)
         problem, sample, n_jobs = prepared.problem, prepared.sample, self.n_jobs
         assert sample is not None
         n_factors, splits = self._count_factors(problem), split_rows(self.cv, sample, y)
@@ -107,31 +107,27 @@ class BlockCholeskyAuto(Estimator):
         choice = choose_everything(
             problem, derived, sample, counted, goal, n_factors, n_jobs, self.verbose
         )
-        self._fitted = build_model(choice, prepared)
+        model = build_model(choice, prepared)
+        if self.goal == "graph":
+            warn_if_unsupported(model, problem)
+        self._fitted = model
         self._splits = splits
         return self
 
     def _count_factors(self, problem: Problem) -> int | None:
         """None if the search is to choose."""
-        factors, has_holes = self.factors, problem.incomplete is not None
+        factors = self.factors
         if factors is None:
             # Factors link every pair, which a bandwidth or weights may be meant to forbid.
             is_free = self.goal == "predict" and self.bandwidth is None and self.weights is None
-            return None if is_free and not has_holes else 0
+            return None if is_free else 0
         if isinstance(factors, str) and factors == "auto":
-            if has_holes:
-                warn("X has missing cells, so it gets no common factors. Fill the cells first.")
-            return 0 if has_holes else None
+            return None
         if not isinstance(factors, Integral) or isinstance(factors, bool) or int(factors) < 0:
             raise ValueError(
                 f"factors must be 'auto', None or an integer of at least 0; got {factors!r}."
             )
         count = int(factors)
-        if count and has_holes:
-            raise ValueError(
-                f"factors={count} needs a table without missing cells. Fill them first, or leave "
-                "factors out."
-            )
         if count:
             with limit_blas(count_threads(self.n_jobs)):
                 most = decompose(problem.design.rows, count).most_factors

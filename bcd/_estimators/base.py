@@ -15,7 +15,9 @@ from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.groups import describe_columns
 from .._inputs.tables import Table, check_table
+from .._inputs.weighting import check_weighted_table
 from .._model.gaussian import Labelled
+from .._model.judging import distances, group_distances, log_densities
 from .._model.record import Model
 from .._model.storage import write_model
 from .._model.summary import summarise
@@ -127,22 +129,28 @@ class Estimator(LazyEstimator):
         """The iterations that the slowest group took."""
         return self._model.certificate.n_iter
 
-    def score(self, X: ArrayLike, y: Any = None) -> float:
+    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean Gaussian log-likelihood of the rows of X.
 
         Parameters
         ----------
         X : array or DataFrame of shape (n, p)
         y : ignored
+        sample_weight : array of shape (n,) or None
+            The rows' weights in that mean.
 
         Returns
         -------
         float
         """
-        return float(np.mean(self.score_samples(X)))
+        table, weights = check_weighted_table(X, sample_weight, self.missing == "em")
+        rows = self._in_group_order(table)[1]
+        if weights is not None:
+            rows, weights = rows[weights > 0], weights[weights > 0]
+        return float(np.average(log_densities(self._model.distribution, rows), weights=weights))
 
     def score_samples(self, X: ArrayLike) -> Floats | pd.Series:
-        """The Gaussian log-likelihood of each row of X; under EM, of its observed cells.
+        """The Gaussian log-likelihood of each row of X, or of its observed cells.
 
         Parameters
         ----------
@@ -153,7 +161,7 @@ class Estimator(LazyEstimator):
         array or Series of shape (n,)
         """
         table, _, rows = self._whole_rows(X)
-        return _per_row(self._model.judge(rows)[1], table, "log_likelihood")
+        return _per_row(log_densities(self._model.distribution, rows), table, "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
@@ -169,10 +177,10 @@ class Estimator(LazyEstimator):
         array, Series or DataFrame of shape (n,) or (n, number of groups)
         """
         table, _, rows = self._whole_rows(X)
-        distances = self._model.judge(rows)[0]
+        whole = self._model.distribution
         if by_group:
-            return table.like(distances, self._model.group_index())
-        return _per_row(distances.sum(axis=1), table, "mahalanobis")
+            return table.like(group_distances(whole, rows), self._model.group_index())
+        return _per_row(distances(whole, rows), table, "mahalanobis")
 
     def forecast(
         self, X_early: ArrayLike, return_std: bool = False
@@ -217,6 +225,30 @@ class Estimator(LazyEstimator):
         filled = self._model.fill(rows, return_std)
         mean, std = (table.like(part[:, columns], table.labels) for part in filled)
         return (mean, std) if return_std else mean
+
+    def sample_missing(
+        self, X: ArrayLike, n_draws: int = 5, random_state: Seed = None
+    ) -> list[Labelled]:
+        """Copies of X, each with the NaNs of every row drawn together, given the rest of it.
+
+        Unlike the means of `impute`, they keep the columns' spread, as multiple imputation needs.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        n_draws : int
+        random_state : int, RandomState, Generator or None
+
+        Returns
+        -------
+        list of arrays or DataFrames of shape (n, p)
+        """
+        n_draws, rng = check_integer(n_draws, "n_draws", 1), check_seed(random_state)
+        table, columns, rows = self._whole_rows(X, allow_nan=True)
+        draws = self._model.draw_holes(rows, n_draws, rng)
+        for i, draw in enumerate(draws):  # one at a time, so that there is never a second set
+            draws[i] = table.like(draw[:, columns], table.labels)
+        return draws
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
         """Draw rows from the model; a DataFrame if it was fitted on one.
@@ -327,7 +359,11 @@ class Estimator(LazyEstimator):
 
     def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
         """The checked table, the model's column for each of its own, and it in group order."""
-        model, table = self._model, check_table(X, allow_nan=allow_nan or self.missing == "em")
+        table = check_table(X, allow_nan=allow_nan or self.missing == "em")
+        return table, *self._in_group_order(table)
+
+    def _in_group_order(self, table: Table) -> tuple[Ints, Floats]:
+        model = self._model
         p, columns = model.distribution.p, model.locate(table)
         if table.values.shape[1] != p:
             absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)
@@ -338,7 +374,7 @@ class Estimator(LazyEstimator):
             )
         if columns is None:
             columns = np.arange(p)
-        return table, columns, model.spread(table.values, columns)
+        return columns, model.spread(table.values, columns)
 
 
 def _per_row(values: Floats, source: Table, name: str) -> Floats | pd.Series:

@@ -1,18 +1,13 @@
 """From the solver's fit to a model in the data's own units."""
 
 import numpy as np
-from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
-from .._common.arrays import Floats, Ints
 from .._common.errors import warn
-from .._model.derived import derive
-from .._model.factor_model import FactorGaussian
 from .._model.record import Certificate, Model
-from .._model.sparse import SparseGaussian
-from .._search.choice import Choice
+from .._search.outcome import Choice
 from .._solver.problem import Problem
-from .._solver.solution import Rows, Solution
+from .._solver.solution import Solution
 from .preparing import Prepared
 
 
@@ -28,14 +23,7 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
             ConvergenceWarning,
         )
     columns, p = problem.layout.columns, len(prepared.location)
-    sparse = build_sparse(choice, prepared)
-    distribution: SparseGaussian | FactorGaussian = sparse
-    if choice.trimmed is not None and (own := choice.trimmed.loadings(choice.blend.rho)).size:
-        loadings = np.zeros((p, own.shape[1]))
-        loadings[columns] = own * problem.design.scale[:, None]
-        distribution = FactorGaussian(sparse, loadings)
-
-    derived, scale = np.array([own.place for own in choice.derived], dtype=int), _scale(choice)
+    derived, scale = np.array([own.place for own in choice.derived], dtype=int), choice.scale
     noise_scale = np.zeros(p)
     noise_scale[columns] = scale * fit.noise_scale
     noise_scale[derived] = 0
@@ -43,7 +31,7 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     units = 2 * np.log(scale[~np.isin(columns, derived)]).sum()
     objective = float(fit.objective - len(derived) + units)
     return Model(
-        distribution,
+        choice.distribution(prepared.location),
         prepared.grouping,
         Certificate(
             last.lambda1, last.lambda2, objective, float(fit.violation), converged, fit.n_iter
@@ -52,21 +40,9 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
         choice.results,
         choice.recipe,
         derived,
+        prepared.sample is not None and prepared.sample.weights is not None,
+        widening=prepared.widening,
     )
-
-
-def build_sparse(choice: Choice, prepared: Prepared) -> SparseGaussian:
-    fit, design, columns = choice.fit, choice.problem.design, choice.problem.layout.columns
-    mean, scale = prepared.location.copy(), _scale(choice)
-    mean[columns] = design.location + design.scale * fit.shift
-    coef = _spread(fit.coef_rows.rescaled(scale, 1 / scale), columns, len(mean))
-    theta = _spread(fit.theta_rows.rescaled(1 / scale, 1 / scale), columns, len(mean))
-    return derive(SparseGaussian(mean, coef, theta, prepared.grouping.bounds), choice.derived)
-
-
-def _scale(choice: Choice) -> Floats:
-    """Penalties are free of units, so c Σ_s is the fit to sqrt(c) times the trimmed table."""
-    return np.sqrt(choice.blend.c) * choice.problem.design.scale
 
 
 def _remedy(fit: Solution, problem: Problem) -> str:
@@ -75,10 +51,3 @@ def _remedy(fit: Solution, problem: Problem) -> str:
     if problem.incomplete is None:
         return "It had stopped improving, so raise tol or the penalties."
     return "EM found no fixed point here; BlockCholeskyAuto looks for penalties that have one."
-
-
-def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
-    """A p x p matrix that has these rows and columns, and no other entries."""
-    starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
-    indices = columns.astype(np.intc)[rows.indices]
-    return csr_array((rows.data, indices, starts), shape=(p, p)).sorted_indices()

@@ -93,7 +93,7 @@ class BlockCholeskyCV(Estimator):
         """
         check_choice(self.scoring, "scoring", ("likelihood", "forecast"))
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
-        prepared = prepare_table(X, sample_weight, self.get_params(deep=False))
+        prepared = prepare_table(X, sample_weight, self.get_params(deep=False), derives=True)
         sample = prepared.sample
         assert sample is not None
         problem, forecast = prepared.problem, self.scoring == "forecast"

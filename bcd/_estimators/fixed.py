@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._common.errors import DegenerateFitError
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
-from .._search.choice import Choice
+from .._search.outcome import Choice
 from .._solver.passes import Pass, Recipe
 from .._solver.solution import NoSolution, TooDense
 from .._solver.workers import solve

@@ -90,7 +90,7 @@ class BlockCholeskyIC(Estimator):
         -------
         self
         """
-        return self._fit(prepare_table(X, sample_weight, self.get_params(deep=False)))
+        return self._fit(prepare_table(X, sample_weight, self.get_params(deep=False), derives=True))
 
     def fit_covariance(self, S: ArrayLike, n_samples: float) -> Self:
         """Fit to the covariance, with divisor n, of `n_samples` rows. The mean is taken as 0.

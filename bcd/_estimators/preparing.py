@@ -12,12 +12,15 @@ from .._common.errors import warn
 from .._inputs.arguments import check_choice, check_integer, check_n_jobs, check_number
 from .._inputs.groups import Grouping, describe_columns, resolve_groups
 from .._inputs.matrices import check_covariance, check_weights
-from .._inputs.tables import check_sample_weight, check_scales, check_table, warn_if_covariance
+from .._inputs.tables import check_scales, warn_if_covariance
+from .._inputs.weighting import check_weighted_table
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads, run_cancellable
+from .._search.copies import pool_copies
 from .._solver.design import Design, design_from_covariance
 from .._solver.em import require_room_for_em
 from .._solver.layout import Layout
+from .._solver.overlap import band_widening
 from .._solver.penalties import PENALTIES
 from .._solver.problem import Problem, Stopping, require_room_for_group
 from .._solver.sample import Sample
@@ -34,37 +37,57 @@ class Prepared:
     grouping: Grouping
     location: Floats  # in group order, with the columns that the problem leaves out
     sample: Sample | None  # the problem's rows, unless it comes from a covariance
+    widening: Floats | float = 1  # of each column's bands, like `location`
 
 
 def prepare_table(
-    X: ArrayLike, sample_weight: ArrayLike | None, params: Params, set_aside: bool = False
+    X: ArrayLike,
+    sample_weight: ArrayLike | None,
+    params: Params,
+    *,
+    is_auto: bool = False,
+    derives: bool = False,
 ) -> Prepared:
-    """A constant column is an error, unless it is to be `set_aside`."""
+    """Only Auto sets a constant column aside, and does without EM.
+
+    An estimator that `derives` copies lets them fill each other's holes.
+    """
     _check_params(params)
     remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
-    table = check_table(X, allow_nan=params["missing"] == "em", min_rows=2, nan_remedy=remedy)
+    table, weights = check_weighted_table(X, sample_weight, params["missing"] == "em", 2, remedy)
     warn_if_covariance(table.values)
     grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
-    weights = check_sample_weight(sample_weight, len(table.values))
-    prepared = prepare_rows(table.values, weights, grouping, params)
-    _check_left_out(prepared, set_aside)
+    prepared = prepare_rows(
+        Sample(table.values, grouping.order, weights), grouping, params, derives
+    )
+    _check_left_out(prepared, is_auto)
+    prepared = prepared if is_auto else for_em(prepared)
+    if (seldom := np.greater(prepared.widening, 1)).any():
+        names = describe_columns(np.sort(grouping.order[seldom]), grouping.labels)
+        warn(
+            f"Seen in few rows: {names}. Little can be known of such a column, so it has higher "
+            "penalties and wider bands."
+        )
     return prepared
 
 
-def prepare_rows(
-    values: Floats, weights: Floats | None, grouping: Grouping, params: Params
-) -> Prepared:
-    """The same for checked values, always without the constant columns."""
-    sample = Sample(values, grouping.order, weights)
-    if sample.has_holes:
-        require_room_for_em(len(grouping.order))
+def prepare_rows(sample: Sample, grouping: Grouping, params: Params, derives: bool) -> Prepared:
+    """The same for checked values, always without the constant columns, and not yet for EM."""
     with limit_blas(count_threads(params["n_jobs"])):
+        sample = pool_copies(sample, grouping.bounds) if derives and sample.has_holes else sample
         design = sample.design(not params["assume_centered"], params["bandwidth"] is not None)
-    kept = np.flatnonzero(design.scale != 0)
+    kept, widening = np.flatnonzero(design.scale != 0), band_widening(sample, design.scale != 0)
     check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
     sample, problem = sample.select(kept), _make_problem(design, grouping, params).select(kept)
-    problem = replace(problem, incomplete=sample if sample.has_holes else None)
-    return Prepared(problem, grouping, design.location, sample)
+    problem = problem.with_holes_of(sample, by_em=False)
+    return Prepared(problem, grouping, design.location, sample, widening)
+
+
+def for_em(prepared: Prepared) -> Prepared:
+    if prepared.sample is None or not prepared.sample.has_holes:
+        return prepared
+    require_room_for_em(len(prepared.sample.order))
+    return replace(prepared, problem=prepared.problem.with_holes_of(prepared.sample, by_em=True))
 
 
 def prepare_covariance(S: ArrayLike, n_samples: float, params: Params) -> Prepared:
@@ -100,11 +123,18 @@ def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
         if (empty := np.isnan(prepared.location)).any():
             names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
             raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
+        if (unknown := np.isinf(prepared.widening)).any():
+            names = describe_columns(np.sort(grouping.order[unknown]), grouping.labels)
+            raise ValueError(
+                f"X has only one value in {names}, which is nearly always missing. Drop it, or use "
+                "BlockCholeskyAuto."
+            )
         check_scales(1.0 * ~flat, grouping.order, grouping.labels)
     if flat.all():
         raise ValueError("Every column of X is constant or wholly missing.")
-    names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
-    warn(f"Set aside as constant or wholly missing: {names}.")
+    if (flat := flat & np.isfinite(prepared.widening)).any():  # the others are named as seldom seen
+        names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
+        warn(f"Set aside as constant or wholly missing: {names}.")
 
 
 def _make_problem(design: Design, grouping: Grouping, params: Params) -> Problem:

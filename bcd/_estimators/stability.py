@@ -7,24 +7,32 @@ from scipy.sparse import csr_array
 
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import Seed, check_integer, check_seed
+from .._inputs.weighting import check_weighted_table
 from .._model.derived import Derived
-from .._search.choice import Choice
+from .._search.auto import first_guess
+from .._search.outcome import Choice
 from .._search.redundancy import split_redundant
+from .._search.rounds import fit_filled, guess_model
 from .._solver.passes import Recipe, fit_recipe
 from .._solver.problem import Problem
+from .._solver.sample import Sample
 from .._solver.solution import Solution
 from .base import Estimator
-from .building import build_sparse
-from .preparing import Prepared, prepare_rows
+from .preparing import for_em, prepare_rows
 
 
 def stability(
-    model: Estimator, X: ArrayLike, *, n_resamples: int = 100, random_state: Seed = None
+    model: Estimator,
+    X: ArrayLike,
+    *,
+    n_resamples: int = 100,
+    random_state: Seed = None,
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Refit a model's settings to random halves of the rows, and count how often each edge returns.
 
-    The penalties stay as they were chosen. Learned weights, and common factors, are found again in
-    each half. With factors, the edges are those of `sparse_part_`.
+    The penalties stay as they were chosen. Learned weights, common factors and missing cells are
+    found again in each half. With factors, the edges are those of `sparse_part_`.
 
     Parameters
     ----------
@@ -34,6 +42,8 @@ def stability(
     n_resamples : int
         The number of halves.
     random_state : int, RandomState, Generator or None
+    sample_weight : array of shape (n,) or None
+        The weights that it was fitted with.
 
     Returns
     -------
@@ -53,21 +63,26 @@ def stability(
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
     fitted = model._model.sparse_part
     edges, recipe = fitted.edges(), fitted.recipe
-    rows = model._whole_rows(X)[2][:, fitted.grouping.rank]
-    if len(rows) < 4:
-        raise ValueError(f"stability needs at least 4 rows; X has {len(rows)}.")
+    table, weights = check_weighted_table(X, sample_weight, model.missing == "em")
+    if fitted.is_weighted and sample_weight is None:
+        warn("The model was fitted with sample_weight, and its halves get none. Pass it here too.")
+    rows = model._in_group_order(table)[1][:, fitted.grouping.rank]
+    sample = Sample(rows, fitted.grouping.order, weights).without_idle_rows()
+    if (n := len(sample.values)) < 4:
+        raise ValueError(f"stability needs at least 4 rows; X has {n}.")
     params = model.get_params(deep=False) | {"penalty": recipe.passes[0].penalty}
-    prepared, n_jobs = prepare_rows(rows, None, fitted.grouping, params), params["n_jobs"]
-    whole, sample = prepared.problem, prepared.sample
-    assert sample is not None
-    if recipe.trim.n_factors and sample.has_holes:
-        raise ValueError("X has missing cells, so it is not the table that gave these factors.")
-    derived = split_redundant(whole, sample, n_jobs)[1] if len(fitted.derived) else []
+    prepared = prepare_rows(sample, fitted.grouping, params, derives=len(fitted.derived) > 0)
+    # Auto does without EM. Only its record has the penalty, and its `sparse_part_` shares that.
+    if fitted.search_results is None or "penalty" not in fitted.search_results:
+        prepared = for_em(prepared)
+    whole, n_jobs = prepared.problem, params["n_jobs"]
+    assert prepared.sample is not None
+    derived = split_redundant(whole, prepared.sample, n_jobs)[1] if len(fitted.derived) else []
     places, _ = fitted.ranked_links()
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
-        half = sample.take(np.sort(rng.permutation(len(rows))[: len(rows) // 2]))
-        if refitted := _refit(whole.on_sample(half), recipe, derived, prepared, n_jobs):
+        half = prepared.sample.take(np.sort(rng.permutation(n)[: n // 2]))
+        if refitted := _refit(whole.on_sample(half), half, recipe, derived, n_jobs):
             precision, violation = refitted
             counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0
             n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > params["tol"])
@@ -83,15 +98,21 @@ def stability(
 
 
 def _refit(
-    problem: Problem, recipe: Recipe, derived: list[Derived], prepared: Prepared, n_jobs: int | None
+    problem: Problem, half: Sample, recipe: Recipe, derived: list[Derived], n_jobs: int | None
 ) -> tuple[csr_array, float] | None:
     """The sparse part's Ω in group order, and its violation. A constant column has no edges."""
     varying = np.flatnonzero(problem.design.scale > 0)
     if len(varying) == 0:
         return None
     problem = problem.select(varying).unlinking([own.place for own in derived])
-    fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
+    if (half := half.select(varying)).has_holes and problem.incomplete is None:
+        lowest = min(own.lambda2 for own in recipe.passes)
+        start = guess_model(problem, half, first_guess(problem, *recipe.trim, lowest), n_jobs)
+        fit, problem, _ = fit_filled(problem, half, derived, start, recipe, n_jobs)
+    else:
+        fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
     if not isinstance(fit, Solution):
         return None
-    sparse = build_sparse(Choice(fit, problem, recipe, derived=derived), prepared)
-    return sparse.sparse_precision(), fit.violation
+    return Choice(
+        fit, problem, recipe, derived=derived
+    ).distribution().sparse_precision(), fit.violation

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Ints, Mask
 from .._common.errors import warn
 from .groups import describe_columns, label_key, list_some
 
@@ -31,6 +31,11 @@ class Table:
             return values
         return pd.DataFrame(values, index=self.index, columns=columns)
 
+    def place(self, row: int, column: int) -> str:
+        index = None if isinstance(self.index, pd.RangeIndex) else self.index
+        label = "" if index is None else f" ({index[row]!s})"
+        return f"{describe_columns([column], self.labels)}, first in row {row}{label}"
+
 
 def check_table(
     X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1, nan_remedy: str = ""
@@ -44,11 +49,6 @@ def check_table(
             raise ValueError(f"{name} has more than one column named {list_some(repeated)}.")
     index = X.index if isinstance(X, pd.DataFrame) else None
 
-    def place(row: int, column: int) -> str:
-        named = index is not None and not isinstance(index, pd.RangeIndex)
-        label = f" ({index[row]!s})" if named and index is not None else ""
-        return f"{describe_columns([column], labels)}, first in row {row}{label}"
-
     cells = _cells(X)
     cells = check_array(
         cells, dtype=None, ensure_all_finite=False, ensure_min_samples=min_rows, input_name=name
@@ -61,23 +61,30 @@ def check_table(
         values = cells.astype(np.float64, copy=False)
     except (OverflowError, TypeError, ValueError):
         row, column = _first_non_number(cells)
-        shown = str(cells[row, column])
+        shown, place = str(cells[row, column]), Table(cells, labels, index).place(row, column)
         raise ValueError(
-            f"{name} has text that is not a number ({shown[:40]!r}) in {place(row, column)}."
+            f"{name} has text that is not a number ({shown[:40]!r}) in {place}."
         ) from None
 
+    table = Table(values, labels, index)
     with np.errstate(over="ignore", invalid="ignore"):
         surely_finite = np.isfinite(values.sum())
     if not surely_finite:
-        bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
-        if bad.any():
-            row, column = divmod(int(bad.argmax()), values.shape[1])
-            if np.isinf(values[row, column]):
-                raise ValueError(f"{name} has infinity in {place(row, column)}.")
-            raise ValueError(
-                f"{name} has NaN (a missing value) in {place(row, column)}.{nan_remedy}"
-            )
-    return Table(values, labels, index)
+        refuse_cells(
+            table, np.isinf(values) if allow_nan else ~np.isfinite(values), name, nan_remedy
+        )
+    return table
+
+
+def refuse_cells(table: Table, bad: Mask, name: str, nan_remedy: str) -> None:
+    """Name the first of these cells, which are infinite or NaN, if there is any."""
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
+        if np.isinf(table.values[row, column]):
+            raise ValueError(f"{name} has infinity in {table.place(row, column)}.")
+        raise ValueError(
+            f"{name} has NaN (a missing value) in {table.place(row, column)}.{nan_remedy}"
+        )
 
 
 def _cells(X: Any) -> Any:
@@ -103,29 +110,6 @@ def _first_non_number(cells: np.ndarray) -> tuple[int, int]:
                 raise  # scikit-learn's conventions ask for this TypeError
             return row, column
     raise AssertionError("every cell is a number")
-
-
-def check_sample_weight(sample_weight: Any, n_rows: int) -> Floats | None:
-    """None stands for equal weights."""
-    if sample_weight is None:
-        return None
-    try:
-        weights = np.asarray(sample_weight, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError("sample_weight must hold numbers.") from None
-    if weights.ndim == 0:
-        weights = np.full(n_rows, weights)
-    if weights.shape != (n_rows,):
-        raise ValueError(
-            f"sample_weight must have shape ({n_rows},); its shape is {weights.shape}."
-        )
-    if not np.all((weights >= 0) & (weights < np.inf)):
-        raise ValueError("sample_weight must be finite and not negative.")
-    if np.count_nonzero(weights) < 2:
-        raise ValueError(
-            "sample_weight must be above zero for at least 2 rows (more than 1 sample)."
-        )
-    return None if weights.min() == weights.max() else weights / weights.max()
 
 
 def warn_if_covariance(X: Floats) -> None:

@@ -93,6 +93,16 @@ class SparseGlasso:
     def places(self) -> Indices: ...
     def variances(self) -> Floats: ...
 
+class SparseSolver:
+    n_bytes: float
+    cost: float
+    def __init__(
+        self, q: int, left: Indices, right: Indices, room: float, stop: Indices
+    ) -> None: ...
+    def factorise(self, vector: Floats) -> float | None: ...
+    def invert(self) -> Floats: ...
+    def solve(self, values: Floats) -> Floats: ...
+
 def inspect_inverse(
     fit: SparseGlasso,
     rows: Indices,
@@ -129,6 +139,14 @@ def expect_holes(
     shares: Floats,
     centred: Floats,
     spread: Floats,
+    stop: Indices,
+) -> bool: ...
+def complete_holes(
+    precision: Floats,
+    missing: NDArray[np.uint8],
+    centred: Floats,
+    normals: Floats,
+    variances: Floats,
     stop: Indices,
 ) -> bool: ...
 def factor_in_place(matrix: Floats, stop: Indices) -> bool: ...

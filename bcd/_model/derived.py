@@ -19,6 +19,10 @@ class Derived(NamedTuple):
     intercept: float
     noise: float
 
+    def is_among(self, row_at: Ints) -> bool:
+        """Whether a design has it and its parts; `row_at` is -1 for a column that it lacks."""
+        return bool(row_at[[self.place, *self.parts]].min() >= 0)
+
 
 def derive(fitted: SparseGaussian, columns: Sequence[Derived]) -> SparseGaussian:
     """The others keep their distribution, given the groups before theirs.

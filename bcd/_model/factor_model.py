@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
@@ -12,6 +13,7 @@ from .._common.arrays import Floats, Ints, Mask
 from .._common.memory import require_memory
 from .._inputs.arguments import Generator
 from .kalman import filter_groups
+from .sampling import Sampler
 from .solves import paired_sums
 from .sparse import SparseGaussian
 
@@ -61,8 +63,7 @@ class FactorGaussian:
         return FactorConditional(self, missing)
 
     def sample(self, n_samples: int, rng: Generator) -> Floats:
-        draws = self.sparse.sample(n_samples, rng)
-        return draws + rng.standard_normal((n_samples, self.loadings.shape[1])) @ self.loadings.T
+        return Sampler(self.sparse, self.loadings).rows(n_samples, rng) + self.mean
 
     def require_dense_room(self, name: str, bytes_each: int = 24) -> None:
         require_memory(bytes_each * self.p**2, f"A dense {name} at p = {self.p:,}", _REMEDY)
@@ -75,7 +76,7 @@ class FactorGaussian:
     def dense_precision(self) -> Floats:
         """By Woodbury's identity."""
         weighted = self.sparse.theta @ self._noise_loadings
-        root = _information_root(self._noise_loadings, weighted)
+        root = information_root(self._noise_loadings, weighted)
         correction = solve_triangular(root, (self.sparse.whitener.T @ weighted).T, lower=True)
         precision = self.sparse.dense_precision()
         precision -= correction.T @ correction
@@ -117,6 +118,16 @@ class FactorGaussian:
         return csr_array(block_diag(blocks))
 
 
+Distribution: TypeAlias = SparseGaussian | FactorGaussian
+
+
+def parts_of(whole: Distribution) -> tuple[SparseGaussian, Floats]:
+    """The sparse part, and the loadings, which have no columns without factors."""
+    if isinstance(whole, FactorGaussian):
+        return whole.sparse, whole.loadings
+    return whole, np.empty((whole.p, 0))
+
+
 class FactorConditional:
     """As `Conditional`: the factors given the observed variables, then the rest given both.
 
@@ -131,7 +142,7 @@ class FactorConditional:
         self._unexplained = (gaussian.loadings - completed)[missing]
         noise_loadings = sparse.whitener @ completed
         self._weighted = sparse.theta @ noise_loadings
-        self._root = _information_root(noise_loadings, self._weighted)
+        self._root = information_root(noise_loadings, self._weighted)
 
     def complete(self, centred: Floats) -> Floats:
         completed = self._given.complete(centred)
@@ -145,6 +156,6 @@ class FactorConditional:
         return self._given.variances() + paired_sums(spread, spread)
 
 
-def _information_root(loadings: Floats, weighted: Floats) -> Floats:
+def information_root(loadings: Floats, weighted: Floats) -> Floats:
     """The lower Cholesky factor of the factors' precision, I + B' Θ B."""
-    return cholesky(np.eye(loadings.shape[1]) + loadings.T @ weighted, lower=True)
+    return np.linalg.cholesky(np.eye(loadings.shape[1]) + loadings.T @ weighted)

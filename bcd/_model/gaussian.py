@@ -1,7 +1,7 @@
 """A fitted model as users see it: in their column order, and with their labels."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -10,11 +10,13 @@ import pandas as pd
 from scipy.sparse import csr_array, triu
 from scipy.sparse.linalg import spsolve
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Ints, Mask
+from .._common.memory import require_memory
+from .._inputs.arguments import Generator
 from .._inputs.groups import Grouping, label_key, list_some
 from .._inputs.tables import Table
-from .factor_model import FactorGaussian
-from .observed import innovations, rows_by_pattern
+from .completion import Completed, Query, complete
+from .factor_model import Distribution, parts_of
 from .sparse import SparseGaussian
 
 Labelled: TypeAlias = Floats | pd.DataFrame
@@ -24,17 +26,18 @@ Labelled: TypeAlias = Floats | pd.DataFrame
 class Gaussian:
     """`distribution` is in group order. Matrices in the user's order are built on first use."""
 
-    distribution: SparseGaussian | FactorGaussian
+    distribution: Distribution
     grouping: Grouping
+    # In group order: the factor on a band, which is above 1 for a column that was seldom seen.
+    widening: Floats | float = field(default=1.0, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def sparse(self) -> SparseGaussian:
         """The distribution without its common factors."""
-        whole = self.distribution
-        return whole.sparse if isinstance(whole, FactorGaussian) else whole
+        return parts_of(self.distribution)[0]
 
     @property
     def has_factors(self) -> bool:
@@ -43,8 +46,7 @@ class Gaussian:
     @property
     def loadings(self) -> Floats:
         """In group order."""
-        whole = self.distribution
-        return whole.loadings if isinstance(whole, FactorGaussian) else np.empty((whole.p, 0))
+        return parts_of(self.distribution)[1]
 
     def _in_user_order(self, matrix: csr_array) -> csr_array:
         rank = self.grouping.rank
@@ -132,36 +134,43 @@ class Gaussian:
         full[:, self.grouping.rank[columns]] = values
         return full
 
-    def judge(self, X: Floats) -> tuple[Floats, Floats]:
-        """Each row's squared Mahalanobis distance, split by group, and its log density.
-
-        X is in group order. Both are those of a row's observed cells.
-        """
-        whole = self.distribution
-        centred, size = whole.centre(X), whole.p - whole.aside.sum()
-        distances, log_det = whole.distances(centred)
-        densities = (log_det - size * np.log(2 * np.pi) - distances.sum(axis=1)) / 2
-        if (holed := np.isnan(centred).any(axis=1)).any():
-            whole.require_dense_room("covariance, which rows with missing cells need,")
-            groups = np.repeat(np.arange(len(whole.bounds) - 1), np.diff(whole.bounds))
-            rows = np.where(whole.aside, np.nan, centred[holed])
-            found = innovations(whole.dense_covariance(), rows, groups)
-            distances[holed] = np.add.reduceat(found.white**2, whole.bounds[:-1], axis=1)
-            densities[holed] = found.log_density()
-        return distances, densities
-
     def fill(self, X: Floats, with_std: bool) -> tuple[Floats, Floats]:
         """Replace each NaN of X, which is in group order; the results are in the user's."""
-        whole, filled, std = self.distribution, X.copy(), np.zeros(X.shape)
-        for rows, holes in rows_by_pattern(np.isnan(X)):
-            if not holes.any():
-                continue
-            conditional, cells = whole.given(holes), np.ix_(rows, np.flatnonzero(holes))
-            mean = whole.mean[holes]
-            filled[cells] = conditional.complete(whole.centre(X[rows]).T)[holes].T + mean
-            if with_std:
-                std[cells] = np.where(whole.aside[holes], 0 * mean, conditional.variances() ** 0.5)
+        filled, found, missing = self._complete(X, Query(with_std))
+        std = np.zeros(X.shape)
+        if with_std:
+            whole = self.distribution
+            std[missing] = np.sqrt(found.variances) * self._widening_at(missing)
+            # Of a column that is set aside, the spread is 0, unknown, or NaN like its mean.
+            spreads = 0 * whole.mean + np.where(np.isinf(self.widening), np.inf, 0)
+            np.copyto(std, spreads, where=np.isnan(X) & whole.aside)
         return filled[:, self.grouping.rank], std[:, self.grouping.rank]
+
+    def draw_holes(self, X: Floats, n_draws: int, rng: Generator) -> list[Floats]:
+        """As `fill`, with draws in place of the means."""
+        n_holes = np.count_nonzero(np.isnan(X) & ~self.distribution.aside)
+        require_memory(
+            8 * n_draws * (X.size + 2 * n_holes), f"{n_draws:,} draws", "Ask for fewer at a time."
+        )
+        normals = rng.standard_normal((n_draws, n_holes))
+        filled, found, missing = self._complete(X, Query(normals=normals, rng=rng))
+        widening, tables = self._widening_at(missing), []
+        means = filled[missing]
+        for deviations in found.deviations:
+            filled[missing] = means + widening * deviations
+            tables.append(filled[:, self.grouping.rank])
+        return tables
+
+    def _complete(self, X: Floats, query: Query) -> tuple[Floats, Completed, Mask]:
+        """X with the means; all that was found; and the holes, but for columns set aside."""
+        whole = self.distribution
+        centred, filled = whole.centre(X), np.where(np.isnan(X), whole.mean, X)
+        found, missing = complete(whole, centred, query), np.isnan(centred)
+        filled[missing] += found.means
+        return filled, found, missing
+
+    def _widening_at(self, missing: Mask) -> Floats:
+        return np.broadcast_to(self.widening, missing.shape)[missing]
 
     def split_columns(self, table: Table) -> tuple[Ints, Ints]:
         """The columns that a table gives, and those that some row of it lacks."""

@@ -1,12 +1,12 @@
 """The Gaussian of a row's observed cells, taken one after another in group order."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._common.arrays import Floats, Ints, Mask
+from .._common.arrays import Floats, Ints
+from .._solver.patterns import rows_by_pattern
 
 
 class Innovations(NamedTuple):
@@ -18,13 +18,6 @@ class Innovations(NamedTuple):
 
     def log_density(self) -> Floats:
         return -(self.log_norms + np.sum(self.white**2, axis=1)) / 2
-
-
-def rows_by_pattern(missing: Mask) -> Iterator[tuple[Ints, Mask]]:
-    found: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(np.packbits(missing, axis=1)):
-        found.setdefault(pattern.tobytes(), []).append(row)
-    return ((np.array(rows), missing[rows[0]]) for rows in found.values())
 
 
 def innovations(covariance: Floats, centred: Floats, groups: Ints) -> Innovations:

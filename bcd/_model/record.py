@@ -38,6 +38,7 @@ class Model(Gaussian):
     search_results: pd.DataFrame | None
     recipe: Recipe
     derived: Ints  # the places of the exact copies and totals, which follow from their parts
+    is_weighted: bool = False  # whether its rows had unequal weights
 
     @cached_property
     def _without_factors(self) -> "Model":

@@ -11,6 +11,7 @@ from .._common.memory import require_memory
 from .._inputs.arguments import Generator
 from .._kernels import solver
 from .conditional import Conditional
+from .sampling import Sampler
 from .solves import factor_positive, factor_triangular, unit_blocks
 
 
@@ -89,14 +90,7 @@ class SparseGaussian:
         return Conditional(self, missing)
 
     def sample(self, n_samples: int, rng: Generator) -> Floats:
-        theta, normal = (
-            factor_positive(self.solvable_theta),
-            rng.standard_normal((n_samples, self.p)),
-        )
-        # Θ = P' L D L' P, so P' L sqrt(D) z has covariance Θ, and Θ^-1 times that has Θ^-1.
-        rooted = theta.L @ (np.sqrt(theta.U.diagonal())[:, None] * normal.T)
-        noise = theta.solve(rooted[theta.perm_r]) * ~self.aside[:, None]
-        return factor_triangular(self.whitener).solve(noise).T + self.mean
+        return Sampler(self, np.empty((self.p, 0))).rows(n_samples, rng) + self.mean
 
 
 def count_precision_entries(coef: csr_array, theta: csr_array) -> int:

@@ -24,7 +24,7 @@ from .record import Certificate, Model, results_frame
 from .sparse import SparseGaussian
 
 FORMAT = "block-cholesky"
-VERSION = 3
+VERSION = 4
 
 Arrays = dict[str, np.ndarray]
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -36,6 +36,7 @@ def write_model(
     sparse, grouping = model.sparse, model.grouping
     arrays: Arrays = {"mean": sparse.mean, "order": grouping.order, "sizes": grouping.sizes}
     arrays |= {"loadings": model.loadings, "derived": model.derived}
+    arrays["widening"] = np.broadcast_to(model.widening, sparse.p).astype(float)
     for name, matrix in (("coef", sparse.coef), ("theta", sparse.theta)):
         arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
     if model.noise_scale is not None:
@@ -52,6 +53,7 @@ def write_model(
         "search_results": None if results is None else results.to_dict("list"),
         "passes": model.recipe.passes,
         "trim": model.recipe.trim,
+        "weighted": model.is_weighted,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -162,6 +164,8 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
     if header["version"] < 3:  # none had common factors or derived columns
         header["trim"] = Trim()
         arrays |= {"loadings": np.empty((len(arrays["mean"]), 0)), "derived": np.empty(0, int)}
+    if header["version"] < 4:  # no band was widened, and none says if its rows had weights
+        header["weighted"], arrays["widening"] = False, np.ones(len(arrays["mean"]))
 
 
 def _read_arrays(archive: zipfile.ZipFile, members: list[str]) -> Arrays:
@@ -225,6 +229,14 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
     )
     _require(not (aside[across.row] | aside[across.col]).any(), "A uses a column set aside")
     _require(not loadings[aside].any(), "a factor loads on a column set aside")
+    widening = arrays["widening"]
+    _require(
+        widening.shape == (p,)
+        and widening.dtype.kind == "f"
+        and (widening >= 1).all()
+        and np.isfinite(widening[~aside]).all(),
+        "the widening of its bands does not match its columns",
+    )
 
     grouping = Grouping(order, sizes, names, labels)
     results, sparse = header["search_results"], SparseGaussian(mean, coef, theta, grouping.bounds)
@@ -236,6 +248,8 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         None if results is None else results_frame(results),
         Recipe(tuple(Pass(*step) for step in header["passes"]), trim),
         derived,
+        bool(header["weighted"]),
+        widening=widening,
     )
 
 

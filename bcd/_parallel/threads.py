@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from queue import SimpleQueue
@@ -46,6 +46,11 @@ class Team:
 
     size: int = 1
     stop: Indices = field(default_factory=lambda: np.zeros(1, dtype=np.intc))
+
+    def check_stop(self) -> None:
+        """For a long loop outside the kernels."""
+        if self.stop[0]:
+            raise CancelledError
 
     def run(self, function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
         if len(shares) == 1:

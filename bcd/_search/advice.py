@@ -5,6 +5,8 @@ from scipy.special import stdtrit
 
 from .._common.arrays import Floats
 from .._common.errors import warn
+from .._inputs.groups import describe_columns
+from .._model.record import Model
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .axes import strongest_predictors
@@ -46,6 +48,21 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
     t = stdtrit(freedom, _CHANCE / 2 / (problem.layout.until - problem.layout.since)[later])
     clear = int(np.sum(strongest[later] ** 2 > t**2 / (t**2 + freedom)))
     return clear if clear >= _MANY * later.sum() and using.sum() < _FEW * clear else 0
+
+
+def warn_if_unsupported(model: Model, problem: Problem) -> None:
+    """A and Θ never link two columns that are never seen together, but Ω can."""
+    if problem.overlap is None:
+        return
+    places, _ = model.sparse_part.ranked_links()
+    unseen = np.isinf(problem.overlap.at(*problem.layout.row_at[places]))
+    if unseen.any():
+        first = model.grouping.order[places[:, unseen.argmax()]]
+        warn(
+            f"{unseen.sum():,} of the edges join columns that are never seen together, such as "
+            f"{describe_columns(first, model.grouping.labels)}. They arise only because both "
+            "predict a later group, and the data cannot test them."
+        )
 
 
 def warn_if_autocorrelated(X: Floats) -> None:

@@ -17,7 +17,6 @@ from .._solver.problem import Problem
 from .._solver.trimming import MOST_DIRECTIONS, Trim
 from .folds import negligible_deviance
 from .goals import Goal
-from .holes import holes_of
 from .record import Trial
 from .trials import Trials
 
@@ -43,6 +42,9 @@ _WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 7e9, 0.3
 
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a lower λ1 is dear, and a lower λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the fit would be empty and give the search no slope
+# Those of a first guess, over the usual. More factors would learn the holes' first values by heart,
+# and higher penalties would miss the links that those values weaken.
+_GUESSED_FACTORS, _GUESSED_PENALTY = 0.25, 0.7
 _CHANCE_GAIN = 8  # in deviance over all cells; a tiny table would follow its noise without it
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
@@ -71,8 +73,6 @@ class Effort(NamedTuple):
     def of(cls, whole: Problem, n_held_out: int, n_splits: int) -> "Effort":
         p = len(whole.design.scale)
         n_columns = max(_FEWEST_COLUMNS, min(_FEWEST_CELLS // n_held_out, int(_LARGEST_SHARE * p)))
-        if holes_of(whole).by_em:
-            return cls(None, min(2, n_splits), min(2, n_splits))
         if p <= 2 * n_columns:
             return cls(None, min(2 if p * n_held_out >= _FEWEST_CELLS else 3, n_splits), n_splits)
         depth = min(1 if n_columns * n_held_out >= _DECISIVE_CELLS else 2, n_splits)
@@ -88,6 +88,26 @@ def price(whole: Problem, goal: Goal, coverage: float, trial: Trial) -> float:
     for_edges = goal.first_edge_price * math.log(p) / n * (round(trial.counts[-1]) > p)
     for_any = (k > 0) * (_FACTOR_PRICE + _FACTOR_CHANCE / (n * p))
     return (_price_of(trial.costs[-1], p) + for_any + for_rank) * p / 2 + for_edges
+
+
+def first_guess(
+    whole: Problem, n_factors: int | None, flatten: bool, lowest_lambda2: float
+) -> Recipe:
+    """What fills a table's holes before any search. Without `n_factors`, a wide one gets some."""
+    if n_factors is None:
+        n_factors = _usual_factors(whole) * (len(whole.design.scale) > whole.design.n_samples)
+    trim = Trim(math.ceil(_GUESSED_FACTORS * n_factors), flatten) if n_factors else Trim()
+    start, rise = _first_pass(whole, lowest_lambda2 / _GUESSED_PENALTY), _RISES["pooled"]
+    first = Recipe((start,)).scaled(_GUESSED_PENALTY).last
+    pooled = Pass("scaled", "pooled", rise * first.lambda1, rise * first.lambda2)
+    return Recipe((first, pooled), trim)
+
+
+def _first_pass(whole: Problem, lowest_lambda2: float) -> Pass:
+    rate = math.sqrt(math.log(max(len(whole.design.scale), 2)) / whole.design.n_samples)
+    unit = 1 / _typical_weight(whole)
+    lambda1, lambda2 = unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
+    return Pass("scaled", None, float(lambda1), max(float(lambda2), lowest_lambda2))
 
 
 def _usual_factors(whole: Problem) -> int:
@@ -152,16 +172,13 @@ class AutoSearch:
         else:  # low penalties are dear without weights, so a wide table learns those first
             best = self._reweight(best)
             best = self._switch_penalty(best if best.recipe.last.reweighting else self._tune(best))
-        # Under EM every fit is dear, so there is one reweighting fewer.
-        for _ in range(self._goal.most_reweightings - 1 - holes_of(self._whole).by_em):
+        for _ in range(self._goal.most_reweightings - 1):
             best = self._reweight(self._tune(best)) if best.recipe.last.reweighting else best
         return best
 
     def _start(self) -> tuple[Trial, Trial | None]:
         """The best of a few numbers of factors; and the one without any, if that may be chosen."""
-        rate = math.sqrt(math.log(max(self._p, 2)) / self._whole.design.n_samples)
-        lambda1, lambda2 = self._unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
-        first = Pass("scaled", None, float(lambda1), max(float(lambda2), self._lowest["lambda2"]))
+        first = _first_pass(self._whole, self._lowest["lambda2"])
         recipes = [self._with_factors(Recipe((first,)), k) for k in self._first_factors()]
         (best,) = self._trials.run(recipes[:1], self._effort.depth)
         self._budget = _WINNER_FITS * fmean(best.operations) + _SPARE_OPERATIONS

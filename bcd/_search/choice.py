@@ -2,50 +2,37 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.arrays import Floats
 from .._common.errors import DegenerateFitError, warn
 from .._model.derived import Derived
-from .._solver.passes import Pass, Recipe, fit_recipe
+from .._solver.passes import Outcome, Pass, Recipe, fit_recipe
 from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .._solver.solution import Solution
-from .._solver.trimming import Trimmed
 from .._solver.workers import Progress, start_workers
-from .auto import AutoSearch, Effort, price
+from .auto import AutoSearch, Effort, first_guess, price
 from .axes import make_axes
-from .factors import Blend
+from .filled_folds import fill_folds, goal_with_holes, guess_models, share_guesses
 from .folds import Fold, Split, lowest_lambda2, make_folds
 from .goals import Goal
 from .holes import Holes, NoHoles, holes_of
 from .layers import rotating_layers, sampled_layers, whole_layers
+from .outcome import Choice
 from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
 from .record import DEGENERATE, NOT_CONVERGED, TOO_DENSE, Trial, tabulate
+from .rounds import fit_filled
 from .scoring import Scoring
 from .trials import Trials
 
 Grids = tuple[list[float] | None, list[float] | None]
 
 _LARGE_CELLS = 500_000  # past this, IC and CV save time where they can
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The fit of the whole table, with all that the model needs beside it."""
-
-    fit: Solution
-    problem: Problem  # of the last pass
-    recipe: Recipe
-    results: pd.DataFrame | None = None
-    derived: Sequence[Derived] = ()
-    trimmed: Trimmed | None = None
-    blend: Blend = field(default_factory=Blend)
 
 
 def choose_penalties(
@@ -85,7 +72,8 @@ def choose_penalties(
         axes = make_axes(whole, *grids, lowest_lambda2(folds), n_jobs)
         depth = 1 if one_is_enough else len(layers)
         search_path(Surface(axes, fit_and_score, negligible, depth, smooth), steps)
-        choice = _refit(whole, derived, trials, len(layers), n_jobs)
+        fit_whole = partial(fit_recipe, _unlinking(whole, derived), n_jobs=n_jobs)
+        choice = _refit(fit_whole, derived, trials, len(layers))
     _warn_if_on_edge(choice.recipe.last, grids)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=False))
 
@@ -102,12 +90,22 @@ def choose_everything(
 ) -> Choice:
     """For Auto. Without `n_factors`, that is chosen too."""
     n, effort = whole.design.n_samples, Effort.of(whole, len(splits[0][1]), len(splits))
+    splits, is_wide = splits[: effort.n_folds], effort.n_columns is not None
+    if sample.has_holes:
+        runs, goal = share_guesses(splits, sample, is_wide), goal_with_holes(goal, sample, is_wide)
+        splits = [split for run in runs for split in run]
     folds = [
         fold._replace(penalty_ratio=(n / fold.problem.design.n_samples) ** goal.fold_exponent)
-        for fold in make_folds(whole, sample, splits[: effort.n_folds], goal.loss, n_jobs)
+        for fold in make_folds(whole, sample, splits, goal.loss, n_jobs)
     ]
-    holes = holes_of(whole)
-    layers = whole_layers(folds) if holes.by_em else sampled_layers(folds, effort.n_columns)
+    lowest, problem = lowest_lambda2(folds), _unlinking(whole, derived)
+    fit_whole: Callable[[Recipe], Outcome] = partial(fit_recipe, problem, n_jobs=n_jobs)
+    if sample.has_holes:
+        guess = first_guess(whole, n_factors, goal.flatten, lowest)
+        models = list(guess_models(whole, sample, runs, guess, n_jobs))
+        folds = fill_folds(folds, models, goal.loss, n_jobs)
+        fit_whole = partial(fit_filled, problem, sample, derived, models[0], n_jobs=n_jobs)
+    layers = sampled_layers(folds, effort.n_columns)
     scoring = Scoring(
         folds,
         layers,
@@ -117,10 +115,14 @@ def choose_everything(
         blends=goal.blends,
         price=partial(price, whole, goal, layers[0].coverage),
     )
-    with _start_trials(scoring, holes, None, n_jobs, verbose) as trials:
-        AutoSearch(trials, whole, goal, n_factors, effort, lowest_lambda2(folds)).run()
-        choice = _refit(whole, derived, trials, effort.final_depth, n_jobs)
+    with _start_trials(scoring, NoHoles(), None, n_jobs, verbose) as trials:
+        AutoSearch(trials, whole, goal, n_factors, effort, lowest).run()
+        choice = _refit(fit_whole, derived, trials, effort.final_depth)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
+
+
+def _unlinking(whole: Problem, derived: Sequence[Derived]) -> Problem:
+    return whole.unlinking([own.place for own in derived])
 
 
 @contextmanager
@@ -143,25 +145,20 @@ def _start_trials(
 
 
 def _refit(
-    whole: Problem,
-    derived: Sequence[Derived],
-    trials: Trials,
-    depth: int,
-    n_jobs: int | None,
+    fit_whole: Callable[[Recipe], Outcome], derived: Sequence[Derived], trials: Trials, depth: int
 ) -> Choice:
     """Fit the whole table as the best trial that has an answer there, as its folds may not show."""
-    whole = whole.unlinking([own.place for own in derived])
     while best := trials.best(depth):
         if best.recipe.trim.n_factors and len(best.scores) < len(trials.scoring.layers):
             trials.run([best.recipe], len(trials.scoring.layers))  # for its blend
             continue
         for own in trials.fitter.problems:
             own.forget()
-        fit, problem, trimmed = fit_recipe(whole, best.recipe, n_jobs)
+        fit, problem, trimmed = fit_whole(best.recipe)
         if not isinstance(fit, Solution):
             best.report_failure(fit)
         elif not (_has_stalled(fit, problem) and _rule_out(list(trials.tried.values()), best)):
-            if fit.violation <= whole.stopping.tol and best.status == NOT_CONVERGED:
+            if fit.violation <= problem.stopping.tol and best.status == NOT_CONVERGED:
                 warn(
                     "The chosen penalties were scored on a fold that did not converge. "
                     "Raise max_iter.",

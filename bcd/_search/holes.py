@@ -1,4 +1,4 @@
-"""All that a search does otherwise when cells are missing."""
+"""All that IC and CV do otherwise when cells are missing, and so are fitted by EM."""
 
 import math
 from collections.abc import Sequence
@@ -43,10 +43,6 @@ class NoHoles:
         budget = min(_GRAM_BYTES, memory_limit() / 4) / len(problems)
         return [problem.with_gram(budget) for problem in problems]
 
-    def exact_design(self, problem: Problem) -> Design:
-        """One in which a relation among the columns shows."""
-        return problem.design
-
 
 class Holes:
     """EM ties the batches together, and is so dear that each fit starts from the nearest."""
@@ -74,17 +70,6 @@ class Holes:
     def prepare(self, problems: Sequence[Problem], workers: Workers) -> list[Problem]:
         return workers.run(_fill_roughly, [(problem,) for problem in problems])
 
-    def exact_design(self, problem: Problem) -> Design:
-        """Holes hide a relation, unless enough rows have none."""
-        rows = problem.incomplete
-        assert rows is not None
-        varying = np.flatnonzero(problem.design.scale > 0)
-        whole = ~np.isnan(rows.select(varying).ordered).any(axis=1)
-        complete = np.intersect1d(np.flatnonzero(whole), rows.counted)
-        if not len(complete) > len(varying) + 1 > 1:
-            return problem.design
-        return rows.take(complete).design(problem.design.centred, banded=False)
-
 
 def holes_of(problem: Problem) -> NoHoles | Holes:
     return NoHoles() if problem.incomplete is None else Holes()
@@ -105,6 +90,6 @@ def _fill_roughly(problem: Problem, team: Team) -> Problem:
         return problem
     rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
     step = Pass("scaled", None, rate, rate / 2)
-    scaled = problem_of(step, problem, [], team)
+    scaled = problem_of(step, problem, [])
     (fit,) = solve_by_em(scaled, rate, [step.lambda2], rough_stopping(scaled, step), None, team)
     return expecting(problem, fit, team) if isinstance(fit, Solution) else problem

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from .._parallel.threads import Team
 from .._solver.passes import Recipe, problem_of
 from .._solver.problem import Problem
 from .._solver.solution import Solution
@@ -44,7 +43,7 @@ class FoldProblems:
         for step, parts in zip(recipe.passes, [[], *earlier], strict=True):
             so_far = so_far.then(step)
             if (key := so_far.problem_key) not in family.problems:
-                family.problems[key] = problem_of(step, problem, parts, Team())
+                family.problems[key] = problem_of(step, problem, parts)
             problem = family.problems[key]
         return problem, family.trimmed
 

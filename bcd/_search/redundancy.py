@@ -20,9 +20,8 @@ from .._solver.design import Design
 from .._solver.layout import Layout, gather_groups, split_groups
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .holes import holes_of
+from .copies import EXACT, has_evidence
 
-_EXACT = 1e-6  # of a column's standard deviation
 # With more columns than rows all are dependent, so only this many earlier ones are looked at.
 _REACH = 128
 # These are in the column's standard deviations too. A derived column has at least the first as its
@@ -40,9 +39,24 @@ class _Relation(NamedTuple):
     slopes: Floats
 
 
-def informative_columns(problem: Problem) -> Ints:
+class _Evidence(NamedTuple):
+    """A design in which relations show, and the columns for which it can be believed."""
+
+    design: Design
+    may_be_copied: Mask
+    may_be_added: Mask
+    with_holes: Sample | None = None  # if the design has the means in those
+
+    def is_enough(self, column: int) -> bool:
+        rows = self.with_holes
+        if rows is None or not rows.is_holed[column]:
+            return True
+        return has_evidence(rows.values[rows.counted, rows.order[column]])
+
+
+def informative_columns(problem: Problem, sample: Sample) -> Ints:
     """The places of the columns that are neither constant nor determined by earlier ones."""
-    return _find_relations(holes_of(problem).exact_design(problem), problem)[0]
+    return _find_relations(_evidence(problem, sample), problem)[0]
 
 
 def split_redundant(
@@ -50,8 +64,9 @@ def split_redundant(
 ) -> tuple[Ints, list[Derived]]:
     """The same, and those of the others whose relation can be trusted on new rows."""
     with limit_blas(count_threads(n_jobs)):
-        design, places = holes_of(problem).exact_design(problem), problem.layout.columns
-        informative, relations = _find_relations(design, problem)
+        evidence, places = _evidence(problem, sample), problem.layout.columns
+        informative, relations = _find_relations(evidence, problem)
+    design = evidence.design
     n_rows = n_distinct = design.n_samples
     if sample is not None and relations:
         n_distinct = min(n_rows, sample.count_distinct())
@@ -86,17 +101,33 @@ def _is_allowed(problem: Problem, column: int, parts: Ints) -> bool:
     return not (forbidden[:, own].any() or forbidden[-1, used].any())
 
 
-def _find_relations(design: Design, problem: Problem) -> tuple[Ints, list[_Relation]]:
-    kept = design.scale > 0
-    relations = list(_copies(design.rows, np.flatnonzero(kept), problem.layout))
+def _evidence(problem: Problem, sample: Sample | None) -> _Evidence:
+    design = problem.design
+    if sample is None or not sample.has_holes:
+        return _Evidence(design, design.scale > 0, design.scale > 0)
+    varying = design.scale > 0
+    is_whole = [~np.isnan(values[:, varying]).any(axis=1) for values, _ in sample.chunks()]
+    complete = sample.counted[np.concatenate(is_whole)]
+    if len(complete) > varying.sum() + 1 > 1:
+        design = sample.take(complete).design(design.centred, banded=False)
+        return _Evidence(design, varying & (design.scale > 0), varying & (design.scale > 0))
+    # Copies have the same holes by now, so they stay copies with their means in those.
+    if problem.incomplete is not None:
+        design = sample.design(design.centred, problem.layout.bandwidth is not None)
+    return _Evidence(design, varying, varying & ~sample.is_holed, sample)
+
+
+def _find_relations(evidence: _Evidence, problem: Problem) -> tuple[Ints, list[_Relation]]:
+    design, kept = evidence.design, problem.design.scale > 0
+    copies = _copies(design.rows, np.flatnonzero(evidence.may_be_copied), problem.layout)
+    relations = [own for own in copies if evidence.is_enough(own.column)]
     kept[[own.column for own in relations]] = False
-    for first, end in _windows(problem.layout, kept, design.rank):
-        places = first + np.flatnonzero(kept[first:end])
+    for first, end in _windows(problem.layout, kept & evidence.may_be_added, design.rank):
+        places = first + np.flatnonzero(kept[first:end] & evidence.may_be_added[first:end])
         if 2 < len(places) <= design.rank:
             relations += (found := list(_totals(design.rows, places)))
             kept[[own.column for own in found]] = False
-    # A column may be constant in the design's rows alone, if those are the ones without holes.
-    return np.flatnonzero((kept | (design.scale == 0)) & (problem.design.scale > 0)), relations
+    return np.flatnonzero(kept), relations
 
 
 def _windows(layout: Layout, kept: Mask, rank: int) -> Iterator[tuple[int, int]]:
@@ -119,7 +150,7 @@ def _copies(rows: Floats, places: Ints, layout: Layout) -> Iterator[_Relation]:
     for i in np.flatnonzero(np.diff(cuts) > 1):
         part, *later = np.sort(order[cuts[i] : cuts[i + 1]])
         for column in later:
-            if abs(slope := rows[column] @ rows[part]) > 1 - _EXACT**2:
+            if abs(slope := rows[column] @ rows[part]) > 1 - EXACT**2:
                 yield _Relation(column, np.array([part]), np.sign([slope]))
                 # The nearest group that has one is the likeliest to be within a bandwidth.
                 part = column if layout.until[column] > part else part
@@ -128,12 +159,12 @@ def _copies(rows: Floats, places: Ints, layout: Layout) -> Iterator[_Relation]:
 def _totals(rows: Floats, places: Ints) -> Iterator[_Relation]:
     # The Gram matrix is far quicker than QR, and accurate enough to clear most windows.
     root, failed = lapack.dpotrf((own := rows[places]) @ own.T)
-    if not failed and root.diagonal().min() > _EXACT**0.5:
+    if not failed and root.diagonal().min() > EXACT**0.5:
         return
     # A dependent row uses up a direction. A tiny one of its own keeps it from taking a real one.
-    padded = np.vstack([own.T, _EXACT**2 * np.eye(len(places))])
+    padded = np.vstack([own.T, EXACT**2 * np.eye(len(places))])
     square = np.asarray(np.linalg.qr(padded, mode="r"))
-    free = np.abs(square.diagonal()) > _EXACT
+    free = np.abs(square.diagonal()) > EXACT
     if not free.all():
         slopes = solve_triangular(square[np.ix_(free, free)], square[np.ix_(free, ~free)])
         for column, slope in zip(places[~free], slopes.T, strict=True):

@@ -16,7 +16,7 @@ from .factors import Blends, HeldOutNoise
 from .fitting import Fitted
 from .folds import Fold
 from .layers import Layer
-from .record import SATURATED, Trial
+from .record import DEGENERATE, SATURATED, Trial
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,11 @@ class Scoring:
             if not isinstance(fit, Solution):
                 return np.nan, np.nan
             fold = self.folds[part.fold]
-            own = fold.criterion(fit, fitted.problems[part.fold][0])
+            try:
+                own = fold.criterion(fit, fitted.problems[part.fold][0])
+            except np.linalg.LinAlgError:  # rows with holes need the fit's inverse
+                fitted.trial.report(DEGENERATE)
+                return np.nan, np.nan
             score, count = score + fold.weight * own[0], count + own[1]
         return score, count
 

@@ -1,8 +1,8 @@
 """Standardised variables, the only form in which the solver sees data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,9 +11,11 @@ from .._common.arrays import Floats, Ints, Singles
 from .._kernels import solver
 from .._parallel.threads import Team
 
-_CHUNK_CELLS = 2**18
+CHUNK_CELLS = 2**18
 # A reduction through the Gram matrix squares the condition number; past this, use QR.
 _SMALLEST_RCOND = 1e-8
+
+Chunks = Callable[[], Iterator[Floats]]  # each call goes through a table's rows again
 
 
 @dataclass(frozen=True)
@@ -55,28 +57,40 @@ class Covariance:
 
 def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Design:
     """Standardise X[:, order]. A tall table is reduced to a square one with the same products."""
-    n, p = X.shape
-    # The reduction is quadratic in p, which a banded fit otherwise never is.
-    tall = n >= 1.5 * p and not (banded and p > 1000)
     with np.errstate(over="ignore", invalid="ignore"):
-        rows, location = (_reduced_rows if tall else _centred_rows)(X, order, centre)
-        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        scale = lengths / np.sqrt(n)
-        scale[scale <= 2 * np.finfo(float).eps * np.abs(location)] = 0
-        rows /= np.where(scale > 0, lengths, 1)[:, None]
-    return Design(rows, location, scale, n, centre)
+        find_rows = _reduced_rows if _is_tall(*X.shape, banded) else _centred_rows
+        rows, location = find_rows(X, order, centre)
+        return Design(rows, location, _normalise(rows, location, len(X)), len(X), centre)
 
 
-def design_from_weighted(X: Floats, shares: Floats, centre: bool, banded: bool) -> Design:
-    """X is in group order, and the shares of its rows add up to 1."""
-    location, centred = np.zeros(X.shape[1]), X.copy()
-    for _ in range(2 if centre else 0):
-        centred -= (mean := shares @ centred)
-        location += mean
-    centred *= np.sqrt(len(X) * shares)[:, None]
-    design = design_from_data(centred, np.arange(X.shape[1]), False, banded)
-    scale = np.where(design.scale > 2 * np.finfo(float).eps * np.abs(location), design.scale, 0)
-    return Design(design.rows, location, scale, count_effective(shares), centre)
+def rows_from_chunks(
+    chunks: Chunks, n_rows: int, location: Floats, banded: bool
+) -> tuple[Floats, Floats]:
+    """The `rows` and `scale` of a design, from rows whose products add up to the covariance."""
+    p = len(location)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if _is_tall(n_rows, p, banded):
+            gram = sum((chunk.T @ chunk for chunk in chunks()), np.zeros((p, p)))
+            rows = np.ascontiguousarray(_root_of(gram, chunks))
+        else:
+            rows, end = np.empty((p, n_rows)), 0
+            for chunk in chunks():
+                rows[:, end : end + len(chunk)], end = chunk.T, end + len(chunk)
+        return rows, _normalise(rows, location, 1)
+
+
+def _is_tall(n: int, p: int, banded: bool) -> bool:
+    """The reduction is quadratic in p, which a banded fit otherwise never is."""
+    return n >= 1.5 * p and not (banded and p > 1000)
+
+
+def _normalise(rows: Floats, location: Floats, n: int) -> Floats:
+    """Give them unit length, and return the scale."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    scale = lengths / np.sqrt(n)
+    scale[scale <= 2 * np.finfo(float).eps * np.abs(location)] = 0
+    rows /= np.where(scale > 0, lengths, 1)[:, None]
+    return scale
 
 
 def count_effective(shares: Floats) -> float:
@@ -87,7 +101,7 @@ def count_effective(shares: Floats) -> float:
 def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
     n, p = X.shape
     rows, location = np.empty((p, n)), np.zeros(p)
-    width = max(_CHUNK_CELLS // n, 8)
+    width = max(CHUNK_CELLS // n, 8)
     for start in range(0, p, width):
         part = slice(start, start + width)
         rows[part] = X[:, order[part]].T
@@ -100,7 +114,7 @@ def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
 
 
 def _shifted_chunks(X: Floats, shift: Floats) -> Iterator[Floats]:
-    height = max(_CHUNK_CELLS // X.shape[1], min(2 * X.shape[1], 1024))
+    height = max(CHUNK_CELLS // X.shape[1], min(2 * X.shape[1], 1024))
     buffer = np.empty((min(height, len(X)), X.shape[1]))
     for start in range(0, len(X), height):
         chunk = X[start : start + height]
@@ -118,19 +132,24 @@ def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
     if centre:
         location = location + total / n
         gram -= np.outer(total, total / n)
+    root = _root_of(gram, partial(_shifted_chunks, X, location))
+    return np.ascontiguousarray(root[order]), location[order]
 
+
+def _root_of(gram: Floats, chunks: Chunks) -> Floats:
+    """Rows whose products are the Gram matrix of these chunks."""
     lengths = np.sqrt(np.diag(gram))
     if np.all((lengths > 0) & np.isfinite(lengths)):
         correlation = gram / np.outer(lengths, lengths)
         factor, failed = lapack.dpotrf(correlation)
         norm = np.abs(correlation).sum(axis=0).max()
         if not failed and lapack.dpocon(factor, norm)[0] > _SMALLEST_RCOND:
-            return np.ascontiguousarray((factor * lengths).T[order]), location[order]
+            return (factor * lengths).T
 
-    factor = np.empty((0, p))
-    for chunk in _shifted_chunks(X, location):
+    factor = np.empty((0, len(gram)))
+    for chunk in chunks():
         factor = np.linalg.qr(np.vstack([factor, chunk]), mode="r")
-    return np.ascontiguousarray(factor.T[order]), location[order]
+    return factor.T
 
 
 def design_from_covariance(

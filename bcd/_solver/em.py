@@ -8,11 +8,12 @@ import numpy as np
 
 from .._common.arrays import Floats
 from .._common.memory import require_memory
-from .._kernels import solver
 from .._parallel.threads import Team
 from .acceleration import Accelerator
 from .batch import solve_batch
-from .design import Covariance, Design, design_from_covariance
+from .design import Design
+from .expectation import Expectation
+from .overlap import seen_patterns
 from .problem import Problem, Stopping
 from .sample import Sample
 from .solution import Fit, NoSolution, Solution, join
@@ -21,10 +22,13 @@ MOST_COLUMNS, STEPS_PER_ITERATION = 2000, 5
 _BYTES_PER_PAIR = 300
 # An M-step is solved to this share of the last change, and no worse than this.
 _STEP_SHARE, _ROUGHEST = 0.02, 3e-3
-_STEPS_PER_CHECK, _MOST_INFLATION = 12, 2.5
+_STEPS_PER_CHECK = 12
 _STEP_ITERATIONS = 20
 _CHANGE_PER_VIOLATION = 3
-_SLACK = 1e-13
+# What is seen in a smaller share of the rows moves the moments so little that `tol` would be met
+# far from the fixed point. Its violation is scaled up to this share.
+_FULL_SHARE = 0.05
+_PULL_PER_SHARE = 10  # a pair whose penalty is above its share times this stays at zero
 
 
 def require_room_for_em(p: int) -> None:
@@ -32,63 +36,11 @@ def require_room_for_em(p: int) -> None:
     if p > MOST_COLUMNS:
         raise ValueError(
             f"X has missing cells and {p:,} columns, and EM takes at most {MOST_COLUMNS:,}: its "
-            "time grows as their cube. Drop some columns, or fill the cells first."
+            "time grows as their cube. BlockCholeskyAuto (--select predict) takes any number."
         )
-    require_memory(_BYTES_PER_PAIR * p**2, f"EM at p = {p:,}", "Drop some columns.")
-
-
-class Expectation:
-    """The E-step. Moments are the mean stacked on the covariance, in the units of `origin`."""
-
-    def __init__(self, sample: Sample, origin: Design, team: Team) -> None:
-        self._origin, self._team = origin, team
-        sample = sample.take(sample.counted)
-        values = (sample.ordered - origin.location) / origin.scale
-        missing = np.isnan(values)
-        by_pattern = np.lexsort(np.packbits(missing, axis=1).T)
-        self._values = np.ascontiguousarray(values[by_pattern])
-        self._missing, self._shares = np.isnan(self._values), sample.shares[by_pattern]
-
-    def moments(self, fit: Solution) -> Floats | None:
-        """None if the fit is singular to rounding."""
-        centred = np.where(self._missing, 0, self._values - fit.shift)
-        spread, holes = np.zeros((centred.shape[1],) * 2), self._missing.view(np.uint8)
-        precision = np.ascontiguousarray(fit.dense_precision())
-        if not solver.expect_holes(
-            precision, holes, self._shares, centred, spread, self._team.stop
-        ):
-            return None
-        mean = self._origin.centred * (self._shares @ centred)
-        centred = (centred - mean) * np.sqrt(self._shares)[:, None]
-        return np.vstack([mean + fit.shift, centred.T @ centred + spread])
-
-    def is_inflated(self, moments: Floats) -> bool:
-        """Whether some column's expected spread is far beyond that of its observed cells.
-
-        There may be no fixed point: a shrunken coefficient widens the values filled in for its
-        predictor, which raises the penalty on that coefficient.
-        """
-        seen = self._shares @ ~self._missing
-        values = np.where(self._missing, 0, self._values)
-        variances = (
-            self._shares @ values**2 / seen
-            - self._origin.centred * (self._shares @ values / seen) ** 2
-        )
-        return bool(np.any(moments[1:].diagonal() > _MOST_INFLATION**2 * variances))
-
-    def design(self, moments: Floats) -> Design | None:
-        """None if the covariance is not semidefinite, as an extrapolation may leave it."""
-        origin, variances = self._origin, moments[1:].diagonal()
-        if not variances.min() > 0:
-            return None
-        scale, slack = np.sqrt(variances), _SLACK * len(variances)
-        correlation = moments[1:] / np.outer(scale, scale)
-        if not solver.factor_in_place(correlation + slack * np.eye(len(scale)), self._team.stop):
-            return None
-        covariance = Covariance(correlation, origin.scale * scale, slack)
-        settings = np.arange(len(scale)), origin.n_samples, origin.centred, self._team
-        design = design_from_covariance(covariance, *settings)
-        return replace(design, location=origin.location + origin.scale * moments[0])
+    require_memory(
+        _BYTES_PER_PAIR * p**2, f"EM at p = {p:,}", "Use BlockCholeskyAuto (--select predict)."
+    )
 
 
 def solve_by_em(
@@ -100,13 +52,31 @@ def solve_by_em(
     team: Team,
 ) -> list[Fit]:
     """Each fit is in the units of the problem's design."""
-    return [_Iteration(problem, lambda1, lambda2, team).run(stopping, warm) for lambda2 in lambda2s]
+    assert problem.incomplete is not None
+    expectation, fits = Expectation(problem.incomplete, problem.design, team), []
+    for lambda2 in lambda2s:
+        strictness = (
+            _strictness(problem.incomplete, min(lambda1, lambda2)) if stopping.certify else 1
+        )
+        iteration = _Iteration(problem, expectation, lambda1, lambda2, team)
+        fit = iteration.run(replace(stopping, tol=stopping.tol / strictness), warm)
+        if isinstance(fit, Solution):
+            fit = replace(fit, violation=fit.violation * strictness)
+        fits.append(fit)
+    return fits
+
+
+def _strictness(sample: Sample, penalty: float) -> float:
+    least = sample.seen.min()
+    if 2 * least - 1 < _FULL_SHARE:  # then some pair may be rarer still
+        pairs = (patterns := seen_patterns(sample)) @ patterns.T
+        least = pairs.min(initial=least, where=_PULL_PER_SHARE * pairs > penalty)
+    return max(_FULL_SHARE / float(least), 1)
 
 
 def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
     """The problem with a better guess: the expected covariance under this fit."""
-    if problem.incomplete is None:
-        return problem
+    assert problem.incomplete is not None
     expectation = Expectation(problem.incomplete, problem.design, team)
     moments = expectation.moments(fit)
     design = None if moments is None else expectation.design(moments)
@@ -114,10 +84,11 @@ def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
 
 
 class _Iteration:
-    def __init__(self, problem: Problem, lambda1: float, lambda2: float, team: Team) -> None:
-        assert problem.incomplete is not None
+    def __init__(
+        self, problem: Problem, expectation: Expectation, lambda1: float, lambda2: float, team: Team
+    ) -> None:
         self._problem, self._lambda1, self._lambda2, self._team = problem, lambda1, lambda2, team
-        self._expectation = Expectation(problem.incomplete, problem.design, team)
+        self._expectation = expectation
 
     def run(self, stopping: Stopping, warm: Solution | None) -> Fit:
         origin, accelerator = self._problem.design, Accelerator()

@@ -2,13 +2,11 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 from .._parallel.blas import limit_blas
-from .._parallel.threads import Team, count_threads, run_cancellable
-from .em import expecting
+from .._parallel.threads import count_threads
 from .penalties import PENALTIES
 from .problem import Problem, Stopping
 from .solution import Fit, Solution, join
@@ -52,6 +50,14 @@ class Recipe(NamedTuple):
     def then(self, step: Pass) -> "Recipe":
         return self._replace(passes=(*self.passes, step))
 
+    def scaled(self, ratio: float) -> "Recipe":
+        """With every penalty this many times as high."""
+        passes = (Pass(*own[:2], ratio * own.lambda1, ratio * own.lambda2) for own in self.passes)
+        return self._replace(passes=tuple(passes))
+
+
+Outcome = tuple[Fit, Problem, Trimmed | None]  # the last fit, its problem, and what was trimmed
+
 
 def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     stopping, penalty = problem.stopping, PENALTIES[step.penalty]
@@ -64,19 +70,14 @@ def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     return replace(stopping, tol=max(stopping.tol, tol))
 
 
-def problem_of(step: Pass, problem: Problem, earlier: Sequence[Solution], team: Team) -> Problem:
+def problem_of(step: Pass, problem: Problem, earlier: Sequence[Solution]) -> Problem:
     """`problem` is that of the pass before, if any, and `earlier` has the parts of its fit."""
     problem = replace(problem, penalty=PENALTIES[step.penalty])
-    if step.reweighting is None:
-        return problem
-    # A fit by EM is always in one part, and any other is not looked at.
-    return expecting(problem.reweighted(step.reweighting, earlier), earlier[0], team)
+    return problem if step.reweighting is None else problem.reweighted(step.reweighting, earlier)
 
 
-def fit_recipe(
-    problem: Problem, recipe: Recipe, n_jobs: int | None
-) -> tuple[Fit, Problem, Trimmed | None]:
-    """The last fit, its problem, and what was trimmed. The passes before it are rough."""
+def fit_recipe(problem: Problem, recipe: Recipe, n_jobs: int | None) -> Outcome:
+    """The passes before the last are rough."""
     passes, trimmed, n_threads = recipe.passes, None, count_threads(n_jobs)
     if recipe.trim.n_factors:
         with limit_blas(n_threads):
@@ -85,7 +86,7 @@ def fit_recipe(
         problem = replace(problem, design=trimmed.design)
     earlier: list[Solution] = []
     for step, following in pairwise(passes):
-        problem = run_cancellable(partial(problem_of, step, problem, earlier), n_threads)
+        problem = problem_of(step, problem, earlier)
         runs = [problem.layout.batches]
         if share_fitted(problem, following) < 1:
             runs = [[batch] for batch in problem.layout.sample(_POOLED_COLUMNS, _POOLED_WIDEST)]
@@ -98,12 +99,12 @@ def fit_recipe(
         if len(earlier) < len(fits):
             return join(fits), problem, trimmed
     last = recipe.last
-    problem = run_cancellable(partial(problem_of, last, problem, earlier), n_threads)
+    problem = problem_of(last, problem, earlier)
     return solve(problem, last.lambda1, last.lambda2, n_jobs), problem, trimmed
 
 
 def share_fitted(problem: Problem, following: Pass) -> float:
     """Of the table's columns, in the pass before this one."""
-    if following.reweighting != "pooled" or problem.incomplete is not None:
+    if following.reweighting != "pooled":
         return 1
     return min(_POOLED_COLUMNS / len(problem.layout.columns), 1)

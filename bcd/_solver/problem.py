@@ -12,6 +12,7 @@ from .._common.arrays import Floats, Ints, Mask
 from .design import Design
 from .gram import Gram, rough_gram
 from .layout import Batch, Layout
+from .overlap import Overlap
 from .penalties import Penalty
 from .sample import Sample
 from .solution import Solution
@@ -53,7 +54,8 @@ class Problem:
     weights: Floats | None  # the user's, for all columns in group order
     stopping: Stopping
     learned: LearnedWeights | None = None
-    incomplete: Sample | None = None  # rows with holes, of which the design is a first guess
+    incomplete: Sample | None = None  # rows to fit by EM, of which the design is a first guess
+    overlap: Overlap | None = None
     gram: Gram | None = None
     # Among all columns in group order: those that may predict later groups, and have no other link.
     unlinked: Mask | None = None
@@ -69,11 +71,23 @@ class Problem:
             design=self.design.select(kept),
             layout=replace(self.layout, columns=self.layout.columns[kept]),
             incomplete=self.incomplete and self.incomplete.select(kept),
+            overlap=self.overlap and self.overlap.select(kept),
         )
 
     def on_sample(self, sample: Sample) -> "Problem":
+        """For some of the rows. Any holes are left to EM if this problem's are."""
         design = sample.design(self.design.centred, self.layout.bandwidth is not None)
-        return replace(self, design=design, incomplete=sample if sample.has_holes else None)
+        return replace(self, design=design).with_holes_of(sample, self.incomplete is not None)
+
+    def with_holes_of(self, sample: Sample, by_em: bool) -> "Problem":
+        """The design must be the sample's."""
+        problem = replace(self, incomplete=None, overlap=Overlap.of(sample))
+        if not (by_em and sample.has_holes):
+            return problem
+        # EM sets out from holes that are independent of all else.
+        own = np.diag(np.sqrt(np.maximum(1 - sample.seen, 0)))[:, sample.is_holed]
+        rows = np.hstack([np.sqrt(sample.seen)[:, None] * self.design.rows, own])
+        return replace(problem, design=replace(self.design, rows=rows), incomplete=sample)
 
     def reweighted(self, kind: str, parts: Sequence[Solution]) -> "Problem":
         return replace(self, learned=REWEIGHTINGS[kind].learn(parts, self.layout))
@@ -113,6 +127,8 @@ class Problem:
         weights = None if self.learned is None else self.learned.at(left, right)
         if self.weights is not None:
             weights = self.weights[own, others] * (1 if weights is None else weights)
+        if self.overlap is not None:
+            weights = _with_overlap(weights, self.overlap.at(left, right))
         if self.unlinked is not None:
             is_cut = self.unlinked[own] | self.unlinked[others]
             weights = np.where(is_cut, np.inf, 1.0 if weights is None else weights)
@@ -125,7 +141,16 @@ class Problem:
         if self.weights is not None:
             given = np.ascontiguousarray(self.weights[np.ix_(own, others)])
             weights = given if weights is None else given * weights
+        if self.overlap is not None:
+            weights = _with_overlap(weights, self.overlap.block(rows, columns))
         if self.unlinked is not None and self.unlinked[own].any():
             weights = np.ones((len(own), len(others))) if weights is None else weights
             weights[self.unlinked[own]] = np.inf
         return weights
+
+
+def _with_overlap(weights: Floats | None, overlap: Floats) -> Floats:
+    """A pair that is never seen together is forbidden, even at a weight of 0."""
+    if weights is None:
+        return overlap
+    return np.multiply(overlap, weights, out=overlap, where=overlap < np.inf)

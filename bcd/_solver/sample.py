@@ -1,12 +1,13 @@
 """The rows behind a design, for what needs more than their products: folds, and missing cells."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._common.arrays import Floats, Ints, Mask
-from .design import Design, count_effective, design_from_data, design_from_weighted
+from .design import CHUNK_CELLS, Design, count_effective, design_from_data, rows_from_chunks
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,24 @@ class Sample:
 
     @cached_property
     def has_holes(self) -> bool:
-        return bool(np.isnan(self.values.min(axis=0)[self.order]).any())
+        """In the rows that have any weight."""
+        return bool(self.is_holed.any())
+
+    @cached_property
+    def is_holed(self) -> Mask:
+        """For each column."""
+        counts = True if self.weights is None else self.weights[:, None] > 0
+        return np.isnan(np.min(self.values, axis=0, where=counts, initial=np.inf)[self.order])
+
+    @cached_property
+    def seen(self) -> Floats:
+        """For each column, the share of the weight that is on rows which have it."""
+        chunks = self.chunks() if self.has_holes else ()
+        return np.where(self.is_holed, sum(shares @ ~np.isnan(own) for own, shares in chunks), 1.0)
+
+    @property
+    def n_samples(self) -> float:
+        return len(self.values) if self.weights is None else count_effective(self.shares)
 
     @property
     def ordered(self) -> Floats:
@@ -57,32 +75,50 @@ class Sample:
     def select(self, kept: Ints) -> "Sample":
         return replace(self, order=self.order[kept])
 
-    def design(self, centre: bool, banded: bool) -> Design:
-        """Holes are taken to be independent of all else. An empty column has a mean of NaN."""
-        if self.weights is not None and not self.weights.all():
-            return self.take(self.counted).design(centre, banded)
-        if self.has_holes:
-            return self._design_with_holes(centre, banded)
-        if self.weights is None and len(self.order) < self.values.shape[1]:
-            return design_from_data(self.ordered, np.arange(len(self.order)), centre, banded)
-        if self.weights is None:
-            return design_from_data(self.values, self.order, centre, banded)
-        return design_from_weighted(self.ordered, self.shares, centre, banded)
+    def without_idle_rows(self) -> "Sample":
+        return self if self.weights is None or self.weights.all() else self.take(self.counted)
 
-    def _design_with_holes(self, centre: bool, banded: bool) -> Design:
-        values, shares = self.ordered, self.shares
-        missing = np.isnan(values)
-        seen = shares @ ~missing
-        empty, seen = seen == 0, np.where(seen > 0, seen, 1)
-        # Counting from one of its values keeps a constant column exactly so.
-        origin = np.nan_to_num(values[missing.argmin(axis=0), np.arange(len(seen))])
-        mean = origin + shares @ np.where(missing, 0, values - origin) / seen
-        filled = design_from_weighted(
-            np.where(missing, centre * mean, values), shares, centre, banded
-        )
-        holed = np.flatnonzero(missing.any(axis=0))
-        own = np.zeros((len(seen), len(holed)))
-        own[holed, np.arange(len(holed))] = np.sqrt(np.maximum(1 - seen[holed], 0))
-        rows = np.hstack([np.sqrt(seen)[:, None] * filled.rows, own])
-        location = np.where(empty, np.nan, filled.location)
-        return Design(rows, location, filled.scale / np.sqrt(seen), count_effective(shares), centre)
+    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
+        """The rows that have any weight, a few at a time and in group order, with their shares."""
+        rows, shares = self.counted, self.shares
+        height = max(CHUNK_CELLS // max(self.values.shape[1], 1), min(len(rows) // 16, 1024), 1)
+        for own in (rows[start : start + height] for start in range(0, len(rows), height)):
+            yield self.values[own].take(self.order, axis=1), shares[own]
+
+    def design(self, centre: bool, banded: bool, spread: Floats | None = None) -> Design:
+        """A hole counts as its column's mean, and not for its scale. An empty column's is NaN.
+
+        The products of the rows of any `spread` are added to the covariance.
+        """
+        if self.weights is None and spread is None and not self.has_holes:
+            if len(self.order) < self.values.shape[1]:
+                return design_from_data(self.ordered, np.arange(len(self.order)), centre, banded)
+            return design_from_data(self.values, self.order, centre, banded)
+
+        p, seen = len(self.order), np.where(self.seen > 0, self.seen, 1)
+        origin, shift = self._split_means() if centre else (np.zeros(p), np.zeros(p))
+        extra = np.empty((0, p)) if spread is None else spread
+
+        def centred() -> Iterator[Floats]:
+            for values, shares in self.chunks():
+                values -= origin
+                values -= shift
+                values[np.isnan(values)] = 0
+                yield np.multiply(values, np.sqrt(shares)[:, None], out=values)
+            yield extra
+
+        location = np.where(self.seen > 0, origin + shift, np.nan)
+        rows, scale = rows_from_chunks(centred, len(self.counted) + len(extra), location, banded)
+        return Design(rows, location, scale / np.sqrt(seen), self.n_samples, centre)
+
+    def _split_means(self) -> tuple[Floats, Floats]:
+        """One of each column's values, and its mean less that, which is 0 if it is constant."""
+        origin, total = np.full(len(self.order), np.nan), np.zeros(len(self.order))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for values, shares in self.chunks():
+                if (unset := np.isnan(origin)).any():
+                    origin[unset] = np.fmax.reduce(values[:, unset], axis=0)
+                values -= origin
+                values[np.isnan(values)] = 0
+                total += shares @ values
+        return origin, total / np.where(self.seen > 0, self.seen, 1)

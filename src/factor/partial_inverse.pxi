@@ -11,6 +11,15 @@ cdef enum:
     PANEL_WIDTH = 32
 
 
+cdef inline double selected_bytes(Ordering ordering) noexcept:
+    return 8.0 * ordering.core * ordering.core + 32.0 * ordering.n_entries
+
+
+cdef inline double selected_cost(Ordering ordering) noexcept:
+    """The operations of a factorisation and its selected inverse."""
+    return 3 * (dense_factor_cost(ordering.core) + ordering.sparse_cost)
+
+
 @cython.final
 cdef class SelectedInverse:
     """The whole inverse on the core, and elsewhere by Takahashi's recurrences.

@@ -56,10 +56,8 @@ cdef class SparseGlasso:
         cdef bint fits
         with nogil:
             fits = self.factor.ordering.analyse(self.matrix.rows, q, room)
-        cdef double core = self.factor.ordering.core
-        self.n_bytes = 8 * core * core + 32.0 * self.factor.ordering.n_entries if fits else INFINITY
-        self.step_cost = (3 * (dense_factor_cost(core) + self.factor.ordering.sparse_cost)
-                          + 2 * self.matrix.sandwich_cost)
+        self.n_bytes = selected_bytes(self.factor.ordering) if fits else INFINITY
+        self.step_cost = selected_cost(self.factor.ordering) + 2 * self.matrix.sandwich_cost
 
     def run(
         self, const double[::1] emp_cov, const double[::1] penalty, double[::1] theta, double tol,

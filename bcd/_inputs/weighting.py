@@ -1,0 +1,56 @@
+"""Checks on the weights of a table's rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import Floats
+from .._common.errors import warn
+from .tables import Table, check_table, refuse_cells
+
+
+def check_weighted_table(
+    X: Any, sample_weight: Any, allow_nan: bool, min_rows: int = 1, nan_remedy: str = ""
+) -> tuple[Table, Floats | None]:
+    """None stands for equal weights. A row without weight may have NaN in any case."""
+    if sample_weight is None:
+        return check_table(X, "X", allow_nan, min_rows, nan_remedy), None
+    table = check_table(X, "X", True, min_rows)
+    weights = _check_weights(_by_label(sample_weight, table.index), len(table.values), min_rows)
+    if not allow_nan:
+        holes = np.isnan(table.values)
+        holes[weights == 0] = False
+        refuse_cells(table, holes, "X", nan_remedy)
+    return table, None if weights.min() == weights.max() else weights / weights.max()
+
+
+def _by_label(weights: Any, index: pd.Index | None) -> Any:
+    """A Series in the order of the table's rows, if its labels name them."""
+    if not isinstance(weights, pd.Series) or index is None or weights.index.equals(index):
+        return weights
+    if weights.index.is_unique and (places := weights.index.get_indexer(index)).min() >= 0:
+        return weights.iloc[places]
+    is_labelled = not any(own.equals(pd.RangeIndex(len(own))) for own in (weights.index, index))
+    if is_labelled and len(weights) == len(index):
+        warn("The labels of sample_weight do not match the rows of X, so it is used by position.")
+    return weights
+
+
+def _check_weights(sample_weight: Any, n_rows: int, min_rows: int) -> Floats:
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("sample_weight must hold numbers.") from None
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight must have shape ({n_rows},); its shape is {weights.shape}."
+        )
+    if not np.all((weights >= 0) & (weights < np.inf)):
+        raise ValueError("sample_weight must be finite and not negative.")
+    if np.count_nonzero(weights) < min_rows:
+        rows = "2 rows (more than 1 sample)" if min_rows > 1 else "one row"
+        raise ValueError(f"sample_weight must be above zero for at least {rows}.")
+    return weights

@@ -1,0 +1,84 @@
+"""The E-step: the mean and covariance that a fit expects of rows with missing cells."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._common.arrays import Floats
+from .._kernels import solver
+from .._parallel.threads import Team
+from .design import CHUNK_CELLS, Covariance, Design, design_from_covariance
+from .patterns import sort_by_pattern
+from .sample import Sample
+from .solution import Solution
+
+_MOST_INFLATION = 2.5
+_SLACK = 1e-13
+
+
+class Expectation:
+    """Moments are the mean stacked on the covariance, in the units of `origin`."""
+
+    def __init__(self, sample: Sample, origin: Design, team: Team) -> None:
+        self._origin, self._team, p = origin, team, len(origin.scale)
+        # Complete rows are only added up, and the others are kept, pattern by pattern.
+        self._sums, self._products = np.zeros(p), np.zeros((p, p))
+        masks = []
+        for values, shares in sample.chunks():
+            masks.append(np.isnan(values))
+            values, is_whole = (values - origin.location) / origin.scale, ~masks[-1].any(axis=1)
+            self._sums += shares[is_whole] @ values[is_whole]
+            rooted = values[is_whole] * np.sqrt(shares[is_whole])[:, None]
+            self._products += rooted.T @ rooted
+        missing = np.vstack(masks)
+        holed = np.flatnonzero(missing.any(axis=1))
+        rows, height = sample.counted[holed[sort_by_pattern(missing[holed])[0]]], CHUNK_CELLS // p
+        del masks, missing
+        shares, self._chunks = sample.shares, []
+        for own in (rows[start : start + height] for start in range(0, len(rows), height)):
+            values = sample.values[own].take(sample.order, axis=1)
+            self._chunks.append(((values - origin.location) / origin.scale, shares[own]))
+        self._seen = sample.seen
+
+    def moments(self, fit: Solution) -> Floats | None:
+        """None if the fit is singular to rounding."""
+        precision = np.ascontiguousarray(fit.dense_precision())
+        mean, products = self._sums.copy(), self._products.copy()
+        for values, shares in self._chunks:
+            missing = np.isnan(values)
+            filled, holes = np.where(missing, 0, values - fit.shift), missing.view(np.uint8)
+            if not solver.expect_holes(precision, holes, shares, filled, products, self._team.stop):
+                return None
+            filled += fit.shift
+            mean += shares @ filled
+            filled *= np.sqrt(shares)[:, None]
+            products += filled.T @ filled
+        mean *= self._origin.centred
+        return np.vstack([mean, products - np.outer(mean, mean)])
+
+    def is_inflated(self, moments: Floats) -> bool:
+        """Whether some column's expected spread is far beyond that of its observed cells.
+
+        There may be no fixed point: a shrunken coefficient widens the values filled in for its
+        predictor, which raises the penalty on that coefficient.
+        """
+        sums, squares = self._sums.copy(), self._products.diagonal().copy()
+        for values, shares in self._chunks:
+            sums += shares @ (observed := np.nan_to_num(values))
+            squares += shares @ observed**2
+        variances = squares / self._seen - self._origin.centred * (sums / self._seen) ** 2
+        return bool(np.any(moments[1:].diagonal() > _MOST_INFLATION**2 * variances))
+
+    def design(self, moments: Floats) -> Design | None:
+        """None if the covariance is not semidefinite, as an extrapolation may leave it."""
+        origin, variances = self._origin, moments[1:].diagonal()
+        if not variances.min() > 0:
+            return None
+        scale, slack = np.sqrt(variances), _SLACK * len(variances)
+        correlation = moments[1:] / np.outer(scale, scale)
+        if not solver.factor_in_place(correlation + slack * np.eye(len(scale)), self._team.stop):
+            return None
+        covariance = Covariance(correlation, origin.scale * scale, slack)
+        settings = np.arange(len(scale)), origin.n_samples, origin.centred, self._team
+        design = design_from_covariance(covariance, *settings)
+        return replace(design, location=origin.location + origin.scale * moments[0])

@@ -1,0 +1,72 @@
+"""What follows from a column that is seldom seen, or a pair that is seldom seen together.
+
+A count is the effective number of rows, times the share of their weight that has the cells.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .._common.arrays import Floats, Ints, Mask, Singles
+from .patterns import sort_by_pattern
+from .sample import Sample
+
+# Below both of these a count is *seldom*. Penalties that suit the other columns would let a few
+# predictors fit so few cells exactly.
+_ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.25
+
+
+def _enough(sample: Sample) -> float:
+    """As a share."""
+    return min(_ENOUGH_ROWS / sample.n_samples, _ENOUGH_SHARE)
+
+
+def is_seldom_seen(sample: Sample) -> Mask:
+    return (sample.seen > 0) & (sample.seen < _enough(sample) * (1 - 1e-9))
+
+
+def band_widening(sample: Sample, varies: Mask) -> Floats:
+    """Student's 95% band for a new value over the normal one, where a column is seldom seen."""
+    counts = np.maximum(sample.seen * sample.n_samples, 2)
+    student = np.sqrt((counts + 1) / (counts - 1)) * stdtrit(counts - 1, 0.975) / ndtri(0.975)
+    return np.where(is_seldom_seen(sample), np.where(varies, student, np.inf), 1.0)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """A pair's weight is (enough / its count)², but at least 1: `inf` if it is never seen."""
+
+    # A row for each variable and a column for each pattern. Their products are counts / enough.
+    patterns: Singles
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Overlap | None":
+        """None if every weight is surely 1."""
+        enough = _enough(sample)
+        if len(sample.seen) < 2 or np.sum(np.partition(sample.seen, 1)[:2]) - 1 >= enough:
+            return None
+        return cls(seen_patterns(sample, enough))
+
+    def select(self, kept: Ints) -> "Overlap":
+        return replace(self, patterns=self.patterns[kept])
+
+    def block(self, rows: slice, columns: slice) -> Floats:
+        return _weights(self.patterns[rows] @ self.patterns[columns].T)
+
+    def at(self, left: Ints, right: Ints) -> Floats:
+        return _weights(sum(own[left] * own[right] for own in self.patterns.T))
+
+
+def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
+    """A column for each. The products of two rows add up to that pair's share, over `unit`."""
+    seen = np.vstack([~np.isnan(values) for values, _ in sample.chunks()])
+    order, bounds = sort_by_pattern(seen)
+    roots = np.sqrt(np.add.reduceat(sample.shares[sample.counted][order], bounds[:-1]) / unit)
+    seen = seen[order[bounds[:-1]]]
+    return np.multiply(seen.T, roots.astype(np.float32), order="C")
+
+
+def _weights(counts: Singles) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.where(counts < 0.999, 1 / counts.astype(float) ** 2, 1)
