@@ -10,6 +10,7 @@ from .._inputs.arguments import Seed, check_integer, check_seed
 from .._inputs.weighting import check_weighted_table
 from .._model.derived import Derived
 from .._search.auto import first_guess
+from .._search.filling import Filling
 from .._search.outcome import Choice
 from .._search.redundancy import split_redundant
 from .._search.rounds import fit_filled, guess_model
@@ -107,8 +108,10 @@ def _refit(
     problem = problem.select(varying).unlinking([own.place for own in derived])
     if (half := half.select(varying)).has_holes and problem.incomplete is None:
         lowest = min(own.lambda2 for own in recipe.passes)
-        start = guess_model(problem, half, first_guess(problem, *recipe.trim, lowest), n_jobs)
-        fit, problem, _ = fit_filled(problem, half, derived, start, recipe, n_jobs)
+        filling = Filling(half, problem, derived)
+        if model := guess_model(problem, half, first_guess(problem, *recipe.trim, lowest), n_jobs):
+            filling.redraw(model)
+        fit, problem, _ = fit_filled(filling, recipe, n_jobs)
     else:
         fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
     if not isinstance(fit, Solution):

@@ -14,14 +14,14 @@ from .._kernels import solver
 from .._parallel.threads import Team, run_cancellable
 from .._solver.em import MOST_COLUMNS
 from .._solver.patterns import rows_by_pattern, sort_by_pattern
-from .factor_model import Distribution, parts_of
+from .factor_model import Distribution, FactorGaussian, parts_of
 from .heads import Head, rows_by_head
 from .row_holes import RowHoles
 from .sampling import Sampler
 
 _FEW_PATTERNS = 8  # so many are quickest, and exact, with a sparse factorisation each
 _DENSE_CELLS = 2**20
-_SYSTEM_ROWS = 64  # with more, a product's arrays leave the cache
+_SYSTEM_ROWS, _SYSTEM_CELLS = 64, 2**17  # with more of both, a product leaves the cache
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,16 @@ def complete(whole: Distribution, centred: Floats, query: Query) -> Completed:
     completion = _Completion(whole, centred, query)
     rows = np.flatnonzero(completion.counts)
     if len(sort_by_pattern(completion.missing[rows])[1]) - 1 > _FEW_PATTERNS:
-        is_narrow = whole.p <= MOST_COLUMNS
-        fill = completion.fill_densely if is_narrow else completion.fill_iteratively
+        is_dense = may_be_dense(whole) or (query.tol > 0 and whole.p <= MOST_COLUMNS)
+        fill = completion.fill_densely if is_dense else completion.fill_iteratively
         rows = run_cancellable(partial(fill, rows), 1)
     completion.fill_by_pattern(rows)
     return completion.result
+
+
+def may_be_dense(whole: Distribution) -> bool:
+    """A fitted model with factors is never made dense, but on request."""
+    return whole.p <= MOST_COLUMNS and not isinstance(whole, FactorGaussian)
 
 
 class _Completion:
@@ -98,14 +103,17 @@ class _Completion:
         return rows[:0]
 
     def fill_iteratively(self, rows: Ints, team: Team) -> Ints:
-        unsolved = []
-        for members, size in rows_by_head(self._whole, self.missing[rows]):
+        height = max(_SYSTEM_ROWS, _SYSTEM_CELLS // self._whole.p)
+        unsolved, heads = [], list(rows_by_head(self._whole, self.missing[rows]))
+        if self._whole.p <= MOST_COLUMNS:  # without a future, the variances can be exact
+            heads = [(np.arange(len(rows)), self._whole.p)]
+        for members, size in heads:
             has_holes = self.missing[rows[members], :size].any(axis=1)
             unsolved.append(rows[members[~has_holes]])  # they have one pattern
             if not has_holes.any():
                 continue
             head, holed = Head(self._whole, size), rows[members[has_holes]]
-            for own in np.array_split(holed, -(-len(holed) // _SYSTEM_ROWS)):
+            for own in np.array_split(holed, -(-len(holed) // height)):
                 unsolved.append(self._fill_system(head, own, team))
         return np.concatenate(unsolved)
 

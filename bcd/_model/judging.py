@@ -6,9 +6,8 @@ import numpy as np
 
 from .._common.arrays import Floats
 from .._parallel.threads import Team, run_cancellable
-from .._solver.em import MOST_COLUMNS
 from .._solver.patterns import rows_by_pattern
-from .completion import Query, complete
+from .completion import Query, complete, may_be_dense
 from .factor_model import Distribution
 from .heads import Head, head_of, rows_by_head
 from .hole_filter import filter_holes
@@ -32,7 +31,7 @@ def group_distances(whole: Distribution, X: Floats) -> Floats:
     shares[~holed] = whole.distances(centred[~holed])[0]
     if not holed.any():
         return shares
-    if whole.p <= MOST_COLUMNS:
+    if may_be_dense(whole):
         white = _innovations(whole, centred[holed]).white
         shares[holed] = np.add.reduceat(white**2, whole.bounds[:-1], axis=1)
     elif shares.shape[1] <= _FEW_GROUPS:
@@ -50,7 +49,7 @@ def log_densities(whole: Distribution, X: Floats) -> Floats:
     shares, log_det = whole.distances(centred[~holed])
     constant = np.sum(~whole.aside) * np.log(2 * np.pi)
     densities[~holed] = (log_det - constant - shares.sum(axis=1)) / 2
-    if holed.any() and whole.p <= MOST_COLUMNS:
+    if holed.any() and may_be_dense(whole):
         densities[holed] = _innovations(whole, centred[holed]).log_density()
     elif holed.any():
         log_norms = run_cancellable(partial(_log_norms, whole, centred[holed]), 1)

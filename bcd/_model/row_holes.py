@@ -12,6 +12,7 @@ from .heads import Head
 _MEAN_TOL, _DRAW_TOL = 1e-8, 1e-4
 _VARIANCE_DRAWS = 32
 _USUAL_STEPS = 25  # of a draw
+_SMALL_COST = 1e8  # operations for one row, at which exact variances are worth it in any case
 
 
 class RowHoles:
@@ -46,7 +47,7 @@ class RowHoles:
 
     def _exact_variances(self) -> Floats | None:
         precision, found = self._head.precision, []
-        budget = _VARIANCE_DRAWS * _USUAL_STEPS * precision.product_cost
+        budget = max(_VARIANCE_DRAWS * _USUAL_STEPS * precision.product_cost, _SMALL_COST)
         for holes in self._missing:
             if (block := precision.invert_block(np.flatnonzero(holes), budget, self._team)) is None:
                 return None

@@ -87,7 +87,7 @@ def price(whole: Problem, goal: Goal, coverage: float, trial: Trial) -> float:
         for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / _usual_factors(whole), 0)
     for_edges = goal.first_edge_price * math.log(p) / n * (round(trial.counts[-1]) > p)
     for_any = (k > 0) * (_FACTOR_PRICE + _FACTOR_CHANCE / (n * p))
-    return (_price_of(trial.costs[-1], p) + for_any + for_rank) * p / 2 + for_edges
+    return (price_of_operations(trial.costs[-1], p) + for_any + for_rank) * p / 2 + for_edges
 
 
 def first_guess(
@@ -115,7 +115,7 @@ def _usual_factors(whole: Problem) -> int:
     return math.ceil(min(whole.design.n_samples, len(whole.design.scale), MOST_DIRECTIONS) / 6)
 
 
-def _price_of(n_operations: float, p: int) -> float:
+def price_of_operations(n_operations: float, p: int) -> float:
     return _OPERATION_PRICE * n_operations * min(_PRICED_COLUMNS / p, 1)
 
 
@@ -257,7 +257,7 @@ class AutoSearch:
             return True
         cost = fmean(here.costs)
         growth = (cost / max(fmean(behind.costs), 1)) ** (1 / stride)
-        steeper = _price_of(cost * (growth - 1) ** 2 / max(growth, 1), self._p)
+        steeper = price_of_operations(cost * (growth - 1) ** 2 / max(growth, 1), self._p)
         gain = max(self._gain(here, behind) / stride, 0)
         return growth <= 1 or (
             cost * growth <= self._budget and steeper <= gain + self._negligible / 2

@@ -18,7 +18,8 @@ from .._solver.solution import Solution
 from .._solver.workers import Progress, start_workers
 from .auto import AutoSearch, Effort, first_guess, price
 from .axes import make_axes
-from .filled_folds import fill_folds, goal_with_holes, guess_models, share_guesses
+from .filled_folds import fill_folds, goal_with_holes, share_guesses
+from .filling import Filling
 from .folds import Fold, Split, lowest_lambda2, make_folds
 from .goals import Goal
 from .holes import Holes, NoHoles, holes_of
@@ -102,9 +103,9 @@ def choose_everything(
     fit_whole: Callable[[Recipe], Outcome] = partial(fit_recipe, problem, n_jobs=n_jobs)
     if sample.has_holes:
         guess = first_guess(whole, n_factors, goal.flatten, lowest)
-        models = list(guess_models(whole, sample, runs, guess, n_jobs))
-        folds = fill_folds(folds, models, goal.loss, n_jobs)
-        fit_whole = partial(fit_filled, problem, sample, derived, models[0], n_jobs=n_jobs)
+        new_filling = partial(Filling, sample, problem, derived)
+        folds, filling = fill_folds(folds, runs, new_filling, guess, goal.loss, n_jobs)
+        fit_whole = partial(fit_filled, filling, n_jobs=n_jobs)
     layers = sampled_layers(folds, effort.n_columns)
     scoring = Scoring(
         folds,

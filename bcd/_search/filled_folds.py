@@ -4,17 +4,15 @@ A fold is filled from a first guess that has seen none of the rows which that fo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._common.arrays import Ints
-from .._model.factor_model import Distribution
 from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads, map_on_threads
+from .._parallel.threads import count_threads
 from .._solver.passes import Recipe
-from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .criteria import Loss, held_out_criterion
 from .filling import Filling
@@ -52,36 +50,50 @@ def goal_with_holes(goal: Goal, sample: Sample, is_wide: bool) -> Goal:
     return replace(goal, penalties=goal.penalties[:1]) if is_dear else goal
 
 
-def guess_models(
-    whole: Problem, sample: Sample, runs: Sequence[list[Split]], guess: Recipe, n_jobs: int | None
-) -> Iterator[Distribution | None]:
-    """One for each split."""
-    for run in runs:
-        rows = sample.take(_common_rows(run, sample))
-        with limit_blas(count_threads(n_jobs)):
-            problem = whole.on_sample(rows)
-            kept = informative_columns(problem, rows)
-        recipe = guess.scaled(math.sqrt(whole.design.n_samples / problem.design.n_samples))
-        problem, rows = problem.select(kept), rows.select(kept)
-        yield from [guess_model(problem, rows, recipe, n_jobs) if len(kept) else None] * len(run)
-
-
 def fill_folds(
-    folds: Sequence[Fold], models: Sequence[Distribution | None], loss: Loss, n_jobs: int | None
-) -> list[Fold]:
-    def fill(pair: tuple[Fold, Distribution | None]) -> Fold:
-        fold, model = pair
-        assert fold.train is not None
-        assert fold.held_out is not None
-        train, test = Filling(fold.train, fold.problem), Filling(fold.held_out, fold.problem, 1)
-        if model is not None:
-            train.redraw(model)
-            test.redraw(model)
-        problem, held_out = replace(fold.problem, design=train.design()), test.rows()
-        criterion = held_out_criterion(problem.design, held_out, loss)
-        return fold._replace(problem=problem, criterion=criterion, held_out=held_out, train=None)
+    folds: Sequence[Fold],
+    runs: Sequence[list[Split]],
+    new_filling: Callable[[], Filling],
+    guess: Recipe,
+    loss: Loss,
+    n_jobs: int | None,
+) -> tuple[list[Fold], Filling]:
+    """The folds without holes, and the whole table as the first guess fills it."""
+    filled: list[Fold] = []
+    for run in runs:
+        table = new_filling()
+        _fill_from_rows(table, _common_rows(run, table.sample), guess, n_jobs)
+        with limit_blas(count_threads(n_jobs)):
+            for split in run:
+                filled.append(_filled(folds[len(filled)], split, table, loss))
+        if run is runs[0]:
+            first = table
+    return filled, first
 
-    return map_on_threads(fill, list(zip(folds, models, strict=True)), count_threads(n_jobs))
+
+def _fill_from_rows(table: Filling, rows: Ints, guess: Recipe, n_jobs: int | None) -> None:
+    sample = table.sample.take(rows)
+    with limit_blas(count_threads(n_jobs)):
+        problem = table.problem.on_sample(sample)
+        kept = informative_columns(problem, sample)
+    if len(kept) == 0:
+        return
+    guess = guess.scaled(math.sqrt(table.problem.design.n_samples / problem.design.n_samples))
+    if (model := guess_model(problem.select(kept), sample.select(kept), guess, n_jobs)) is not None:
+        with limit_blas(count_threads(n_jobs)):
+            table.redraw(model, trusted=rows)
+
+
+def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:
+    train, test = (rows[np.isin(rows, table.sample.counted)] for rows in split)
+    sample = table.sample.select(table.problem.layout.row_at[fold.problem.layout.columns])
+    design = table.part(train, sample.take(train), fold.problem).design()
+    held_out = table.part(test, sample.take(test), fold.problem, most_draws=1).rows()
+    return fold._replace(
+        problem=replace(fold.problem, design=design),
+        criterion=held_out_criterion(design, held_out, loss),
+        held_out=held_out,
+    )
 
 
 def _common_rows(splits: Sequence[Split], sample: Sample) -> Ints:

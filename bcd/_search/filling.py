@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.arrays import Floats, Mask
+from .._common.arrays import Floats, Ints, Mask
 from .._model.completion import Completed, Query, complete
 from .._model.derived import Derived
 from .._model.factor_model import Distribution, parts_of
@@ -19,9 +19,9 @@ from .._solver.problem import Problem
 from .._solver.sample import Sample
 
 # The draws may add this share to the sampling variance of a covariance, where most is missing.
-_DRAW_NOISE = 0.16
-# The rows of deviations cost a tall table only memory, but a wide one as much as its own rows do.
-_MOST_CELLS, _MOST_ROWS_SHARE = 2**19, 0.5
+# Their rows cost a tall table only memory, but a wide one as much time as its own rows do.
+_TALL_NOISE, _WIDE_NOISE = 0.02, 0.16
+_MOST_ROWS_SHARE, _MOST_CELLS = 0.5, 2**19  # of those rows; the second is for a tall table
 _LARGEST_MOVE = 10  # of one column; else one gross cell would decide when the rounds end
 _SOLVE_TOL = 0.3  # in deviations; the next round starts from this one's means
 # A model may overstate a column's error by this factor. Any less, and chance would shrink draws.
@@ -34,15 +34,23 @@ class Filling:
     They start as those of independent columns. Each hole keeps its standard normals for good.
     """
 
-    def __init__(self, sample: Sample, problem: Problem, most_draws: float = math.inf) -> None:
-        self._sample, self._problem = sample, problem
-        n, p, missing = len(sample.values), len(sample.order), np.isnan(sample.ordered)
-        self._rows = np.flatnonzero(missing.any(axis=1))
+    def __init__(
+        self,
+        sample: Sample,
+        problem: Problem,
+        derived: Sequence[Derived] = (),
+        most_draws: float = math.inf,
+    ) -> None:
+        """The problem's design is the sample's, with the means in its holes."""
+        self.sample, self.problem = sample, problem
+        self._derived = [own for own in derived if own.is_among(problem.layout.row_at)]
+        n, p, missing = len(sample.counted), len(sample.order), np.isnan(sample.ordered)
+        self._rows = sample.counted[missing.any(axis=1)[sample.counted]]
         self._missing = missing[self._rows]
         self._owners, self._places = np.nonzero(self._missing)
         self._shares = sample.shares[self._rows][self._owners]
 
-        wanted = n * (1 - sample.seen.min()) ** 2 / _DRAW_NOISE
+        wanted = n * (1 - sample.seen.min()) ** 2 / (_TALL_NOISE if n >= p else _WIDE_NOISE)
         most = max(_MOST_ROWS_SHARE * n, _MOST_CELLS / p if n >= p else 0)
         self._n_spread_rows = max(math.ceil(min(wanted, most)), 1)
         n_draws = int(np.clip(round(self._n_spread_rows / n), 1, most_draws))
@@ -52,35 +60,50 @@ class Filling:
         self._normals = normals * np.sqrt(self._by_column(1)[self._places] / squares)
         self._means = self._last_means = problem.design.location[self._places]
         self._deviations = problem.design.scale[self._places] * self._normals
+        self._is_drawn = np.zeros(len(self._places), dtype=bool)  # from a model
 
-    def redraw(self, model: Distribution, derived: Sequence[Derived] = ()) -> float:
+    def redraw(self, model: Distribution, trusted: Ints | None = None) -> float:
         """The model has all the table's columns, and lacks the relations of the derived ones.
 
-        Holes in a column that it sets aside stay as they are. Returns the squared move of the holes
-        over their variance, as a mean over all cells.
+        Holes in a column that it sets aside stay as they are. With `trusted` rows, no other has any
+        say in another row's draws. Returns the holes' squared move over their variance, as a mean
+        over all cells.
         """
         if not len(self._rows):
             return 0
         table = np.zeros((len(self._rows), model.p))
-        table[:, self._problem.layout.columns] = self._sample.take(self._rows).ordered
-        columns = self._problem.layout.columns[self._places]
+        table[:, self.problem.layout.columns] = self.sample.take(self._rows).ordered
+        columns = self.problem.layout.columns[self._places]
         centred, mean, drawn = model.centre(table), model.mean[columns], ~model.aside[columns]
-        guess = (self._means - mean)[drawn]
+        guess = np.where(self._is_drawn, self._means - mean, 0)[drawn]
         query = Query(normals=self._normals[:, drawn], guess=guess, tol=_SOLVE_TOL)
         found = complete(model, centred, query)
-        shrinkage = _calibrate(model, centred, found)[columns[drawn]]
+        is_trusted = np.isin(self._rows, self._rows if trusted is None else trusted)
+        shrinkage = _calibrate(model, centred, found, np.flatnonzero(is_trusted))[columns[drawn]]
 
         before = self._by_column(np.mean(self._deviations**2, axis=0))
         self._last_means, self._means = self._means, self._means.copy()
         self._means[drawn] = mean[drawn] + found.means
         self._deviations[:, drawn] = shrinkage * found.deviations
-        if derived:
-            self._derive(table, derived)
+        self._is_drawn |= drawn
+        if self._derived:
+            self._derive(table)
         after = self._by_column(np.mean(self._deviations**2, axis=0))
         moves = self._by_column((self._means - self._last_means) ** 2)
         moves += (np.sqrt(after) - np.sqrt(before)) ** 2
         moves = np.minimum(moves / np.where(after > 0, after, np.inf), _LARGEST_MOVE)
         return float(np.mean(self._by_column(1) * moves))
+
+    def part(
+        self, rows: Ints, sample: Sample, problem: Problem, most_draws: float = math.inf
+    ) -> "Filling":
+        """That of a sample of these rows, and of some columns, with the draws made here."""
+        part = Filling(sample, problem, (), min(most_draws, len(self._normals)))
+        places = np.searchsorted(self._cells(self._rows), part._cells(rows[part._rows]))
+        drawn = self._is_drawn[places]
+        part._means[drawn] = self._means[places[drawn]]
+        part._deviations[:, drawn] = self._deviations[: len(part._normals), places[drawn]]
+        return part
 
     def lengthen_move(self, factor: float) -> None:
         """The last one of the means."""
@@ -88,17 +111,17 @@ class Filling:
 
     def design(self) -> Design:
         """Its `n_samples` is the sample's."""
-        values, problem = self._sample.ordered, self._problem
+        values, problem = self.sample.ordered, self.problem
         values[self._rows[self._owners], self._places] = self._means
-        filled = Sample(values, np.arange(values.shape[1]), self._sample.weights)
+        filled = Sample(values, np.arange(values.shape[1]), self.sample.weights)
         banded = problem.layout.bandwidth is not None
         return filled.design(problem.design.centred, banded, self._spread())
 
     def rows(self) -> Sample:
         """A row with holes becomes two for each draw, which share its weight."""
         if not len(self._rows):
-            return self._sample
-        ordered, shares = self._sample.ordered, self._sample.shares
+            return self.sample
+        ordered, shares = self.sample.ordered, self.sample.shares
         deviations = np.vstack([self._deviations, -self._deviations])
         copies = np.repeat(ordered[None, self._rows], len(deviations), axis=0)
         copies[:, self._missing] = self._means + deviations
@@ -120,15 +143,20 @@ class Filling:
         wanted = self._by_column(np.mean(self._deviations**2, axis=0))
         return spread.reshape(n_rows, p) * np.sqrt(wanted / np.where(found > 0, found, 1))
 
-    def _derive(self, table: Floats, derived: Sequence[Derived]) -> None:
+    def _derive(self, table: Floats) -> None:
         """`table` has the holed rows in all the table's columns, and is overwritten."""
-        missing = np.isnan(table)
+        missing, derived = np.isnan(table), self._derived
         _follow_parts(table, missing, self._means, derived)
         for deviations in self._deviations:
             table.fill(0)
             _follow_parts(
                 table, missing, deviations, [own._replace(intercept=0) for own in derived]
             )
+
+    def _cells(self, holed_rows: Ints) -> Ints:
+        """Each hole's place in the whole table, given those of the rows that have any."""
+        layout = self.problem.layout
+        return holed_rows[self._owners] * int(layout.starts[-1]) + layout.columns[self._places]
 
     def _by_column(self, values: Floats | float) -> Floats:
         """The sum over each one's holes, weighted by their rows' shares."""
@@ -143,14 +171,14 @@ def _follow_parts(table: Floats, missing: Mask, holes: Floats, derived: Sequence
     holes[:] = table[missing]
 
 
-def _calibrate(model: Distribution, centred: Floats, found: Completed) -> Floats:
+def _calibrate(model: Distribution, centred: Floats, found: Completed, rows: Ints) -> Floats:
     """For each column, a factor of at most 1 on its deviations. `centred` is overwritten.
 
     A penalised fit to a smooth table overstates its errors many times, and draws that wide would
     drown what the next fit is to find. So each observed cell is predicted from the rest of its row.
     """
     precision, missing = Precision(*parts_of(model)), np.isnan(centred)
-    rows = slice(None, None, -(-len(centred) // _CALIBRATING_ROWS))
+    rows = rows[:: 1 + len(rows) // _CALIBRATING_ROWS]
 
     def squared_errors() -> Floats:
         pulls = precision.times(np.ascontiguousarray(centred[rows].T)) * ~missing[rows].T

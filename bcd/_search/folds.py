@@ -31,7 +31,6 @@ class Fold(NamedTuple):
     held_out: Sample | None = None  # an information criterion has none
     weight: float = 1  # in the mean over the folds, where the weights average 1
     penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
-    train: Sample | None = None  # kept only if the table has holes
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
@@ -85,7 +84,6 @@ def make_folds(
     whole: Problem, sample: Sample, splits: Sequence[Split], loss: Loss, n_jobs: int | None
 ) -> list[Fold]:
     mean_weight = np.mean([sample.mean_weight(test) for _, test in splits])
-    keep = sample.has_holes
 
     def make(split: Split) -> Fold:
         # Centring, scales, the pilot and the filling of holes come from the training rows alone.
@@ -97,7 +95,7 @@ def make_folds(
         problem, held_out = problem.select(kept), test.select(kept)
         criterion = holes_of(whole).held_out_criterion(problem.design, held_out, loss)
         weight = float(sample.mean_weight(split[1]) / mean_weight)
-        return Fold(problem, criterion, held_out, weight, 1, train.select(kept) if keep else None)
+        return Fold(problem, criterion, held_out, weight)
 
     return map_on_threads(make, splits, count_threads(n_jobs))
 

@@ -54,7 +54,7 @@ class _Evidence(NamedTuple):
         return has_evidence(rows.values[rows.counted, rows.order[column]])
 
 
-def informative_columns(problem: Problem, sample: Sample) -> Ints:
+def informative_columns(problem: Problem, sample: Sample | None = None) -> Ints:
     """The places of the columns that are neither constant nor determined by earlier ones."""
     return _find_relations(_evidence(problem, sample), problem)[0]
 

@@ -135,6 +135,8 @@ def test_only_what_is_dense_by_definition_is_built(model, table, monkeypatch, tm
         monkeypatch.setattr(FactorGaussian, name, property(lambda _: pytest.fail("it was built")))
     assert fresh.score(table) == model.score(table)
     assert fresh.impute(table.mask(table > 20), return_std=True)[1].max(axis=None) > 0
+    assert np.isfinite(fresh.score_samples(table.mask(table > 20))).all()
+    assert len(fresh.sample_missing(table.mask(table > 20), 2)) == 2
     assert fresh.sample(2, random_state=0).equals(model.sample(2, random_state=0))
     assert f"edges: {len(fresh.sparse_part_.edges()):,} " in fresh.summary()
     assert "common factors: 3" in fresh.summary()

@@ -109,8 +109,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 4})
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+    rewrite(path, {"version": 5})
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):
@@ -124,6 +124,8 @@ def test_foreign_and_newer_files_are_named_as_such(path):
     [
         {"mean": np.array([{}] * 15)},
         {"mean": np.full(15, np.nan)},
+        {"widening": np.full(15, np.inf)},
+        {"widening": np.zeros(15)},
         {"order": np.zeros(15, dtype=int)},
         {"sizes": np.array([4, 7, 10**15])},
         {"sizes": np.array([13, 1, 1])},

@@ -50,7 +50,8 @@ def test_every_public_name_is_in_the_reference():
     ):
         names.update(name for name in dir(kind) if not name.startswith("_"))
         names.update(kind().get_params())
-    inherited = {"get_metadata_routing", "get_params", "set_fit_request", "set_params"}
+    inherited = {"get_metadata_routing", "get_params", "set_params"}
+    inherited |= {"set_fit_request", "set_score_request"}
     assert {name for name in names if not re.search(rf"\b{name}\b", reference)} <= inherited
 
 

@@ -51,6 +51,7 @@ CASES = {
     "cv_listed": (BlockCholeskyCV([2, 4], cv=FOLDS, lambda2s=np.array([0.1])), None),
     "convex_holes": (BlockCholesky([3, 3], penalty="convex", missing="em"), NAMES),
     "auto_factors_total": (BlockCholeskyAuto([2, 4], factors=2), NAMES),
+    "auto_seldom_weighted": (BlockCholeskyAuto([2, 4], factors=1), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
@@ -70,6 +71,8 @@ def state(model):
         arrays["constant_columns_"] = model.constant_columns_
         arrays |= {"n_factors_": model.n_factors_, "loadings_": model.loadings_}
         arrays["sparse_part_"] = model.sparse_part_.coef_.toarray()
+    nothing = np.full((1, model.n_features_in_), np.nan)
+    arrays["std"] = model.impute(nothing, return_std=True)[1]
     for name, column in getattr(model, "search_results_", {}).items():
         arrays[f"search_{name}"] = (
             column.tolist() if name != "reweighting" else list(map(str, column))
@@ -88,7 +91,10 @@ def _write(folder):
             X[:, 5] = X[:, 0] + X[:, 3]
         if "aside" in name:
             X[:, 2], X[:, 4] = 7, np.nan
-        model.fit(X if columns is None else pd.DataFrame(X, columns=columns))
+        if "seldom" in name:
+            X[5:, 3] = np.nan
+        weights = np.linspace(1, 2, len(X)) if "weighted" in name else None
+        model.fit(X if columns is None else pd.DataFrame(X, columns=columns), sample_weight=weights)
         model.save(folder / f"{name}.npz")
         expected |= {f"{name}/{key}": values for key, values in state(model).items()}
     np.savez_compressed(folder / "expected.npz", **expected)

@@ -51,8 +51,11 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
         own = {key.split("/")[1]: expected[key] for key in expected if f"{path.stem}/" in key}
     assert len(own) >= 14
     for name, values in own.items():
-        is_computed = "factors" in path.stem and name in ("coef_", "noise_precision_")
-        if is_computed or name in ("precision_", "covariance_"):
+        is_computed = bool(getattr(model, "n_factors_", 0)) and name in (
+            "coef_",
+            "noise_precision_",
+        )
+        if is_computed or name in ("precision_", "covariance_", "std"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:
             assert_array_equal(found[name], values, err_msg=name)

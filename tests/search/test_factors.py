@@ -174,14 +174,6 @@ def test_as_many_factors_as_the_table_allows_though_its_folds_do_not(X):
     assert BlockCholeskyAuto(GROUPS, factors=8, cv=2).fit(X[:10]).n_factors_ == 8
 
 
-def test_factors_need_every_cell(X):
-    X[0, 0] = np.nan
-    with pytest.raises(ValueError, match=r"factors=2.*missing cells"):
-        BlockCholeskyAuto(factors=2).fit(X)
-    with pytest.warns(UserWarning, match="no common factors"):
-        assert BlockCholeskyAuto(factors="auto", cv=2).fit(X).n_factors_ == 0
-
-
 def test_stability_trims_each_half():
     X = with_factors([5] * 3, 200)[0]
     model = BlockCholeskyAuto([5] * 3, goal="graph", factors=3, cv=2).fit(X)

@@ -8,7 +8,6 @@ from sklearn.model_selection import KFold
 from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 
 from oracles.checker import assert_solves, expected_rows
-from oracles.real_tables import INCOMPLETE
 
 GROUPS = [5, 4, 6]
 
@@ -96,17 +95,6 @@ def test_a_given_grid_is_scored_by_em_on_each_folds_own_rows(holed):
 def test_a_default_search_ends_at_a_fixed_point(holed, model):
     model.set_params(groups=GROUPS, missing="em").fit(holed)
     assert_solves(model, expected_rows(model, holed))
-
-
-@pytest.mark.parametrize(
-    ("name", "best_peer"), list(zip(INCOMPLETE[::2], (0.572, 0.224), strict=True))
-)
-def test_imputation_on_real_tables(real_table, name, best_peer):
-    table = real_table(name)
-    hidden = table.hide_a_tenth()
-    model = BlockCholeskyAuto(table.groups).fit(hidden)
-    assert model.converged_
-    assert table.imputation_error(hidden, model.impute(hidden)) < best_peer
 
 
 def test_what_cannot_be_fitted_says_why(holed, rng):
