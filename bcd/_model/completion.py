@@ -46,7 +46,7 @@ class Completed:
 def complete(whole: Distribution, centred: Floats, query: Query) -> Completed:
     """NaN is a hole, and no variable that is set aside may be one."""
     completion = _Completion(whole, centred, query)
-    rows = np.flatnonzero(completion.counts)
+    rows: Ints = np.flatnonzero(completion.counts)
     if len(sort_by_pattern(completion.missing[rows])[1]) - 1 > _FEW_PATTERNS:
         is_dense = may_be_dense(whole) or (query.tol > 0 and whole.p <= MOST_COLUMNS)
         fill = completion.fill_densely if is_dense else completion.fill_iteratively

@@ -158,4 +158,5 @@ class FactorConditional:
 
 def information_root(loadings: Floats, weighted: Floats) -> Floats:
     """The lower Cholesky factor of the factors' precision, I + B' Θ B."""
-    return np.linalg.cholesky(np.eye(loadings.shape[1]) + loadings.T @ weighted)
+    information = np.eye(loadings.shape[1]) + loadings.T @ weighted
+    return cholesky(information, lower=True) if len(information) else information

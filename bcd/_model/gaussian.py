@@ -148,7 +148,7 @@ class Gaussian:
 
     def draw_holes(self, X: Floats, n_draws: int, rng: Generator) -> list[Floats]:
         """As `fill`, with draws in place of the means."""
-        n_holes = np.count_nonzero(np.isnan(X) & ~self.distribution.aside)
+        n_holes = int(np.sum(np.isnan(X) & ~self.distribution.aside))
         require_memory(
             8 * n_draws * (X.size + 2 * n_holes), f"{n_draws:,} draws", "Ask for fewer at a time."
         )

@@ -18,7 +18,7 @@ from .._solver.solution import Solution
 from .._solver.workers import Progress, start_workers
 from .auto import AutoSearch, Effort, first_guess, price
 from .axes import make_axes
-from .filled_folds import fill_folds, goal_with_holes, share_guesses
+from .filled_folds import fill_folds, goal_with_holes, needs_second_guess, share_guesses
 from .filling import Filling
 from .folds import Fold, Split, lowest_lambda2, make_folds
 from .goals import Goal
@@ -100,24 +100,35 @@ def choose_everything(
         for fold in make_folds(whole, sample, splits, goal.loss, n_jobs)
     ]
     lowest, problem = lowest_lambda2(folds), _unlinking(whole, derived)
+
+    @contextmanager
+    def search(folds: Sequence[Fold]) -> Iterator[Trials]:
+        layers = sampled_layers(folds, effort.n_columns)
+        scoring = Scoring(
+            folds,
+            layers,
+            rough=True,
+            keep_fits=True,
+            loss=goal.loss,
+            blends=goal.blends,
+            price=partial(price, whole, goal, layers[0].coverage),
+        )
+        with _start_trials(scoring, NoHoles(), None, n_jobs, verbose) as trials:
+            AutoSearch(trials, whole, goal, n_factors, effort, lowest).run()
+            yield trials
+
     fit_whole: Callable[[Recipe], Outcome] = partial(fit_recipe, problem, n_jobs=n_jobs)
     if sample.has_holes:
+        fill = partial(
+            fill_folds, folds, partial(Filling, sample, problem, derived), goal.loss, n_jobs
+        )
         guess = first_guess(whole, n_factors, goal.flatten, lowest)
-        new_filling = partial(Filling, sample, problem, derived)
-        folds, filling = fill_folds(folds, runs, new_filling, guess, goal.loss, n_jobs)
+        if needs_second_guess(sample, is_wide):
+            with search(fill(runs[:1], guess)[0]) as trials:
+                guess = best.recipe if (best := trials.best(1)) else guess
+        folds, filling = fill(runs, guess)
         fit_whole = partial(fit_filled, filling, n_jobs=n_jobs)
-    layers = sampled_layers(folds, effort.n_columns)
-    scoring = Scoring(
-        folds,
-        layers,
-        rough=True,
-        keep_fits=True,
-        loss=goal.loss,
-        blends=goal.blends,
-        price=partial(price, whole, goal, layers[0].coverage),
-    )
-    with _start_trials(scoring, NoHoles(), None, n_jobs, verbose) as trials:
-        AutoSearch(trials, whole, goal, n_factors, effort, lowest).run()
+    with search(folds) as trials:
         choice = _refit(fit_whole, derived, trials, effort.final_depth)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
 

@@ -1,6 +1,6 @@
-"""All that Auto's search does otherwise when cells are missing: it fills its folds, once.
+"""All that Auto's search does otherwise when cells are missing: it fills its folds first.
 
-A fold is filled from a first guess that has seen none of the rows which that fold holds out.
+A fold is filled from a *guess*, a model that has seen none of the rows which that fold holds out.
 """
 
 import math
@@ -28,6 +28,9 @@ _FIRST_SHARE, _LATER_SHARE = 0.55, 0.35
 # Where more is missing, a wide table's noisy holes favour the convex penalty for no gain, and each
 # of its rounds takes several times as long.
 _MOST_MISSING_FOR_CONVEX = 0.01
+# Filled folds favour what is like the guess. Where more is missing, a search of one fold gives a
+# narrow table a better one; without that, a graph has twice the false edges.
+_MOST_MISSING_FOR_FIRST_GUESS = 0.15
 
 
 def share_guesses(splits: Sequence[Split], sample: Sample, is_wide: bool) -> list[list[Split]]:
@@ -46,19 +49,23 @@ def share_guesses(splits: Sequence[Split], sample: Sample, is_wide: bool) -> lis
 
 
 def goal_with_holes(goal: Goal, sample: Sample, is_wide: bool) -> Goal:
-    is_dear = is_wide and 1 - sample.seen.mean() > _MOST_MISSING_FOR_CONVEX
+    is_dear = is_wide and sample.missing_share > _MOST_MISSING_FOR_CONVEX
     return replace(goal, penalties=goal.penalties[:1]) if is_dear else goal
+
+
+def needs_second_guess(sample: Sample, is_wide: bool) -> bool:
+    return not is_wide and sample.missing_share > _MOST_MISSING_FOR_FIRST_GUESS
 
 
 def fill_folds(
     folds: Sequence[Fold],
-    runs: Sequence[list[Split]],
     new_filling: Callable[[], Filling],
-    guess: Recipe,
     loss: Loss,
     n_jobs: int | None,
+    runs: Sequence[list[Split]],
+    guess: Recipe,
 ) -> tuple[list[Fold], Filling]:
-    """The folds without holes, and the whole table as the first guess fills it."""
+    """The folds of these runs without holes, and the whole table as the first run fills it."""
     filled: list[Fold] = []
     for run in runs:
         table = new_filling()

@@ -21,7 +21,7 @@ from .._solver.sample import Sample
 # The draws may add this share to the sampling variance of a covariance, where most is missing.
 # Their rows cost a tall table only memory, but a wide one as much time as its own rows do.
 _TALL_NOISE, _WIDE_NOISE = 0.02, 0.16
-_MOST_ROWS_SHARE, _MOST_CELLS = 0.5, 2**19  # of those rows; the second is for a tall table
+_MOST_ROWS_SHARE, _MOST_CELLS = 0.5, 2**18  # of those rows; the second is for a tall table
 _LARGEST_MOVE = 10  # of one column; else one gross cell would decide when the rounds end
 _SOLVE_TOL = 0.3  # in deviations; the next round starts from this one's means
 # A model may overstate a column's error by this factor. Any less, and chance would shrink draws.
@@ -45,7 +45,7 @@ class Filling:
         self.sample, self.problem = sample, problem
         self._derived = [own for own in derived if own.is_among(problem.layout.row_at)]
         n, p, missing = len(sample.counted), len(sample.order), np.isnan(sample.ordered)
-        self._rows = sample.counted[missing.any(axis=1)[sample.counted]]
+        self._rows = np.intersect1d(np.flatnonzero(missing.any(axis=1)), sample.counted)
         self._missing = missing[self._rows]
         self._owners, self._places = np.nonzero(self._missing)
         self._shares = sample.shares[self._rows][self._owners]
@@ -139,9 +139,10 @@ class Filling:
         rows = (n_holed * np.arange(n_draws)[:, None] + self._owners) % n_rows
         weighted = self._deviations * np.sqrt(self._shares / n_draws)
         spread = np.bincount((rows * p + self._places).ravel(), weighted.ravel(), n_rows * p)
-        found = np.sum(spread.reshape(n_rows, p) ** 2, axis=0)
+        spread = spread.reshape(n_rows, p)
+        found = np.sum(spread**2, axis=0)
         wanted = self._by_column(np.mean(self._deviations**2, axis=0))
-        return spread.reshape(n_rows, p) * np.sqrt(wanted / np.where(found > 0, found, 1))
+        return np.sqrt(wanted / np.where(found > 0, found, 1)) * spread
 
     def _derive(self, table: Floats) -> None:
         """`table` has the holed rows in all the table's columns, and is overwritten."""
@@ -160,7 +161,9 @@ class Filling:
 
     def _by_column(self, values: Floats | float) -> Floats:
         """The sum over each one's holes, weighted by their rows' shares."""
-        return np.bincount(self._places, self._shares * values, self._missing.shape[1])
+        return np.bincount(self._places, self._shares * values, self._missing.shape[1]).astype(
+            float
+        )
 
 
 def _follow_parts(table: Floats, missing: Mask, holes: Floats, derived: Sequence[Derived]) -> None:

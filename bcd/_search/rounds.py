@@ -34,9 +34,8 @@ def guess_model(
     if (layout := problem.layout).bandwidth is None:
         reach = max(_REACH_GROUPS, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
         problem = replace(problem, layout=replace(layout, bandwidth=reach))
-    rounds, model = _Rounds(Filling(sample, problem), guess, _SETTLED, n_jobs), None
-    # Its weights are learned anew from each fit, which finds the links that the holes hid.
-    while (found := rounds.fit_roughly(guess.last.reweighting)) is not None:
+    rounds, model = _Rounds(Filling(sample, problem), guess, n_jobs, is_guess=True), None
+    while (found := rounds.fit_roughly()) is not None:
         model = found
         if rounds.n_left == 0 or rounds.redraw(model):
             break
@@ -45,46 +44,49 @@ def guess_model(
 
 def fit_filled(filling: Filling, recipe: Recipe, n_jobs: int | None) -> Outcome:
     """The last fit is at the user's `tol`, to the table as the rounds have left it."""
-    n, p = filling.problem.design.n_samples, len(filling.sample.order)
-    settled = _TALL_SETTLED / n if n >= p else _SETTLED
-    rounds = _Rounds(filling, recipe, settled, n_jobs)
-    while rounds.n_left and (model := rounds.fit_roughly(None)) is not None:
+    rounds = _Rounds(filling, recipe, n_jobs, is_guess=False)
+    while rounds.n_left and (model := rounds.fit_roughly()) is not None:
         if rounds.redraw(model):
             break
     return fit_recipe(rounds.filled_problem(), rounds.recipe, n_jobs)
 
 
 class _Rounds:
-    """After the first fit, `recipe` is its last pass alone, and the problem has its weights."""
+    """A tall table takes all the recipe's passes in each round.
+
+    A wide one does so once. After that `recipe` is the last pass alone, and the problem has its
+    weights. A guess learns those anew from each fit, which finds the links that the holes hid.
+    """
 
     def __init__(
-        self, filling: Filling, recipe: Recipe, settled: float, n_jobs: int | None
+        self, filling: Filling, recipe: Recipe, n_jobs: int | None, is_guess: bool
     ) -> None:
         self._filling, self._problem, self.recipe = filling, filling.problem, recipe
-        self._settled, self._n_jobs, self._last_move, self._price = settled, n_jobs, 0.0, 0.0
-        n, p, seen = (
-            filling.problem.design.n_samples,
-            len(filling.sample.order),
-            filling.sample.seen,
+        n, p = filling.problem.design.n_samples, len(filling.sample.order)
+        self._n_jobs, self._is_tall = n_jobs, n >= p
+        self._relearned = recipe.last.reweighting if is_guess else None
+        self._settled = _TALL_SETTLED / n if self._is_tall and not is_guess else _SETTLED
+        wanted = max(_ROUNDS_PER_SHARE * filling.sample.missing_share, _CELLS_IN_ROUNDS / (n * p))
+        self.n_left = int(
+            np.clip(np.inf if self._is_tall else wanted, _FEWEST_ROUNDS, _MOST_ROUNDS)
         )
-        wanted = max(_ROUNDS_PER_SHARE * (1 - seen.mean()), _CELLS_IN_ROUNDS / (n * p))
-        self.n_left = _MOST_ROUNDS if n >= p else int(np.clip(wanted, _FEWEST_ROUNDS, _MOST_ROUNDS))
+        self._last_move = self._price = 0.0
 
     def filled_problem(self) -> Problem:
         with limit_blas(count_threads(self._n_jobs)):
             return replace(self._problem, design=self._filling.design(), gram=None)
 
-    def fit_roughly(self, reweighting: str | None) -> Distribution | None:
-        """With a `reweighting`, the next fit's weights are learned from this one."""
+    def fit_roughly(self) -> Distribution | None:
         recipe, problem = self.recipe, self.filled_problem()
         problem = replace(problem, stopping=rough_stopping(problem, recipe.last))
         fit, problem, trimmed = fit_recipe(problem, recipe, self._n_jobs)
         if not isinstance(fit, Solution):
             return None
-        self._price = price_of_operations(fit.n_operations, fit.end)
-        learned = (problem.reweighted(reweighting, [fit]) if reweighting else problem).learned
-        self._problem, self.n_left = replace(self._problem, learned=learned), self.n_left - 1
-        self.recipe = recipe._replace(passes=(recipe.last._replace(reweighting=None),))
+        self.n_left, self._price = self.n_left - 1, price_of_operations(fit.n_operations, fit.end)
+        if not self._is_tall:
+            source = problem.reweighted(self._relearned, [fit]) if self._relearned else problem
+            self._problem = replace(self._problem, learned=source.learned)
+            self.recipe = recipe._replace(passes=(recipe.last._replace(reweighting=None),))
         return Choice(fit, problem, recipe, trimmed=trimmed).distribution()
 
     def redraw(self, model: Distribution) -> bool:

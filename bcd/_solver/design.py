@@ -58,7 +58,7 @@ class Covariance:
 def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Design:
     """Standardise X[:, order]. A tall table is reduced to a square one with the same products."""
     with np.errstate(over="ignore", invalid="ignore"):
-        find_rows = _reduced_rows if _is_tall(*X.shape, banded) else _centred_rows
+        find_rows = _reduced_rows if _is_tall(len(X), X.shape[1], banded) else _centred_rows
         rows, location = find_rows(X, order, centre)
         return Design(rows, location, _normalise(rows, location, len(X)), len(X), centre)
 

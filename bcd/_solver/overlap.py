@@ -4,6 +4,7 @@ A count is the effective number of rows, times the share of their weight that ha
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -35,7 +36,7 @@ def band_widening(sample: Sample, varies: Mask) -> Floats:
 
 @dataclass(frozen=True)
 class Overlap:
-    """A pair's weight is (enough / its count)², but at least 1: `inf` if it is never seen."""
+    """A pair's weight is (enough / its count)³, but at least 1: `inf` if it is never seen."""
 
     # A row for each variable and a column for each pattern. Their products are counts / enough.
     patterns: Singles
@@ -55,7 +56,7 @@ class Overlap:
         return _weights(self.patterns[rows] @ self.patterns[columns].T)
 
     def at(self, left: Ints, right: Ints) -> Floats:
-        return _weights(sum(own[left] * own[right] for own in self.patterns.T))
+        return _weights(reduce(np.add, (own[left] * own[right] for own in self.patterns.T)))
 
 
 def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
@@ -69,4 +70,4 @@ def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
 
 def _weights(counts: Singles) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.where(counts < 0.999, 1 / counts.astype(float) ** 2, 1)
+        return np.where(counts < 0.999, 1 / counts.astype(float) ** 3, 1)

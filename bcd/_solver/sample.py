@@ -36,6 +36,10 @@ class Sample:
         return np.where(self.is_holed, sum(shares @ ~np.isnan(own) for own, shares in chunks), 1.0)
 
     @property
+    def missing_share(self) -> float:
+        return float(1 - self.seen.mean())
+
+    @property
     def n_samples(self) -> float:
         return len(self.values) if self.weights is None else count_effective(self.shares)
 

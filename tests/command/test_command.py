@@ -156,3 +156,16 @@ def test_a_wrong_use_of_factors_is_named(run):
     assert "--factors is for --select predict" in run(f"{FIT} --factors 2", 1).err
     assert "whole number or 'auto'" in run(f"{FIT} --select predict --factors some", 2).err
     assert "--factors 99 is too many" in run(f"{FIT} --select graph --factors 99", 1).err
+
+
+def test_draws_are_numbered_copies_of_the_table(run, frame):
+    holed = frame.rename(columns={"b": "draw"}).mask(lambda own: own > 2)
+    holed.to_csv("table.csv", index_label="row")
+    run(f"{FIT} --missing em --lambda1 0.3 --lambda2 0.1")
+    printed = run("impute out/model.npz table.csv --draws 3").out
+    draws = pd.read_csv(io.StringIO(printed), index_col=["draw_", "row"])
+    expected = bcd.load("out/model.npz").sample_missing(holed, 3, np.random.default_rng(0))
+    assert draws.index.tolist() == [(i, row) for i in (1, 2, 3) for row in frame.index]
+    assert_allclose(draws, pd.concat(expected))
+    assert "at least 1" in run("impute out/model.npz table.csv --draws 0", 2).err
+    assert "--std" in run("impute out/model.npz table.csv --draws 2 --std", 2).err

@@ -134,3 +134,10 @@ def test_real_tables_are_imputed_as_well_as_by_exact_em(real_table, name, by_em)
     model = BlockCholeskyAuto(table.groups).fit(hidden)
     assert model.converged_
     assert table.imputation_error(hidden, model.impute(hidden)) < by_em + 0.01
+
+
+def test_a_graph_is_found_where_much_is_missing(rng):
+    X, truth = make_staged([10] * 3, 300, random_state=0)
+    model = BlockCholeskyAuto([10] * 3, goal="graph").fit(hide(X, 0.3, rng))
+    found, real = (np.triu(own != 0, 1) for own in (model.precision_, truth.toarray()))
+    assert 2 * np.sum(found & real) / (found.sum() + real.sum()) > 0.8
