@@ -70,7 +70,9 @@ class _Completion:
         self._ends, size = self.counts.cumsum(), int(self.counts.sum())
         self._normals = np.empty((0, size)) if query.normals is None else query.normals
         self.result = Completed(
-            np.empty(size), np.empty(size * query.with_variances), np.empty_like(self._normals)
+            np.empty(size),
+            np.full(size * query.with_variances, np.nan),
+            np.empty_like(self._normals),
         )
 
     def fill_by_pattern(self, rows: Ints) -> None:
@@ -78,7 +80,7 @@ class _Completion:
             own, unknown = rows[members], holes | self._whole.aside
             given, cells = self._whole.given(unknown), self._cells(own)
             self.result.means[cells] = given.complete(self._centred[own].T)[holes].T.ravel()
-            if self._query.with_variances:
+            if self._query.with_variances and np.isnan(self.result.variances[cells]).any():
                 self.result.variances[cells] = np.tile(given.variances()[holes[unknown]], len(own))
             for normals, deviations in zip(self._normals, self.result.deviations, strict=True):
                 draws = self._sampler.centred(
@@ -104,10 +106,8 @@ class _Completion:
 
     def fill_iteratively(self, rows: Ints, team: Team) -> Ints:
         height = max(_SYSTEM_ROWS, _SYSTEM_CELLS // self._whole.p)
-        unsolved, heads = [], list(rows_by_head(self._whole, self.missing[rows]))
-        if self._whole.p <= MOST_COLUMNS:  # without a future, the variances can be exact
-            heads = [(np.arange(len(rows)), self._whole.p)]
-        for members, size in heads:
+        unsolved = []
+        for members, size in rows_by_head(self._whole, self.missing[rows]):
             has_holes = self.missing[rows[members], :size].any(axis=1)
             unsolved.append(rows[members[~has_holes]])  # they have one pattern
             if not has_holes.any():

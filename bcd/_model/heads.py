@@ -44,6 +44,10 @@ class Head:
         self.precision = Precision(*self._parts)
 
     @cached_property
+    def whole_precision(self) -> Precision:
+        return Precision(*parts_of(self._whole)) if self.has_future else self.precision
+
+    @cached_property
     def sampler(self) -> Sampler:
         return Sampler(*self._parts)
 

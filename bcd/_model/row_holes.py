@@ -5,6 +5,7 @@ import numpy as np
 from .._common.arrays import Floats, Mask
 from .._inputs.arguments import Generator
 from .._parallel.threads import Team
+from .._solver.patterns import rows_by_pattern
 from .conjugate import HoleSystem
 from .heads import Head
 
@@ -12,7 +13,7 @@ from .heads import Head
 _MEAN_TOL, _DRAW_TOL = 1e-8, 1e-4
 _VARIANCE_DRAWS = 32
 _USUAL_STEPS = 25  # of a draw
-_SMALL_COST = 1e8  # operations for one row, at which exact variances are worth it in any case
+_SMALL_COST = 2e9  # operations at which exact variances are worth it anyway: 2,000 holes take fewer
 
 
 class RowHoles:
@@ -22,7 +23,7 @@ class RowHoles:
         self._head, self._missing, self._tol, self._team = head, missing, tol, team
         self._system = HoleSystem(head.precision, missing[:, : head.size], team)
         self._in_head = np.nonzero(missing)[1] < head.size
-        self.is_solved = np.ones(len(missing), dtype=bool)  # so far; other rows' results are wrong
+        self.is_solved = np.ones(len(missing), dtype=bool)  # else a row's means and draws are wrong
 
     def means(self, centred: Floats, guess: Floats | None) -> Floats:
         known = np.ascontiguousarray(np.where(self._missing, 0, centred).T)
@@ -41,18 +42,21 @@ class RowHoles:
         return found
 
     def variances(self, rng: Generator) -> Floats:
-        """Exact where that takes fewer operations than the draws."""
-        exact = None if self._head.has_future else self._exact_variances()
-        return self._estimated_variances(rng) if exact is None else exact
+        """Exact, unless that takes more operations than draws. NaN where those are unsolved."""
+        if (exact := self._exact_variances()) is not None:
+            return exact
+        estimated = self._estimated_variances(rng)
+        return np.where(np.repeat(self.is_solved, self._missing.sum(axis=1)), estimated, np.nan)
 
     def _exact_variances(self) -> Floats | None:
-        precision, found = self._head.precision, []
-        budget = max(_VARIANCE_DRAWS * _USUAL_STEPS * precision.product_cost, _SMALL_COST)
-        for holes in self._missing:
-            if (block := precision.invert_block(np.flatnonzero(holes), budget, self._team)) is None:
+        cost = _VARIANCE_DRAWS * _USUAL_STEPS * self._head.precision.product_cost
+        precision, variances = self._head.whole_precision, np.empty(self._missing.shape)
+        for rows, holes in rows_by_pattern(self._missing):
+            places, budget = np.flatnonzero(holes), max(len(rows) * cost, _SMALL_COST)
+            if (block := precision.invert_block(places, budget, self._team)) is None:
                 return None
-            found.append(block.variances)
-        return np.concatenate(found)
+            variances[np.ix_(rows, places)] = block.variances
+        return variances[self._missing]
 
     def _estimated_variances(self, rng: Generator) -> Floats:
         """A hole's variance given all else is known, as is the future's given the head.

@@ -9,6 +9,8 @@ import numpy as np
 from .._common.arrays import Floats, Ints, Mask
 from .design import CHUNK_CELLS, Design, count_effective, design_from_data, rows_from_chunks
 
+_ROUNDING = 1e-6  # of the largest step; a cell that is filled from a copy is that inexact
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -65,8 +67,9 @@ class Sample:
         return len({hash(self.values[row].tobytes()) for row in self.counted})
 
     def smallest_step(self, column: int) -> float:
-        """Between two of a column's values, which must not all be equal."""
-        return float(np.nanmin(np.diff(np.unique(self.values[self.counted, self.order[column]]))))
+        """Between two of a column's values, which must not all be equal. Rounding is none."""
+        steps = np.diff(np.unique(self.values[self.counted, self.order[column]]))
+        return float(steps[steps > _ROUNDING * np.nanmax(steps)].min())
 
     def standardised(self, design: Design) -> Floats:
         """In a design's units, and like it with a row for each variable."""

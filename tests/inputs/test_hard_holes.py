@@ -68,6 +68,14 @@ def test_columns_that_agree_on_a_few_rows_are_not_copies(rng):
     assert make(BlockCholeskyIC).fit(X).noise_scale_.min() > 0.3
 
 
+def test_counts_that_are_copies_may_still_differ_by_a_step(rng):
+    X = 1.0 * rng.integers(3, size=(100, 3))
+    X[:, 2] = 0.3 - 0.7 * X[:, 0]
+    holed = np.where(rng.random(X.shape) < 0.1, np.nan, X)
+    std = make(BlockCholeskyIC).fit(holed).forecast(X[:1, :2], return_std=True)[1]
+    assert 0.07 <= std[0, 0] < 0.09  # a step, over the root of the number of rows
+
+
 def test_a_singular_trial_is_only_degenerate(X, monkeypatch):
     def innovations(covariance, *arguments, original=holes.innovations):
         if np.count_nonzero(covariance) > len(covariance):

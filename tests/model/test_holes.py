@@ -73,8 +73,7 @@ def test_means_and_deviations_are_the_conditional_ones(fitted, holed, way):
         holes, expected, covariance = conditional(model, row)
         deviations = np.sqrt(covariance.diagonal())
         assert_allclose((own_mean[holes] - expected) / deviations, 0, atol=1e-4)
-        is_drawn = "iterative" in way and np.isnan(row[24:29]).all()
-        assert_allclose(own_std[holes], deviations, rtol=0.4 if is_drawn else 1e-5)
+        assert_allclose(own_std[holes], deviations, rtol=1e-5)
         assert not own_std[~holes].any()
 
 
