@@ -28,7 +28,8 @@ from .preparing import prepare_table
 class BlockCholeskyAuto(Estimator):
     """`BlockCholesky` with its penalties, weights and common factors chosen by held-out rows.
 
-    It fits tables with missing cells, and sets aside columns that are constant or wholly missing.
+    It fits missing cells at any width by filling them with draws, and its certificate is then for
+    the table as filled. It sets aside columns that are constant or wholly missing.
 
     Parameters
     ----------

@@ -35,7 +35,7 @@ class BlockCholesky(Estimator):
         A, and is solved to its global minimum. "plain" is the paper's printed objective.
     missing : "error" or "em"
         "em" fits a table with NaN by the likelihood of its observed cells, which it takes to be
-        missing at random. The table may then have up to 2,000 columns.
+        missing at random. The table may then have up to 2,000 columns; Auto has no limit.
     bandwidth : int or None
         Regress each group on only this many groups before it.
     weights : array of shape (p, p) or None
