@@ -216,7 +216,8 @@ class Estimator(LazyEstimator):
         X : array or DataFrame of shape (n, p)
         return_std : bool
             Add the conditional standard deviations, which are 0 where X is known. In a row with
-            thousands of holes they may be estimated from seeded draws, to within about 2% to 12%.
+            thousands of holes they may be estimated from seeded draws, with a standard error of a
+            few percent, and 12.5% at most.
 
         Returns
         -------

@@ -57,9 +57,8 @@ def prepare_table(
     table, weights = check_weighted_table(X, sample_weight, params["missing"] == "em", 2, remedy)
     warn_if_covariance(table.values)
     grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
-    prepared = prepare_rows(
-        Sample(table.values, grouping.order, weights), grouping, params, derives
-    )
+    sample = Sample(table.values, grouping.order, weights)
+    prepared = prepare_rows(sample, grouping, params, derives)
     _check_left_out(prepared, is_auto)
     prepared = prepared if is_auto else for_em(prepared)
     if (seldom := np.greater(prepared.widening, 1)).any():

@@ -116,6 +116,5 @@ def _refit(
         fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
     if not isinstance(fit, Solution):
         return None
-    return Choice(
-        fit, problem, recipe, derived=derived
-    ).distribution().sparse_precision(), fit.violation
+    sparse = Choice(fit, problem, recipe, derived=derived).distribution()
+    return sparse.sparse_precision(), fit.violation

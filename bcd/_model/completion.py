@@ -83,9 +83,8 @@ class _Completion:
             if self._query.with_variances and np.isnan(self.result.variances[cells]).any():
                 self.result.variances[cells] = np.tile(given.variances()[holes[unknown]], len(own))
             for normals, deviations in zip(self._normals, self.result.deviations, strict=True):
-                draws = self._sampler.centred(
-                    self._all_normals(own, normals[cells]), self._query.rng
-                )
+                all_normals = self._all_normals(own, normals[cells])
+                draws = self._sampler.centred(all_normals, self._query.rng)
                 deviations[cells] = (draws - given.complete(draws))[holes].T.ravel()
 
     def fill_densely(self, rows: Ints, team: Team) -> Ints:

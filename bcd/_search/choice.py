@@ -119,9 +119,8 @@ def choose_everything(
 
     fit_whole: Callable[[Recipe], Outcome] = partial(fit_recipe, problem, n_jobs=n_jobs)
     if sample.has_holes:
-        fill = partial(
-            fill_folds, folds, partial(Filling, sample, problem, derived), goal.loss, n_jobs
-        )
+        new_filling = partial(Filling, sample, problem, derived)
+        fill = partial(fill_folds, folds, new_filling, goal.loss, n_jobs)
         guess = first_guess(whole, n_factors, goal.flatten, lowest)
         if needs_second_guess(sample, is_wide):
             with search(fill(runs[:1], guess)[0]) as trials:

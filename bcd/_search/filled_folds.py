@@ -15,7 +15,7 @@ from .._parallel.threads import count_threads
 from .._solver.passes import Recipe
 from .._solver.sample import Sample
 from .criteria import Loss, held_out_criterion
-from .filling import Filling
+from .filling import Filling, Source
 from .folds import Fold, Split
 from .goals import Goal
 from .redundancy import informative_columns
@@ -88,7 +88,7 @@ def _fill_from_rows(table: Filling, rows: Ints, guess: Recipe, n_jobs: int | Non
     guess = guess.scaled(math.sqrt(table.problem.design.n_samples / problem.design.n_samples))
     if (model := guess_model(problem.select(kept), sample.select(kept), guess, n_jobs)) is not None:
         with limit_blas(count_threads(n_jobs)):
-            table.redraw(model, trusted=rows)
+            table.redraw(model, Source(rows, problem.design.scale))
 
 
 def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:

@@ -6,6 +6,7 @@ covariance of all those rows is that of the table with the means, plus that of t
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,17 @@ _LARGEST_MOVE = 10  # of one column; else one gross cell would decide when the r
 _SOLVE_TOL = 0.3  # in deviations; the next round starts from this one's means
 # A model may overstate a column's error by this factor. Any less, and chance would shrink draws.
 _OVERSTATEMENT, _PRIOR_ROWS, _CALIBRATING_ROWS = 1.5, 2, 1000
+# A fit to few rows can have wider marginals than its table, and each round would widen them again.
+# So draws are at most this many of a column's observed deviations wide; and a mean is at most this
+# many times as far out as its row's farthest cell, or as the last.
+_WIDEST, _FARTHEST, _USUAL_LARGEST = 1.2, 2, 2
+
+
+class Source(NamedTuple):
+    """The rows to which a model was fitted, and each column's observed deviation in them."""
+
+    rows: Ints
+    scale: Floats
 
 
 class Filling:
@@ -62,15 +74,16 @@ class Filling:
         self._deviations = problem.design.scale[self._places] * self._normals
         self._is_drawn = np.zeros(len(self._places), dtype=bool)  # from a model
 
-    def redraw(self, model: Distribution, trusted: Ints | None = None) -> float:
+    def redraw(self, model: Distribution, source: Source | None = None) -> float:
         """The model has all the table's columns, and lacks the relations of the derived ones.
 
-        Holes in a column that it sets aside stay as they are. With `trusted` rows, no other has any
-        say in another row's draws. Returns the holes' squared move over their variance, as a mean
-        over all cells.
+        Holes in a column that it sets aside stay as they are. If it was fitted to only some rows,
+        no other has any say in another row's draws. Returns the holes' squared move over their
+        variance, as a mean over all cells.
         """
         if not len(self._rows):
             return 0
+        source = source or Source(self._rows, self.problem.design.scale)
         table = np.zeros((len(self._rows), model.p))
         table[:, self.problem.layout.columns] = self.sample.take(self._rows).ordered
         columns = self.problem.layout.columns[self._places]
@@ -78,17 +91,18 @@ class Filling:
         guess = np.where(self._is_drawn, self._means - mean, 0)[drawn]
         query = Query(normals=self._normals[:, drawn], guess=guess, tol=_SOLVE_TOL)
         found = complete(model, centred, query)
-        is_trusted = np.isin(self._rows, self._rows if trusted is None else trusted)
-        shrinkage = _calibrate(model, centred, found, np.flatnonzero(is_trusted))[columns[drawn]]
+        is_source, before = np.isin(self._rows, source.rows), self._variances()
+        farthest = self._farthest(centred[:, self.problem.layout.columns], source.scale)[drawn]
+        shrinkage = _calibrate(model, centred, found, np.flatnonzero(is_source))[columns[drawn]]
 
-        before = self._by_column(np.mean(self._deviations**2, axis=0))
         self._last_means, self._means = self._means, self._means.copy()
-        self._means[drawn] = mean[drawn] + found.means
+        self._means[drawn] = mean[drawn] + found.means.clip(-farthest, farthest)
         self._deviations[:, drawn] = shrinkage * found.deviations
+        self._deviations[:, drawn] *= self._narrowing(is_source, source.scale)[self._places[drawn]]
         self._is_drawn |= drawn
         if self._derived:
             self._derive(table)
-        after = self._by_column(np.mean(self._deviations**2, axis=0))
+        after = self._variances()
         moves = self._by_column((self._means - self._last_means) ** 2)
         moves += (np.sqrt(after) - np.sqrt(before)) ** 2
         moves = np.minimum(moves / np.where(after > 0, after, np.inf), _LARGEST_MOVE)
@@ -141,18 +155,34 @@ class Filling:
         spread = np.bincount((rows * p + self._places).ravel(), weighted.ravel(), n_rows * p)
         spread = spread.reshape(n_rows, p)
         found = np.sum(spread**2, axis=0)
-        wanted = self._by_column(np.mean(self._deviations**2, axis=0))
-        return np.sqrt(wanted / np.where(found > 0, found, 1)) * spread
+        return np.sqrt(self._variances() / np.where(found > 0, found, 1)) * spread
+
+    def _farthest(self, centred: Floats, scale: Floats) -> Floats:
+        """How far from its column's mean each hole may be put, given the rest of its row."""
+        sizes = np.abs(centred) / np.where(scale > 0, scale, np.inf)
+        largest = np.fmax.reduce(sizes, axis=1, initial=_USUAL_LARGEST)
+        return _FARTHEST * largest[self._owners] * scale[self._places]
+
+    def _narrowing(self, counted_rows: Mask, scale: Floats) -> Floats:
+        """For each column, the factor that keeps these rows' draws from being too wide."""
+        counted = counted_rows[self._owners]
+        squares = self._by_column(counted * np.mean(self._deviations**2, axis=0))
+        allowed = self._by_column(1.0 * counted) * (_WIDEST * scale) ** 2
+        return np.sqrt(
+            np.divide(allowed, squares, out=np.ones(len(scale)), where=squares > allowed)
+        )
+
+    def _variances(self) -> Floats:
+        """What the deviations add to each column's."""
+        return self._by_column(np.mean(self._deviations**2, axis=0))
 
     def _derive(self, table: Floats) -> None:
         """`table` has the holed rows in all the table's columns, and is overwritten."""
-        missing, derived = np.isnan(table), self._derived
-        _follow_parts(table, missing, self._means, derived)
+        missing, centred = np.isnan(table), [own._replace(intercept=0) for own in self._derived]
+        _follow_parts(table, missing, self._means, self._derived)
         for deviations in self._deviations:
             table.fill(0)
-            _follow_parts(
-                table, missing, deviations, [own._replace(intercept=0) for own in derived]
-            )
+            _follow_parts(table, missing, deviations, centred)
 
     def _cells(self, holed_rows: Ints) -> Ints:
         """Each hole's place in the whole table, given those of the rows that have any."""
@@ -161,9 +191,8 @@ class Filling:
 
     def _by_column(self, values: Floats | float) -> Floats:
         """The sum over each one's holes, weighted by their rows' shares."""
-        return np.bincount(self._places, self._shares * values, self._missing.shape[1]).astype(
-            float
-        )
+        sums = np.bincount(self._places, self._shares * values, self._missing.shape[1])
+        return sums.astype(float, copy=False)
 
 
 def _follow_parts(table: Floats, missing: Mask, holes: Floats, derived: Sequence[Derived]) -> None:

@@ -1,10 +1,11 @@
 """All that IC and CV do otherwise when cells are missing, and so are fitted by EM."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._common.arrays import Floats
 from .._common.memory import memory_limit
 from .._model.observed import Innovations, innovations
 from .._parallel.threads import Team
@@ -53,7 +54,7 @@ class Holes:
         shares, seen = held_out.shares, 1.0 * ~np.isnan(held_out.ordered).T
 
         def score(fit: Solution, problem: Problem) -> tuple[float, int]:
-            found, count = _observe(fit, problem, held_out), count_parameters(fit)
+            found, count = _observer(fit, problem)(held_out.ordered), count_parameters(fit)
             cells = Cells(found.errors.T, found.white.T**2, seen, problem.layout.groups)
             log_norm, n_cells = float(shares @ found.log_norms), np.sum(seen @ shares) or 1
             total = loss.of_cells(cells, log_norm, shares, n_cells)
@@ -62,10 +63,12 @@ class Holes:
         return score
 
     def misfit(self, fit: Solution, problem: Problem) -> float:
-        rows = problem.incomplete
-        assert rows is not None
-        constant = np.sum(~np.isnan(rows.ordered), axis=1) * np.log(2 * np.pi)
-        return float(-rows.shares @ (2 * _observe(fit, problem, rows).log_density() + constant))
+        assert problem.incomplete is not None
+        observe, total = _observer(fit, problem), 0.0
+        for values, shares in problem.incomplete.chunks():
+            constant = np.sum(~np.isnan(values), axis=1) * np.log(2 * np.pi)
+            total -= float(shares @ (2 * observe(values).log_density() + constant))
+        return total
 
     def prepare(self, problems: Sequence[Problem], workers: Workers) -> list[Problem]:
         return workers.run(_fill_roughly, [(problem,) for problem in problems])
@@ -75,13 +78,18 @@ def holes_of(problem: Problem) -> NoHoles | Holes:
     return NoHoles() if problem.incomplete is None else Holes()
 
 
-def _observe(fit: Solution, problem: Problem, rows: Sample) -> Innovations:
-    """Standardised, but with the normalising constants of the data's own units."""
+def _observer(fit: Solution, problem: Problem) -> Callable[[Floats], Innovations]:
+    """For rows in group order. It standardises them, but keeps the constants of their own units."""
     design = problem.design
-    centred = rows.standardised(design).T - fit.shift
     covariance = np.asarray(np.linalg.inv(fit.dense_precision()), dtype=np.float64)
-    found = innovations(covariance, centred, problem.layout.groups)
-    return found._replace(log_norms=found.log_norms + ~np.isnan(centred) @ np.log(design.scale**2))
+
+    def observe(values: Floats) -> Innovations:
+        centred = (values - design.location) / design.scale - fit.shift
+        found = innovations(covariance, centred, problem.layout.groups)
+        units = ~np.isnan(centred) @ np.log(design.scale**2)
+        return found._replace(log_norms=found.log_norms + units)
+
+    return observe
 
 
 def _fill_roughly(problem: Problem, team: Team) -> Problem:

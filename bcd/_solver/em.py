@@ -55,9 +55,8 @@ def solve_by_em(
     assert problem.incomplete is not None
     expectation, fits = Expectation(problem.incomplete, problem.design, team), []
     for lambda2 in lambda2s:
-        strictness = (
-            _strictness(problem.incomplete, min(lambda1, lambda2)) if stopping.certify else 1
-        )
+        lowest = min(lambda1, lambda2)
+        strictness = _strictness(problem.incomplete, lowest) if stopping.certify else 1
         iteration = _Iteration(problem, expectation, lambda1, lambda2, team)
         fit = iteration.run(replace(stopping, tol=stopping.tol / strictness), warm)
         if isinstance(fit, Solution):

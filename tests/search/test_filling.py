@@ -10,6 +10,7 @@ from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
 from bcd._search import choice, filling, rounds
 from bcd._solver.passes import Pass, Recipe
+from bcd._solver.trimming import Trim
 from bcd.datasets import make_staged
 
 from oracles.checker import expected_rows
@@ -116,6 +117,15 @@ def test_units_and_threads_do_not_matter(X, rng):
     filled = BlockCholeskyAuto([5, 4, 6], n_jobs=1).fit(holed).impute(holed)
     scaled = BlockCholeskyAuto([5, 4, 6], n_jobs=2).fit(holed * units).impute(holed * units)
     assert_allclose(scaled / units, filled, atol=0.01)
+
+
+def test_the_rounds_do_not_inflate_a_smooth_table_of_few_rows(rng):
+    X = rng.standard_normal((12, 100)).cumsum(axis=1)
+    holed = np.where(np.arange(100) > rng.integers(10, 150, size=(12, 1)), np.nan, X)
+    prepared, recipe = prepare(holed, None), Recipe((Pass("scaled", None, 1, 0.3),), Trim(1))
+    filled = filling.Filling(prepared.sample, prepared.problem)
+    rounds.fit_filled(filled, recipe, 1)
+    assert np.all(filled.design().scale < 2 * np.nanstd(holed, axis=0))
 
 
 def test_one_hole_hardly_changes_the_fit():
