@@ -167,7 +167,7 @@ class Filling:
         """For each column, the factor that keeps these rows' draws from being too wide."""
         counted = counted_rows[self._owners]
         squares = self._by_column(counted * np.mean(self._deviations**2, axis=0))
-        allowed = self._by_column(1.0 * counted) * (_WIDEST * scale) ** 2
+        allowed = self._by_column(counted.astype(float)) * (_WIDEST * scale) ** 2
         return np.sqrt(
             np.divide(allowed, squares, out=np.ones(len(scale)), where=squares > allowed)
         )

@@ -167,5 +167,5 @@ def test_draws_are_numbered_copies_of_the_table(run, frame):
     expected = bcd.load("out/model.npz").sample_missing(holed, 3, np.random.default_rng(0))
     assert draws.index.tolist() == [(i, row) for i in (1, 2, 3) for row in frame.index]
     assert_allclose(draws, pd.concat(expected))
-    assert "at least 1" in run("impute out/model.npz table.csv --draws 0", 2).err
-    assert "--std" in run("impute out/model.npz table.csv --draws 2 --std", 2).err
+    assert "at least 1" in run("impute out/model.npz table.csv --draws 0", 1).err
+    assert "--std" in run("impute out/model.npz table.csv --draws 2 --std", 1).err

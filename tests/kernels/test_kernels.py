@@ -160,3 +160,19 @@ assert sys.float_info.min / 4 > 0, "subnormal numbers are flushed to zero"
     )
     assert (baseline[0], best[0]) == ("baseline", "avx2" if has_avx2() else "baseline")
     assert_allclose(np.array(baseline[1:], dtype=float), np.array(best[1:], dtype=float), 1e-8)
+
+
+@pytest.mark.parametrize(("q", "density"), [(1, 0), (30, 0), (200, 0.01), (200, 0.05), (40, 1)])
+def test_the_sparse_solver_agrees_with_lapack(q, density, rng):
+    upper = np.triu(rng.standard_normal((q, q)) * (rng.random((q, q)) < density), 1)
+    matrix = upper + upper.T
+    matrix += (0.1 - np.linalg.eigvalsh(matrix)[0]) * np.eye(q)
+    left, right = (own.astype(np.intc) for own in np.nonzero(upper))
+    entries, values = np.append(matrix.diagonal(), upper[left, right]), rng.random((q, 5))
+    factor, other = (
+        solver.SparseSolver(q, left, right, np.inf, np.zeros(1, np.intc)) for _ in range(2)
+    )
+    assert_allclose(factor.factorise(entries), np.linalg.slogdet(matrix)[1])
+    assert_allclose(factor.invert(), np.linalg.inv(matrix).diagonal())
+    assert_allclose(factor.solve(values), np.linalg.solve(matrix, values), atol=1e-10)
+    assert other.factorise(-entries) is None
