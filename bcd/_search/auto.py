@@ -14,6 +14,7 @@ import numpy as np
 
 from .._solver.passes import Pass, Recipe
 from .._solver.problem import Problem
+from .._solver.sparsity import lowest_searched_level
 from .._solver.trimming import MOST_DIRECTIONS, Trim
 from .folds import negligible_deviance
 from .goals import Goal
@@ -45,6 +46,8 @@ _HIGHEST_START = 1, 0.5  # with few rows, the fit would be empty and give the se
 # Those of a first guess, over the usual. More factors would learn the holes' first values by heart,
 # and higher penalties would miss the links that those values weaken.
 _GUESSED_FACTORS, _GUESSED_PENALTY = 0.25, 0.7
+# In a wider group a guess stays above the pairs of chance, whose fill would take ten times as long.
+_WIDEST_GUESSED_DENSELY = 750
 _CHANCE_GAIN = 8  # in deviance over all cells; a tiny table would follow its noise without it
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
@@ -97,6 +100,9 @@ def first_guess(
     if n_factors is None:
         n_factors = _usual_factors(whole) * (len(whole.design.scale) > whole.design.n_samples)
     trim = Trim(math.ceil(_GUESSED_FACTORS * n_factors), flatten) if n_factors else Trim()
+    if (widest := int(whole.layout.sizes.max())) > _WIDEST_GUESSED_DENSELY:
+        chance = lowest_searched_level(widest, whole.design.rank) / _typical_weight(whole)
+        lowest_lambda2 = max(lowest_lambda2, chance)
     start, rise = _first_pass(whole, lowest_lambda2 / _GUESSED_PENALTY), _RISES["pooled"]
     first = Recipe((start,)).scaled(_GUESSED_PENALTY).last
     pooled = Pass("scaled", "pooled", rise * first.lambda1, rise * first.lambda2)

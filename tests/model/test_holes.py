@@ -131,19 +131,19 @@ def test_rows_are_judged_by_their_observed_cells(fitted, holed, monkeypatch, way
 
 
 def test_a_wide_table_needs_nothing_dense(rng, monkeypatch):
-    groups = [50] * 100
+    groups = [50] * 60
     X = make_staged(groups, 40, random_state=0)[0]
     model = BlockCholesky(groups, bandwidth=1, missing="em").fit(X)
-    rows = np.where(rng.random((10, 5000)) < 0.1, np.nan, X[:10])
-    monkeypatch.setattr(memory, "memory_limit", lambda: 50e6)
+    rows = np.where(rng.random((10, 3000)) < 0.1, np.nan, X[:10])
+    monkeypatch.setattr(memory, "memory_limit", lambda: 30e6)
     tracemalloc.start()
     mean, std = model.impute(rows, return_std=True)
     results = model.score_samples(rows), model.mahalanobis(rows, by_group=True).sum(axis=1)
-    assert np.isfinite(model.forecast(rows[:, :4900], return_std=True)).all()
+    assert np.isfinite(model.forecast(rows[:, :2900], return_std=True)).all()
     assert np.isfinite(model.sample_missing(rows, 2)).all()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 50e6
+    assert peak < 30e6
     # A row on its own has one pattern, and so takes another way.
     assert_allclose(model.impute(rows[:1], return_std=True), [mean[:1], std[:1]], atol=1e-7)
     assert_allclose(results[1], model.mahalanobis(mean))

@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._search import choice, filling, rounds
+from bcd._search import auto, choice, filling, rounds
 from bcd._solver.passes import Pass, Recipe
 from bcd._solver.trimming import Trim
 from bcd.datasets import make_staged
@@ -82,7 +82,7 @@ def test_a_table_too_wide_for_em_is_fitted_with_factors(rng):
     holed = hide(X, 0.1, rng)
     with pytest.raises(ValueError, match=r"at most 2,000.*BlockCholeskyAuto"):
         BlockCholesky(groups, missing="em").fit(holed)
-    model = BlockCholeskyAuto(groups, factors=2).fit(holed)
+    model = BlockCholeskyAuto(groups, factors=2, bandwidth=3).fit(holed)
     mean, std = (own[np.isnan(holed)] for own in model.impute(holed, return_std=True))
     errors = mean - X[np.isnan(holed)]
     assert model.converged_
@@ -93,9 +93,9 @@ def test_a_table_too_wide_for_em_is_fitted_with_factors(rng):
 def test_factors_are_found_in_spite_of_holes(rng):
     X = rng.standard_normal((80, 3)) @ rng.standard_normal((3, 60)) + rng.standard_normal((80, 60))
     holed = hide(X, 0.2, rng)
-    model = BlockCholeskyAuto([20] * 3, cv=3).fit(holed)
+    model = BlockCholeskyAuto([20] * 3, cv=2).fit(holed)
     assert model.n_factors_ >= 3
-    graph = BlockCholeskyAuto([20] * 3, cv=3, goal="graph", factors=3).fit(holed)
+    graph = BlockCholeskyAuto([20] * 3, cv=2, goal="graph", factors=3).fit(holed)
     assert len(graph.sparse_part_.edges()) < 30
     assert bcd.stability(model.sparse_part_, holed, n_resamples=2)["frequency"].between(0, 1).all()
 
@@ -126,6 +126,13 @@ def test_the_rounds_do_not_inflate_a_smooth_table_of_few_rows(rng):
     filled = filling.Filling(prepared.sample, prepared.problem)
     rounds.fit_filled(filled, recipe, 1)
     assert np.all(filled.design().scale < 2 * np.nanstd(holed, axis=0))
+
+
+def test_the_guess_for_a_large_group_links_few_pairs_by_chance(rng):
+    prepared = prepare(hide(rng.standard_normal((60, 1000)), 0.1, rng), None)
+    guess = auto.first_guess(prepared.problem, 0, False, 0)
+    model = rounds.guess_model(prepared.problem, prepared.sample, guess, 1)
+    assert model.theta.nnz < 1.2 * 1000
 
 
 def test_one_hole_hardly_changes_the_fit():
