@@ -25,6 +25,8 @@ _FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_PER_SHARE, _CELLS_IN_ROUNDS = 3, 12, 25, 5
 _LONGEST_MOVE = 1.6  # times its own length; at 2, what had settled would swing without end
 # A first guess looks this far back, which takes time linear in p and fills nearly as well.
 _REACH_GROUPS, _REACH_COLUMNS = 2, 128
+# Each of its fits ends after the larger of these. On a large smooth group one could take minutes.
+_GUESS_OPERATIONS, _GUESS_OPERATIONS_PER_COLUMN = 1e10, 1.5e6
 
 
 def guess_model(
@@ -34,6 +36,8 @@ def guess_model(
     if (layout := problem.layout).bandwidth is None:
         reach = max(_REACH_GROUPS, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
         problem = replace(problem, layout=replace(layout, bandwidth=reach))
+    budget = max(_GUESS_OPERATIONS / len(layout.columns), _GUESS_OPERATIONS_PER_COLUMN)
+    problem = replace(problem, stopping=replace(problem.stopping, budget=budget))
     rounds, model = _Rounds(Filling(sample, problem), guess, n_jobs, is_guess=True), None
     while (found := rounds.fit_roughly()) is not None:
         model = found
