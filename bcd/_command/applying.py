@@ -114,10 +114,11 @@ def impute(arguments: Namespace) -> None:
         raise ValueError("--std is for the means, so it cannot go with --draws.")
     rows = _read(arguments, whole=True)
     absent = np.setdiff1d(np.arange(rows.model.distribution.p), rows.columns)
+    columns = np.append(rows.columns, absent)
     if arguments.draws:
-        rows.print_draws(np.append(rows.columns, absent), arguments.draws)
+        rows.print_draws(columns, arguments.draws)
     else:
-        rows.print_filled(np.append(rows.columns, absent), arguments.std)
+        rows.print_filled(columns, arguments.std)
 
 
 def score(arguments: Namespace) -> None:

@@ -17,7 +17,10 @@ _SMALL_COST = 2e9  # operations at which exact variances are worth it anyway: 2,
 
 
 class RowHoles:
-    """Every row has a hole in the head, and no cell after it. Results are vectors of holes."""
+    """Every row has a hole in the head, and no cell after it. Results are vectors of holes.
+
+    Any call may clear a row's `is_solved`, so read that last.
+    """
 
     def __init__(self, head: Head, missing: Mask, tol: float, team: Team) -> None:
         self._head, self._missing, self._tol, self._team = head, missing, tol, team
@@ -61,7 +64,7 @@ class RowHoles:
     def _estimated_variances(self, rng: Generator) -> Floats:
         """A hole's variance given all else is known, as is the future's given the head.
 
-        Only that of its mean, given those, is left to the draws (Sidén and others 2018).
+        Only that of its mean, given those, is left to the draws.
         """
         head, n_rows, variances = self._head, len(self._missing), np.empty(len(self._in_head))
         variances[self._in_head] = 1 / self._system.diagonal

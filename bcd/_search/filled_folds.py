@@ -65,7 +65,10 @@ def fill_folds(
     runs: Sequence[list[Split]],
     guess: Recipe,
 ) -> tuple[list[Fold], Filling]:
-    """The folds of these runs without holes, and the whole table as the first run fills it."""
+    """The folds of these runs without holes, and the whole table as the first run fills it.
+
+    `folds` must start with those of the runs' splits, in the same order.
+    """
     filled: list[Fold] = []
     for run in runs:
         table = new_filling()

@@ -120,7 +120,7 @@ class Filling:
         return part
 
     def lengthen_move(self, factor: float) -> None:
-        """The last one of the means."""
+        """That of the means in the last `redraw`. Call it at most once after each."""
         self._means = self._last_means + factor * (self._means - self._last_means)
 
     def design(self) -> Design:

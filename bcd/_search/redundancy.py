@@ -40,11 +40,9 @@ class _Relation(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """A design in which relations show, and the columns for which it can be believed."""
+    """A design in which relations show."""
 
     design: Design
-    may_be_copied: Mask
-    may_be_added: Mask
     with_holes: Sample | None = None  # if the design has the means in those
 
     def is_enough(self, column: int) -> bool:
@@ -104,26 +102,28 @@ def _is_allowed(problem: Problem, column: int, parts: Ints) -> bool:
 def _evidence(problem: Problem, sample: Sample | None) -> _Evidence:
     design = problem.design
     if sample is None or not sample.has_holes:
-        return _Evidence(design, design.scale > 0, design.scale > 0)
+        return _Evidence(design)
     varying = design.scale > 0
     is_whole = [~np.isnan(values[:, varying]).any(axis=1) for values, _ in sample.chunks()]
     complete = sample.counted[np.concatenate(is_whole)]
     if len(complete) > varying.sum() + 1 > 1:
-        design = sample.take(complete).design(design.centred, banded=False)
-        return _Evidence(design, varying & (design.scale > 0), varying & (design.scale > 0))
+        return _Evidence(sample.take(complete).design(design.centred, banded=False))
     # Copies have the same holes by now, so they stay copies with their means in those.
     if problem.incomplete is not None:
         design = sample.design(design.centred, problem.layout.bandwidth is not None)
-    return _Evidence(design, varying, varying & ~sample.is_holed, sample)
+    return _Evidence(design, sample)
 
 
 def _find_relations(evidence: _Evidence, problem: Problem) -> tuple[Ints, list[_Relation]]:
     design, kept = evidence.design, problem.design.scale > 0
-    copies = _copies(design.rows, np.flatnonzero(evidence.may_be_copied), problem.layout)
+    # A column may be constant in the design's rows alone, and means in the holes hide a total.
+    varying, holed = kept & (design.scale > 0), evidence.with_holes
+    may_be_added = varying if holed is None else varying & ~holed.is_holed
+    copies = _copies(design.rows, np.flatnonzero(varying), problem.layout)
     relations = [own for own in copies if evidence.is_enough(own.column)]
     kept[[own.column for own in relations]] = False
-    for first, end in _windows(problem.layout, kept & evidence.may_be_added, design.rank):
-        places = first + np.flatnonzero(kept[first:end] & evidence.may_be_added[first:end])
+    for first, end in _windows(problem.layout, kept & may_be_added, design.rank):
+        places = first + np.flatnonzero(kept[first:end] & may_be_added[first:end])
         if 2 < len(places) <= design.rank:
             relations += (found := list(_totals(design.rows, places)))
             kept[[own.column for own in found]] = False

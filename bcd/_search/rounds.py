@@ -47,7 +47,10 @@ def guess_model(
 
 
 def fit_filled(filling: Filling, recipe: Recipe, n_jobs: int | None) -> Outcome:
-    """The last fit is at the user's `tol`, to the table as the rounds have left it."""
+    """The last fit is at the user's `tol`, to the table as the rounds have left it.
+
+    The filling stays so, and a call with another recipe goes on from there.
+    """
     rounds = _Rounds(filling, recipe, n_jobs, is_guess=False)
     while rounds.n_left and (model := rounds.fit_roughly()) is not None:
         if rounds.redraw(model):
@@ -60,6 +63,8 @@ class _Rounds:
 
     A wide one does so once. After that `recipe` is the last pass alone, and the problem has its
     weights. A guess learns those anew from each fit, which finds the links that the holes hid.
+
+    Calls of `fit_roughly` and `redraw` alternate, for as long as `n_left` fits are allowed.
     """
 
     def __init__(
