@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from ._estimators.graphical_lasso import graphical_lasso
     from ._estimators.ic import BlockCholeskyIC
     from ._estimators.load import load
+    from ._estimators.significance import significance
     from ._estimators.stability import stability
     from ._inputs.pivot import pivot
 
@@ -31,6 +32,7 @@ __all__ = [
     "metrics",
     "pivot",
     "plot",
+    "significance",
     "stability",
 ]
 
@@ -44,6 +46,7 @@ _HOMES = {
     "graphical_lasso": "_estimators.graphical_lasso",
     "load": "_estimators.load",
     "pivot": "_inputs.pivot",
+    "significance": "_estimators.significance",
     "stability": "_estimators.stability",
 }
 __version__ = _version("block-cholesky")

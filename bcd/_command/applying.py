@@ -12,7 +12,8 @@ from .._common.errors import warn
 from .._estimators.load import load
 from .._inputs.groups import describe_columns
 from .._inputs.tables import check_table
-from .._model.judging import group_distances, log_densities
+from .._model.judging import log_densities
+from .._model.outliers import find_outliers
 from .._model.record import Model
 from .._tables.options import Expected, ReadingOptions
 from .._tables.table import ReadTable, read_table
@@ -127,19 +128,7 @@ def score(arguments: Namespace) -> None:
     if len(absent := np.setdiff1d(np.arange(distribution.p), rows.columns)):
         names = describe_columns(absent, rows.model.grouping.labels)
         warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")
-    distances = group_distances(distribution, rows.values)
-    counts = np.add.reduceat(
-        1 * (~np.isnan(rows.values) & ~distribution.aside), distribution.bounds[:-1], 1
-    )
-    # Groups differ in size, so each distance is put on a normal scale (Wilson and Hilferty).
-    with np.errstate(divide="ignore", invalid="ignore"):
-        surprise = (np.cbrt(distances / counts) - 1 + 2 / (9 * counts)) * np.sqrt(4.5 * counts)
-    worst = np.where(counts > 0, surprise, -np.inf).argmax(axis=1)
-    result = {
-        "log_likelihood": log_densities(distribution, rows.values),
-        "mahalanobis": distances.sum(axis=1),
-        "most_unusual_group": pd.Series(rows.model.group_index()[worst], dtype=object).where(
-            counts.any(axis=1)
-        ),
-    }
-    rows.print(pd.DataFrame(result))
+    found = find_outliers(rows.model, rows.values)
+    found.insert(0, "log_likelihood", log_densities(distribution, rows.values))
+    found.insert(2, "most_unusual_group", found["group"])  # scripts read it by this name and place
+    rows.print(found)

@@ -15,11 +15,12 @@ from .._estimators.base import Estimator
 from .._estimators.cv import BlockCholeskyCV
 from .._estimators.fixed import BlockCholesky
 from .._estimators.ic import BlockCholeskyIC
+from .._estimators.significance import tested_edges
 from .._tables.options import Expected, ReadingOptions
 from .._tables.table import ReadTable, read_table
 from ..datasets import make_staged
 from .flags import Default
-from .output import check_writable, write_results
+from .output import FALSE_SHARE, check_writable, significant, write_results
 
 _GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
 
@@ -40,12 +41,19 @@ def fit(arguments: Namespace) -> None:
     )
     table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
     model.set_params(groups=_groups(arguments, table) if has_groups else table.groups)
-    model.fit(table.frame if table.has_header else table.frame.to_numpy())
-    written = write_results(model, arguments.out, arguments.plot)
+    model.fit(X := table.frame if table.has_header else table.frame.to_numpy())
+    is_graph = arguments.select == "graph"
+    edges = tested_edges(model, X, None) if is_graph else model._model.sparse_part.edges()
+    written = write_results(model, edges, arguments.out, arguments.plot)
 
     (n, p), holes = table.frame.shape, int(table.frame.isna().to_numpy().sum())
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
+    if is_graph:
+        print(
+            f"significant edges: {len(significant(edges)):,} of {len(edges):,}, with q_value <= "
+            f"{FALSE_SHARE:g}; up to about {FALSE_SHARE:.0%} of those are false"
+        )
     if "loadings.csv" in written:
         print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
     print(f"wrote: {', '.join(written)} in {arguments.out}")

@@ -185,7 +185,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, does in (
         ("forecast", "print the columns that rows have not reached, as CSV"),
         ("impute", "print a table with its missing cells filled in, as CSV"),
-        ("score", "print each row's likelihood, distance and most unusual group, as CSV"),
+        ("score", "print how unusual each row is, and in which group and column, as CSV"),
     ):
         own = command(name, does, f"bcd {name} results/model.npz new.csv > {name}.csv")
         _add_model_and_table(own, with_std=name != "score")

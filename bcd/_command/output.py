@@ -1,7 +1,9 @@
 """What the command writes."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,8 +16,10 @@ from .._common.files import replacing
 from .._estimators.base import Estimator
 from .._model.record import Model
 
-_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx", "loadings.csv")
+_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
+_OPTIONAL = {"loadings.csv": "has no factors", "validation.csv": "has none"}
 _PICTURES = ("matrix.png", "network.png", "search.png")
+FALSE_SHARE = 0.05  # among the edges that count as significant
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,7 +44,7 @@ def check_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not existing.is_dir():
         raise NotADirectoryError(f"--out must be a folder, but a file is at {existing}.")
-    for name in (*_RESULTS, *_PICTURES):
+    for name in (*_RESULTS, *_OPTIONAL, *_PICTURES):
         if os.path.isdir(folder / name):
             raise IsADirectoryError(f"--out {folder} cannot be written: {name} is a folder.")
     try:
@@ -69,7 +73,17 @@ def _list_loadings(model: Model) -> pd.DataFrame:
     return pd.concat([pd.DataFrame({"column": model.column_index()}), loadings], axis=1)
 
 
-def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
+def significant(edges: pd.DataFrame) -> pd.DataFrame:
+    return edges[edges["q_value"] <= FALSE_SHARE]
+
+
+def _pictures(model: Estimator, edges: pd.DataFrame) -> dict[str, Callable[..., object]]:
+    network = partial(plot.network, edges=significant(edges) if "q_value" in edges else None)
+    search = {} if model._model.search_results is None else {"search.png": plot.search}
+    return {"matrix.png": plot.matrix, "network.png": network, **search}
+
+
+def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures: bool) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     written, sparse_part = [], model._model.sparse_part
@@ -80,22 +94,24 @@ def write_results(model: Estimator, folder: Path, pictures: bool) -> list[str]:
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        _write_csv(scratch("edges.csv"), sparse_part.edges())
+        _write_csv(scratch("edges.csv"), edges)
         _write_csv(scratch("columns.csv"), _list_columns(sparse_part))
         if model._model.has_factors:
             _write_csv(scratch("loadings.csv"), _list_loadings(model._model))
+        if validation := model._model.validation:
+            skill = validation.frame(model._model).rename_axis("column").reset_index()
+            _write_csv(scratch("validation.csv"), skill)
         with scratch("precision.mtx").open("wb") as file:
             mmwrite(file, sparse_part.sparse_precision, symmetry="symmetric", precision=17)
-        if pictures:
+        for name, draw in _pictures(model, edges).items() if pictures else ():
             from matplotlib.figure import Figure
 
-            searched = model._model.search_results is not None
-            for draw in [plot.matrix, plot.network, *[plot.search] * searched]:
-                figure = Figure(figsize=(8, 6.5), layout="constrained")
-                draw(model, ax=figure.subplots())
-                figure.savefig(scratch(f"{draw.__name__}.png"), dpi=150)
-    if "loadings.csv" not in written and (folder / "loadings.csv").exists():
-        warn(f"{folder} still has the loadings.csv of an earlier fit; this one has no factors.")
+            figure = Figure(figsize=(8, 6.5), layout="constrained")
+            draw(model, ax=figure.subplots())
+            figure.savefig(scratch(name), dpi=150)
+    for name, reason in _OPTIONAL.items():
+        if name not in written and (folder / name).exists():
+            warn(f"{folder} still has the {name} of an earlier fit; this one {reason}.")
     stale = [name for name in _PICTURES if name not in written and (folder / name).exists()]
     if stale:
         warn(f"{folder} still has pictures of an earlier fit: {', '.join(stale)}.")

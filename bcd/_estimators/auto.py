@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._common.arrays import Floats, Ints
 from .._inputs.arguments import check_choice
 from .._inputs.groups import GroupsArgument
+from .._model.outliers import find_outliers
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.advice import warn_if_unsupported
@@ -106,7 +107,15 @@ class BlockCholeskyAuto(Estimator):
         _, derived = split_redundant(problem, sample, n_jobs)
         counted = splits_that_count(splits, sample)
         choice = choose_everything(
-            problem, derived, sample, counted, goal, n_factors, n_jobs, self.verbose
+            problem,
+            derived,
+            sample,
+            prepared.widening,
+            counted,
+            goal,
+            n_factors,
+            n_jobs,
+            self.verbose,
         )
         model = build_model(choice, prepared)
         if self.goal == "graph":
@@ -180,6 +189,38 @@ class BlockCholeskyAuto(Estimator):
     def search_results_(self) -> pd.DataFrame:
         """As in `BlockCholeskyCV`, with the other choices and the cost of each candidate."""
         return self._model.search_results
+
+    @property
+    def validation_(self) -> pd.DataFrame:
+        """For each column, how well the earlier groups forecast it in the search's held-out rows.
+
+        It has the `group`; `r2`, which is 0 for a forecast no better than the mean; `mae`, in the
+        column's unit; and the `coverage` of the 95% band. A column that no fold scored has NaN.
+        """
+        if (model := self._model).validation is None:
+            raise AttributeError(
+                "This model was saved by a release that did not keep validation_. Fit it again."
+            )
+        return model.validation.frame(model)
+
+    def outliers(self, X: ArrayLike) -> pd.DataFrame:
+        """How unusual each new row is, and because of which cell. A NaN is left out.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+
+        Returns
+        -------
+        DataFrame with a row for each of X's
+            `mahalanobis` is the squared distance, and `p_value` the chance of a larger one in a
+            row like those held out in the fit. `group` is the most unusual given the earlier ones,
+            for its size. `column` is that of the most unusual cell given all the others, and
+            `observed` and `expected` are that cell's value and its mean given those.
+        """
+        table, _, rows = self._whole_rows(X, allow_nan=True)
+        found = find_outliers(self._model, rows)
+        return found if table.index is None else found.set_axis(table.index)
 
     def _describe_choice(self) -> str:
         return "chosen for a graph" if self.goal == "graph" else "chosen to predict"

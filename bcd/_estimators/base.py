@@ -29,6 +29,7 @@ class Estimator(LazyEstimator):
 
     _fitted: Model
     missing: str
+    n_jobs: int | None
     tol: float
 
     def __sklearn_tags__(self) -> Any:

@@ -41,6 +41,7 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
         choice.recipe,
         derived,
         prepared.sample is not None and prepared.sample.weights is not None,
+        choice.validation,
         widening=prepared.widening,
     )
 

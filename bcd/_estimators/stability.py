@@ -7,19 +7,18 @@ from scipy.sparse import csr_array
 
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import Seed, check_integer, check_seed
-from .._inputs.weighting import check_weighted_table
 from .._model.derived import Derived
 from .._search.auto import first_guess
 from .._search.filling import Filling
 from .._search.outcome import Choice
-from .._search.redundancy import split_redundant
 from .._search.rounds import fit_filled, guess_model
 from .._solver.passes import Recipe, fit_recipe
 from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .._solver.solution import Solution
 from .base import Estimator
-from .preparing import for_em, prepare_rows
+from .preparing import for_em
+from .refitting import find_derived, prepare_again, sparse_part_of
 
 
 def stability(
@@ -59,26 +58,16 @@ def stability(
     >>> float(edges["frequency"].iloc[0])
     1.0
     """
-    if not isinstance(model, Estimator):
-        raise ValueError(f"model must be one of the four estimators of bcd; got {model!r:.60}.")
+    fitted = sparse_part_of(model)
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
-    fitted = model._model.sparse_part
     edges, recipe = fitted.edges(), fitted.recipe
-    table, weights = check_weighted_table(X, sample_weight, model.missing == "em")
-    if fitted.is_weighted and sample_weight is None:
-        warn("The model was fitted with sample_weight, and its halves get none. Pass it here too.")
-    rows = model._in_group_order(table)[1][:, fitted.grouping.rank]
-    sample = Sample(rows, fitted.grouping.order, weights).without_idle_rows()
-    if (n := len(sample.values)) < 4:
-        raise ValueError(f"stability needs at least 4 rows; X has {n}.")
-    params = model.get_params(deep=False) | {"penalty": recipe.passes[0].penalty}
-    prepared = prepare_rows(sample, fitted.grouping, params, derives=len(fitted.derived) > 0)
+    prepared = prepare_again(model, X, sample_weight, "stability")
     # Auto does without EM. Only its record has the penalty, and its `sparse_part_` shares that.
     if fitted.search_results is None or "penalty" not in fitted.search_results:
         prepared = for_em(prepared)
-    whole, n_jobs = prepared.problem, params["n_jobs"]
+    whole, n_jobs, derived = prepared.problem, model.n_jobs, find_derived(model, prepared)
     assert prepared.sample is not None
-    derived = split_redundant(whole, prepared.sample, n_jobs)[1] if len(fitted.derived) else []
+    n = len(prepared.sample.values)
     places, _ = fitted.ranked_links()
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
@@ -86,7 +75,7 @@ def stability(
         if refitted := _refit(whole.on_sample(half), half, recipe, derived, n_jobs):
             precision, violation = refitted
             counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0
-            n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > params["tol"])
+            n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > model.tol)
     if n_fitted == 0:
         raise DegenerateFitError("No half of the rows has a finite estimate at these penalties.")
     if n_fitted < n_resamples or n_unfinished:

@@ -128,6 +128,10 @@ def parts_of(whole: Distribution) -> tuple[SparseGaussian, Floats]:
     return whole, np.empty((whole.p, 0))
 
 
+def join_parts(sparse: SparseGaussian, loadings: Floats) -> Distribution:
+    return FactorGaussian(sparse, loadings) if loadings.size else sparse
+
+
 class FactorConditional:
     """As `Conditional`: the factors given the observed variables, then the rest given both.
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,22 @@ from .._inputs.groups import Grouping, label_key, list_some
 from .._inputs.tables import Table
 from .completion import Completed, Query, complete
 from .factor_model import Distribution, parts_of
+from .precision import Precision
 from .sparse import SparseGaussian
 
 Labelled: TypeAlias = Floats | pd.DataFrame
+
+BAND_LEVEL, BAND_DEVIATIONS = 0.95, 1.96
+# A hole with this many times the variance that it would have alone is in a long gap. There, the
+# narrow bands that suit a smooth table's lone holes would cover only half.
+_GAP_VARIANCE = 4
+
+
+class BandFactors(NamedTuple):
+    """On the standard deviation of a cell given the earlier groups, and given all other cells."""
+
+    forecast: float = 1
+    imputation: float = 1
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,10 @@ class Gaussian:
     def loadings(self) -> Floats:
         """In group order."""
         return parts_of(self.distribution)[1]
+
+    @property
+    def band_factors(self) -> BandFactors:
+        return BandFactors()
 
     def _in_user_order(self, matrix: csr_array) -> csr_array:
         rank = self.grouping.rank
@@ -141,6 +158,7 @@ class Gaussian:
         if with_std:
             whole = self.distribution
             std[missing] = np.sqrt(found.variances) * self._widening_at(missing)
+            std[missing] *= self._band_factors_at(missing, found.variances)
             # Of a column that is set aside, the spread is 0, unknown, or NaN like its mean.
             spreads = 0 * whole.mean + np.where(np.isinf(self.widening), np.inf, 0)
             np.copyto(std, spreads, where=np.isnan(X) & whole.aside)
@@ -171,6 +189,21 @@ class Gaussian:
 
     def _widening_at(self, missing: Mask) -> Floats:
         return np.broadcast_to(self.widening, missing.shape)[missing]
+
+    def _band_factors_at(self, missing: Mask, variances: Floats) -> Floats | float:
+        """A hole after its row's last cell is a forecast, and so is one in a long gap."""
+        forecast, imputation = self.band_factors
+        if forecast == imputation:
+            return forecast
+        is_unknown = (missing | self.distribution.aside)[:, ::-1]
+        is_ahead = np.logical_and.accumulate(is_unknown, axis=1)[:, ::-1][missing]
+        over_least = variances * np.broadcast_to(self._precision_diagonal, missing.shape)[missing]
+        shares = np.log(over_least.clip(1, _GAP_VARIANCE)) / np.log(_GAP_VARIANCE)
+        return imputation * (forecast / imputation) ** np.where(is_ahead, 1, shares)
+
+    @cached_property
+    def _precision_diagonal(self) -> Floats:
+        return Precision(*parts_of(self.distribution)).diagonal
 
     def split_columns(self, table: Table) -> tuple[Ints, Ints]:
         """The columns that a table gives, and those that some row of it lacks."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common.arrays import Floats, Ints, Mask
 from .conditional import Conditional
-from .factor_model import Distribution, FactorConditional, FactorGaussian, parts_of
+from .factor_model import Distribution, FactorConditional, join_parts, parts_of
 from .precision import Precision
 from .sampling import Sampler
 from .sparse import SparseGaussian
@@ -22,7 +22,7 @@ def head_of(whole: Distribution, size: int) -> Distribution:
     (sparse, loadings), own = parts_of(whole), slice(size)
     bounds = sparse.bounds[sparse.bounds <= size]
     head = SparseGaussian(sparse.mean[own], sparse.coef[own, own], sparse.theta[own, own], bounds)
-    return FactorGaussian(head, loadings[own]) if loadings.size else head
+    return join_parts(head, loadings[own])
 
 
 def rows_by_head(whole: Distribution, missing: Mask) -> Iterator[tuple[Ints, int]]:

@@ -24,12 +24,16 @@ class Filtered(NamedTuple):
     errors: Floats  # of each variable's forecast from the earlier groups
     distances: Floats  # a row for each group: its squared distance given the earlier ones
     log_det: float  # what the factors add to log det Σ
+    variances: Floats  # what they add to that of each error, if it is wanted
 
 
-def filter_groups(noise: Floats, loadings: Floats, theta: csr_array, bounds: Ints) -> Filtered:
+def filter_groups(
+    noise: Floats, loadings: Floats, theta: csr_array, bounds: Ints, with_variances: bool = False
+) -> Filtered:
     """`noise` is e and `loadings` is B. Θ must be positive definite."""
     rank, weighted = loadings.shape[1], theta @ loadings
     errors, distances = np.empty_like(noise), np.empty((len(bounds) - 1, noise.shape[1]))
+    variances = np.empty(len(noise) * with_variances)
     # Given the steps so far, f has the mean `state` and the precision `information` = root root'.
     state, information, root = np.zeros((rank, noise.shape[1])), np.eye(rank), np.eye(rank)
     for first, end in pairwise(gather_groups(bounds, _STEP_SIZE)):
@@ -40,21 +44,31 @@ def filter_groups(noise: Floats, loadings: Floats, theta: csr_array, bounds: Int
         root = cholesky(information, lower=True, check_finite=False)
         move = cho_solve((root, True), weighted[own].T @ surprise, check_finite=False)
         state += move
+        if with_variances or end - first > 1:
+            spread = solve_triangular(before, loadings[own].T, lower=True, check_finite=False)
         if end - first == 1:
             # A sum of two squares, where Woodbury's difference would cancel.
             left, moved = surprise - loadings[own] @ move, before.T @ move
             errors[own] = surprise
             distances[first] = paired_sums(left, block @ left) + paired_sums(moved, moved)
+            if with_variances:
+                variances[own] = paired_sums(spread, spread)
         else:
-            spread = solve_triangular(before, loadings[own].T, lower=True, check_finite=False)
-            covariance = np.linalg.inv(block.toarray()) + spread.T @ spread
+            of_noise = np.linalg.inv(block.toarray())
             inner = bounds[first : end + 1] - bounds[first]
-            errors[own], distances[first:end] = _split_by_group(surprise, covariance, inner)
-    return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()))
+            split = _split_by_group(surprise, of_noise + spread.T @ spread, inner)
+            errors[own], distances[first:end] = split[:2]
+            if with_variances:
+                variances[own] = split[2] - of_noise.diagonal()
+    return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()), variances)
 
 
-def _split_by_group(surprise: Floats, covariance: Floats, bounds: Ints) -> tuple[Floats, Floats]:
+def _split_by_group(
+    surprise: Floats, covariance: Floats, bounds: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """The errors given the earlier groups, each group's distance, and the errors' variances."""
     root = cholesky(covariance, lower=True, check_finite=False)
     white = solve_triangular(root, surprise, lower=True, check_finite=False)
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    return (root * (groups[:, None] == groups)) @ white, np.add.reduceat(white**2, bounds[:-1])
+    root *= groups[:, None] == groups
+    return root @ white, np.add.reduceat(white**2, bounds[:-1]), paired_sums(root.T, root.T)

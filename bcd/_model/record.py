@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._common.arrays import Floats, Ints
 from .._solver.passes import Recipe
-from .gaussian import Gaussian
+from .gaussian import BandFactors, Gaussian
+from .validation import Validation
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,15 @@ class Model(Gaussian):
     recipe: Recipe
     derived: Ints  # the places of the exact copies and totals, which follow from their parts
     is_weighted: bool = False  # whether its rows had unequal weights
+    validation: Validation | None = None  # only Auto has one
+
+    @property
+    def band_factors(self) -> BandFactors:
+        return BandFactors() if self.validation is None else self.validation.band_factors
 
     @cached_property
     def _without_factors(self) -> "Model":
-        return replace(self, distribution=self.sparse)
+        return replace(self, distribution=self.sparse, validation=None)
 
     @property
     def sparse_part(self) -> "Model":

@@ -35,7 +35,7 @@ class SparseGaussian:
     @cached_property
     def whitener(self) -> csr_array:
         """T = I - A"""
-        return csr_array(eye_array(self.p) - self.coef)
+        return csr_array(eye_array(self.p, format="csr") - self.coef)
 
     @cached_property
     def aside(self) -> Mask:
@@ -44,6 +44,8 @@ class SparseGaussian:
     @cached_property
     def solvable_theta(self) -> csr_array:
         """Θ with 1 for each variable set aside, which leaves the others as they are."""
+        if not self.aside.any():
+            return self.theta
         return csr_array(self.theta + diags_array(1.0 * self.aside))
 
     @cached_property

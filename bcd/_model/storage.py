@@ -6,7 +6,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from datetime import date
 from typing import Any
 
@@ -19,12 +19,15 @@ from .._common.memory import memory_limit
 from .._inputs.groups import Grouping
 from .._solver.passes import Pass, Recipe
 from .._solver.trimming import Trim
-from .factor_model import FactorGaussian
+from .distance_law import DistanceLaw
+from .factor_model import join_parts
+from .gaussian import BandFactors
 from .record import Certificate, Model, results_frame
 from .sparse import SparseGaussian
+from .validation import MEASURES, Validation
 
 FORMAT = "block-cholesky"
-VERSION = 4
+VERSION = 5
 
 Arrays = dict[str, np.ndarray]
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -54,10 +57,18 @@ def write_model(
         "passes": model.recipe.passes,
         "trim": model.recipe.trim,
         "weighted": model.is_weighted,
+        "validation": model.validation and _encode_validation(model.validation, arrays),
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _encode_validation(validation: Validation, arrays: Arrays) -> dict[str, Any]:
+    law = validation.law
+    arrays["skill"] = validation.skill
+    arrays["held_out"] = np.empty((3, 0)) if law is None else np.array(astuple(law))
+    return {"n_rows": validation.n_rows, "band_factors": validation.band_factors}
 
 
 def _encode(value: Any, arrays: Arrays) -> Any:
@@ -166,6 +177,8 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
         arrays |= {"loadings": np.empty((len(arrays["mean"]), 0)), "derived": np.empty(0, int)}
     if header["version"] < 4:  # no band was widened, and none says if its rows had weights
         header["weighted"], arrays["widening"] = False, np.ones(len(arrays["mean"]))
+    if header["version"] < 5:  # none kept what its held-out rows showed
+        header["validation"] = None
 
 
 def _read_arrays(archive: zipfile.ZipFile, members: list[str]) -> Arrays:
@@ -241,7 +254,7 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
     grouping = Grouping(order, sizes, names, labels)
     results, sparse = header["search_results"], SparseGaussian(mean, coef, theta, grouping.bounds)
     return Model(
-        FactorGaussian(sparse, loadings) if loadings.size else sparse,
+        join_parts(sparse, loadings),
         grouping,
         Certificate(**header["certificate"]),
         noise_scale,
@@ -249,8 +262,30 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         Recipe(tuple(Pass(*step) for step in header["passes"]), trim),
         derived,
         bool(header["weighted"]),
+        None if header["validation"] is None else _build_validation(header["validation"], arrays),
         widening=widening,
     )
+
+
+def _build_validation(header: dict[str, Any], arrays: Arrays) -> Validation:
+    skill, held_out = arrays["skill"], arrays["held_out"]
+    factors = BandFactors(*map(float, header["band_factors"]))
+    _require(
+        skill.shape == (len(arrays["mean"]), len(MEASURES)) and skill.dtype.kind == "f",
+        "its validation does not match its columns",
+    )
+    _require(all(0 < own < math.inf for own in factors), "a factor on its bands is not positive")
+    _require(
+        held_out.ndim == 2
+        and len(held_out) == 3
+        and held_out.dtype.kind == "f"
+        and np.isfinite(held_out).all()
+        and (held_out >= [[0], [1], [0]]).all()
+        and held_out[2].any() == (held_out.size > 0),
+        "its held-out distances are not valid",
+    )
+    law = DistanceLaw(*held_out) if held_out.size else None
+    return Validation(skill, int(header["n_rows"]), factors, law)
 
 
 def _require(condition: bool | np.bool_, problem: str) -> None:

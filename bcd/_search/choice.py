@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._common.arrays import Floats
 from .._common.errors import DegenerateFitError, warn
 from .._model.derived import Derived
+from .._model.validation import Validation
 from .._solver.passes import Outcome, Pass, Recipe, fit_recipe
 from .._solver.problem import Problem
 from .._solver.sample import Sample
@@ -30,6 +31,7 @@ from .record import DEGENERATE, NOT_CONVERGED, TOO_DENSE, Trial, tabulate
 from .rounds import fit_filled
 from .scoring import Scoring
 from .trials import Trials
+from .validating import validate
 
 Grids = tuple[list[float] | None, list[float] | None]
 
@@ -83,6 +85,7 @@ def choose_everything(
     whole: Problem,
     derived: Sequence[Derived],
     sample: Sample,
+    widening: Floats | float,
     splits: Sequence[Split],
     goal: Goal,
     n_factors: int | None,
@@ -128,7 +131,8 @@ def choose_everything(
         folds, filling = fill(runs, guess)
         fit_whole = partial(fit_filled, filling, n_jobs=n_jobs)
     with search(folds) as trials:
-        choice = _refit(fit_whole, derived, trials, effort.final_depth)
+        check = partial(validate, trials, sample, derived, widening, goal.scales_bands)
+        choice = _refit(fit_whole, derived, trials, effort.final_depth, check)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
 
 
@@ -156,13 +160,18 @@ def _start_trials(
 
 
 def _refit(
-    fit_whole: Callable[[Recipe], Outcome], derived: Sequence[Derived], trials: Trials, depth: int
+    fit_whole: Callable[[Recipe], Outcome],
+    derived: Sequence[Derived],
+    trials: Trials,
+    depth: int,
+    check: Callable[[Trial], Validation | None] = lambda _: None,
 ) -> Choice:
     """Fit the whole table as the best trial that has an answer there, as its folds may not show."""
     while best := trials.best(depth):
         if best.recipe.trim.n_factors and len(best.scores) < len(trials.scoring.layers):
             trials.run([best.recipe], len(trials.scoring.layers))  # for its blend
             continue
+        validation = check(best)  # while the folds still have their trimmed tables
         for own in trials.fitter.problems:
             own.forget()
         fit, problem, trimmed = fit_whole(best.recipe)
@@ -175,7 +184,7 @@ def _refit(
                     "Raise max_iter.",
                     ConvergenceWarning,
                 )
-            return Choice(fit, problem, best.recipe, None, derived, trimmed, best.blend)
+            return Choice(fit, problem, best.recipe, None, derived, trimmed, best.blend, validation)
     if any(trial.status == TOO_DENSE for trial in trials.tried.values()):
         raise MemoryError(
             "At every lambda2 tried, the links in a large group would not fit in memory. Try "

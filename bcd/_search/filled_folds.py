@@ -98,11 +98,14 @@ def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:
     train, test = (rows[np.isin(rows, table.sample.counted)] for rows in split)
     sample = table.sample.select(table.problem.layout.row_at[fold.problem.layout.columns])
     design = table.part(train, sample.take(train), fold.problem).design()
-    held_out = table.part(test, sample.take(test), fold.problem, most_draws=1).rows()
+    unfilled = sample.take(test)
+    held_out = table.part(test, unfilled, fold.problem, most_draws=1).rows()
+    complete_first = np.argsort(np.isnan(unfilled.ordered).any(axis=1), kind="stable")
     return fold._replace(
         problem=replace(fold.problem, design=design),
         criterion=held_out_criterion(design, held_out, loss),
         held_out=held_out,
+        unfilled=unfilled.take(complete_first),
     )
 
 

@@ -132,7 +132,7 @@ class Filling:
         return filled.design(problem.design.centred, banded, self._spread())
 
     def rows(self) -> Sample:
-        """A row with holes becomes two for each draw, which share its weight."""
+        """Complete rows come first. Any other becomes two for each draw, which share its weight."""
         if not len(self._rows):
             return self.sample
         ordered, shares = self.sample.ordered, self.sample.shares

@@ -31,6 +31,7 @@ class Fold(NamedTuple):
     held_out: Sample | None = None  # an information criterion has none
     weight: float = 1  # in the mean over the folds, where the weights average 1
     penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
+    unfilled: Sample | None = None  # if `held_out` was filled: its first rows, with their holes
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:

@@ -17,6 +17,7 @@ class Goal:
     fold_exponent: float  # a fold's penalties are the whole table's times (n / its own n) ** this
     flatten: bool  # how factors are trimmed
     blends: Blends
+    scales_bands: bool  # to the held-out errors
     # Times (log p) / n, for any edge at all: of so many pairs, the strongest survive by chance.
     first_edge_price: float = 0
 
@@ -31,6 +32,7 @@ GOALS = {
         fold_exponent=1,
         flatten=False,
         blends=Blends(cs=(2 ** np.linspace(-4, 6, 81)).tolist(), rhos=(0, 0.1, 0.3, 0.6, 1)),
+        scales_bands=True,
     ),
     # Likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω dense,
     # and so would what capping leaves of each factor.
@@ -42,6 +44,7 @@ GOALS = {
         fold_exponent=-0.5,
         flatten=True,
         blends=Blends(),
+        scales_bands=False,
         first_edge_price=3,
     ),
 }

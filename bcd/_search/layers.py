@@ -6,11 +6,11 @@ So a candidate can be dropped after a layer or two. The layers say which batches
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._solver.layout import Batch
+from .._solver.layout import Batch, Layout
 from .folds import Fold
 
 # A wider group is sampled in pieces, as its time grows faster than its size.
-_WIDEST = 256
+WIDEST = 256
 
 
 class Part(NamedTuple):
@@ -40,6 +40,10 @@ def rotating_layers(folds: Sequence[Fold]) -> list[Layer]:
     return [Layer(sorted(own, key=lambda part: -part.batches[0].number)) for own in layers if own]
 
 
+def widest_piece(layout: Layout) -> int:
+    return max(WIDEST, -(-int(layout.sizes.max()) // 5))
+
+
 def sampled_layers(folds: Sequence[Fold], n_columns: int | None) -> list[Layer]:
     """A layer for each fold: about this many of its columns, and others in each; or all of them."""
     layers = []
@@ -47,9 +51,9 @@ def sampled_layers(folds: Sequence[Fold], n_columns: int | None) -> list[Layer]:
         layout = fold.problem.layout
         # Folds keep the threads busy, so a narrow table is not cut up as it is for one fit.
         batches = (
-            layout.gather(_WIDEST)
+            layout.gather(WIDEST)
             if n_columns is None
-            else layout.sample(n_columns, max(_WIDEST, -(-layout.sizes.max() // 5)), i)
+            else layout.sample(n_columns, widest_piece(layout), i)
         )
         coverage = sum(batch.size for batch in batches) / len(layout.columns)
         layers.append(Layer([Part(i, [batch]) for batch in reversed(batches)], coverage))

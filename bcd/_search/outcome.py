@@ -11,6 +11,7 @@ from .._common.arrays import Floats, Ints
 from .._model.derived import Derived, derive
 from .._model.factor_model import Distribution, FactorGaussian
 from .._model.sparse import SparseGaussian
+from .._model.validation import Validation
 from .._solver.passes import Recipe
 from .._solver.problem import Problem
 from .._solver.solution import Rows, Solution
@@ -29,6 +30,7 @@ class Choice:
     derived: Sequence[Derived] = ()
     trimmed: Trimmed | None = None
     blend: Blend = field(default_factory=Blend)
+    validation: Validation | None = None
 
     @property
     def scale(self) -> Floats:
@@ -53,7 +55,9 @@ class Choice:
 
 
 def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
-    """A p x p matrix that has these rows and columns, and no other entries."""
+    """A p x p matrix that has these rows and columns, and no other entries. It takes over `data`."""
     starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
     indices = columns.astype(np.intc)[rows.indices]
-    return csr_array((rows.data, indices, starts), shape=(p, p)).sorted_indices()
+    matrix = csr_array((rows.data, indices, starts), shape=(p, p))
+    matrix.sort_indices()
+    return matrix

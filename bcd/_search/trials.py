@@ -17,6 +17,7 @@ class Trials:
     def __init__(self, scoring: Scoring, workers: Workers, progress: Progress) -> None:
         is_small = scoring.folds[0].problem.design.rows.size < _FEWEST_CELLS_TO_SHARE
         self.scoring, self._n_threads = scoring, 1 if is_small else workers.n_threads
+        self.workers = workers
         self.fitter = Fitter(scoring.folds, scoring.layers, workers, self._n_threads, progress)
         self.tried: dict[Recipe, Trial] = {}  # in the order asked for; each has a layer at least
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._common.arrays import Indices, Ints
+from .._common.arrays import Indices, Ints, Mask
 
 # Wide batches make the check's matrix product efficient; a small problem needs several.
 _BATCH_WIDTHS = (128, 256)
@@ -104,6 +104,16 @@ class Layout:
         middles = (np.arange(count) + (0.7 + 0.618 * turn) % 1) * p / count
         runs = np.unique(np.searchsorted(bounds[cuts], middles, side="right") - 1)
         return _as_batches(bounds, [(cuts[run], cuts[run + 1]) for run in runs])
+
+    def cover(self, wanted: Mask, widest: int, width: int) -> list[Batch]:
+        """The groups, or pieces as in `sample`, that start at a wanted column, in runs."""
+        bounds = split_groups(self.bounds, widest)
+        is_taken = wanted[bounds[:-1]]
+        spans = np.flatnonzero(np.diff(is_taken, prepend=False, append=False)).reshape(-1, 2)
+        cuts = (
+            first + np.array(gather_groups(bounds[first : end + 1], width)) for first, end in spans
+        )
+        return _as_batches(bounds, [run for own in cuts for run in pairwise(own)])
 
 
 def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]:

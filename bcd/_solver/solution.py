@@ -61,6 +61,12 @@ class Solution:
     n_operations: float  # what it took; src/common/runtime.pxd defines the unit
     shift: Floats | float = 0  # the mean, which only missing cells move from 0
 
+    @classmethod
+    def without_links(cls, first: int, end: int) -> "Solution":
+        size, starts = end - first, np.arange(end - first + 1, dtype=np.intc)
+        theta, empty = Rows(np.ones(size), first + starts[:-1], starts), Rows.empty(size)
+        return cls(first, empty, theta, empty, np.ones(size), 0, size, size, 0, 0, 0)
+
     @property
     def end(self) -> int:
         return self.first + len(self.noise_scale)

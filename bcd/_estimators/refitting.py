@@ -1,0 +1,42 @@
+"""A fitted model's table once more, for the functions that question its edges."""
+
+from numpy.typing import ArrayLike
+
+from .._common.errors import warn
+from .._inputs.weighting import check_weighted_table
+from .._model.derived import Derived
+from .._model.record import Model
+from .._search.redundancy import split_redundant
+from .._solver.sample import Sample
+from .base import Estimator
+from .preparing import Prepared, prepare_rows
+
+_FEWEST_ROWS = 4
+
+
+def sparse_part_of(model: object) -> Model:
+    if not isinstance(model, Estimator):
+        raise ValueError(f"model must be one of the four estimators of bcd; got {model!r:.60}.")
+    return model._model.sparse_part
+
+
+def prepare_again(
+    model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None, purpose: str
+) -> Prepared:
+    """Without the rows that have no weight, and not for EM. `purpose` names the caller."""
+    fitted = model._model
+    table, weights = check_weighted_table(X, sample_weight, model.missing == "em")
+    if fitted.is_weighted and sample_weight is None:
+        warn(f"The model was fitted with sample_weight, and {purpose} got none. Pass it here too.")
+    rows = model._in_group_order(table)[1][:, fitted.grouping.rank]
+    sample = Sample(rows, fitted.grouping.order, weights).without_idle_rows()
+    if (n := len(sample.values)) < _FEWEST_ROWS:
+        raise ValueError(f"{purpose} needs at least {_FEWEST_ROWS} rows; X has {n}.")
+    params = model.get_params(deep=False) | {"penalty": fitted.recipe.passes[0].penalty}
+    return prepare_rows(sample, fitted.grouping, params, derives=len(fitted.derived) > 0)
+
+
+def find_derived(model: Estimator, prepared: Prepared) -> list[Derived]:
+    if not len(model._model.derived):
+        return []
+    return split_redundant(prepared.problem, prepared.sample, model.n_jobs)[1]

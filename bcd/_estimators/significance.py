@@ -1,0 +1,152 @@
+"""Which edges are real, at a known rate of false ones. See docs/method.md."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, eye_array
+from scipy.special import ndtr
+
+from .._common.arrays import Floats, Ints
+from .._model.derived import Derived
+from .._model.record import Model
+from .._parallel.blas import limit_blas
+from .._parallel.threads import count_threads
+from .._search.filling import Filling
+from .._solver.design import CHUNK_CELLS
+from .._solver.overlap import seen_patterns
+from .._solver.trimming import decompose, trim_design
+from .base import Estimator
+from .preparing import Prepared
+from .refitting import find_derived, prepare_again, sparse_part_of
+
+
+def significance(
+    model: Estimator, X: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Test each of a model's edges, with control of the false discovery rate.
+
+    Of the edges with a `q_value` of at most 0.05, about 5% or fewer are false, if the rows are
+    independent and Gaussian. With factors, the edges are those of `sparse_part_`.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X : array or DataFrame
+        The table that it was fitted on.
+    sample_weight : array of shape (n,) or None
+        The weights that it was fitted with.
+
+    Returns
+    -------
+    DataFrame
+        `model.edges()` with `z`, which is about standard normal where there is no edge, and
+        `q_value`; the most significant first.
+
+    Examples
+    --------
+    >>> X, truth = bcd.datasets.make_staged([5] * 3, 400, random_state=0)
+    >>> edges = bcd.significance(bcd.BlockCholesky([5] * 3).fit(X), X)
+    >>> bool(truth[edges["source"][0], edges["target"][0]] != 0)
+    True
+    """
+    edges = tested_edges(model, X, sample_weight)
+    return edges.iloc[np.argsort(-edges["z"].abs().to_numpy(), kind="stable")].reset_index(
+        drop=True
+    )
+
+
+def tested_edges(model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None) -> pd.DataFrame:
+    """The same, in the order of `edges()`."""
+    sparse = sparse_part_of(model)
+    prepared = prepare_again(model, X, sample_weight, "significance")
+    derived, (places, correlations) = find_derived(model, prepared), sparse.ranked_links()
+    with limit_blas(count_threads(model.n_jobs)):
+        z = _z_scores(model._model, prepared, derived, places, correlations)
+    p = int(np.sum(~sparse.distribution.aside))
+    return sparse.edges().assign(z=z, q_value=_q_values(z, p * (p - 1) // 2))
+
+
+def _z_scores(
+    model: Model, prepared: Prepared, derived: Sequence[Derived], places: Ints, correlations: Floats
+) -> Floats:
+    """Given its copy, a column depends on nothing else. So the others are tested without those."""
+    z, p = np.zeros(len(correlations)), model.distribution.p
+    columns, parts = prepared.problem.layout.columns, _in_free_columns(derived, p)
+    if not (len(z) and len(columns)):
+        return z
+    # A copy stands for its original, and a total for no one column.
+    originals = np.where(np.diff(parts.indptr) == 1, parts.indices[parts.indptr[:-1]], -1)
+    signs = np.sign(parts.data[parts.indptr[:-1]])[places].prod(axis=0)
+    rows = np.append(prepared.problem.layout.row_at, -1)[originals[places]]
+    is_tested = (rows.min(axis=0) >= 0) & (rows[0] != rows[1])
+
+    precision = model.sparse.sparse_precision()
+    precision = csr_array(parts.T @ precision @ parts) if derived else precision
+    precision = csr_array(precision[columns][:, columns])
+    pairs = rows[:, is_tested]
+    correlation = _debiased_correlations(precision, _variables(model, prepared, derived), pairs)
+    z[is_tested] = signs[is_tested] * correlation * np.sqrt(_count_rows(model, prepared, pairs))
+
+    relations = {(part, own.place) for own in derived for part in own.parts.tolist()}
+    is_exact = pd.MultiIndex.from_arrays(places).isin(relations) if relations else False
+    return np.where(is_exact, np.copysign(np.inf, correlations), z)
+
+
+def _in_free_columns(derived: Sequence[Derived], p: int) -> csr_array:
+    """A row for each variable, with its slopes on those that are not derived."""
+    slopes = eye_array(p, format="lil")
+    for own in derived:
+        slopes[[own.place]] = csr_array(own.slopes[None]) @ slopes[own.parts].tocsr()
+    return csr_array(slopes)
+
+
+def _variables(model: Model, prepared: Prepared, derived: Sequence[Derived]) -> Floats:
+    """Rows whose products are the covariance of the table, as filled and trimmed."""
+    design, sample, trim = prepared.problem.design, prepared.sample, model.recipe.trim
+    assert sample is not None
+    if sample.has_holes:
+        filling = Filling(sample, prepared.problem, derived)
+        filling.redraw(model.distribution)
+        design = filling.design()
+    if model.has_factors:
+        design = trim_design(design, decompose(design.rows, trim.n_factors), trim).design
+    return design.rows * design.scale[:, None]
+
+
+def _debiased_correlations(precision: csr_array, variables: Floats, pairs: Ints) -> Floats:
+    """Liu's estimate of each pair's partial correlation, which is free of the penalty's bias."""
+    residuals, (left, right) = precision @ variables, pairs
+    lengths = np.linalg.norm(residuals, axis=1)
+    # Each residual is Ω_ii times Liu's, and these are the roots of his r_ii.
+    spreads = lengths / np.where(lengths > 0, precision.diagonal(), 1)
+    entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
+    corrections = spreads[left] / np.maximum(lengths[right], np.finfo(float).tiny)
+    corrections += spreads[right] / np.maximum(lengths[left], np.finfo(float).tiny)
+    residuals /= np.where(lengths > 0, lengths, 1)[:, None]
+    return _products(residuals, pairs) - entries * corrections
+
+
+def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats | float:
+    """Those that have both cells, less what the mean and the factors use up."""
+    design, sample = prepared.problem.design, prepared.sample
+    assert sample is not None
+    count = max(design.n_samples - design.centred - model.recipe.trim.n_factors, 0)
+    return count * _products(seen_patterns(sample), pairs) if sample.has_holes else count
+
+
+def _products(rows: np.ndarray, pairs: Ints) -> Floats:
+    chunks = np.array_split(pairs, 1 + pairs.shape[1] * rows.shape[1] // CHUNK_CELLS, axis=1)
+    return np.concatenate(
+        [np.einsum("ij,ij->i", rows[left], rows[right]) for left, right in chunks]
+    )
+
+
+def _q_values(z: Floats, n_pairs: int) -> Floats:
+    """Benjamini and Hochberg's, where every pair that is no edge has a p-value of 1."""
+    weakest_first = np.argsort(np.abs(z), kind="stable")
+    rates = 2 * ndtr(-np.abs(z[weakest_first])) * n_pairs / np.arange(len(z), 0, -1)
+    q_values = np.empty(len(z))
+    q_values[weakest_first] = np.minimum.accumulate(rates.clip(max=1))
+    return q_values

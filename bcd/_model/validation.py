@@ -1,0 +1,26 @@
+"""What held-out rows have shown of a model."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .._common.arrays import Floats
+from .distance_law import DistanceLaw
+from .gaussian import BandFactors, Gaussian
+
+MEASURES = ("r2", "mae", "coverage")
+
+
+@dataclass(frozen=True)
+class Validation:
+    skill: Floats  # a row for each variable in group order, with its MEASURES; NaN if it has none
+    n_rows: int
+    band_factors: BandFactors
+    law: DistanceLaw | None  # None if no held-out row had a cell to judge
+
+    def frame(self, model: Gaussian) -> pd.DataFrame:
+        """In the user's order."""
+        grouping = model.grouping
+        frame = pd.DataFrame(self.skill[grouping.rank], model.column_index(), list(MEASURES))
+        frame.insert(0, "group", model.group_index().repeat(grouping.sizes)[grouping.rank])
+        return frame

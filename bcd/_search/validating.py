@@ -1,0 +1,142 @@
+"""From the winner's held-out errors to its skill, its bands and the law of its distances."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._common.arrays import Floats, Mask
+from .._model.derived import Derived
+from .._model.distance_law import DistanceLaw
+from .._model.gaussian import BAND_DEVIATIONS, BAND_LEVEL, BandFactors
+from .._model.validation import Validation
+from .._parallel.threads import Team, run_cancellable
+from .._solver.design import count_effective
+from .._solver.sample import Sample
+from .fold_models import FoldModel, FoldModels
+from .held_out_errors import Errors, HeldOutErrors, measure_errors
+from .record import Trial
+from .trials import Trials
+
+_MOST_DISTANCES, _MOST_CELLS = 2000, 50_000  # enough for a tail, and for a quantile
+_NARROWEST = 0.5  # rare counts are nearly always forecast exactly, and still have a spread
+_CLEARLY_APART = 1.1  # closer factors for forecasts and for imputation differ only by chance
+_DRAW_ROUNDS = 3
+
+
+def validate(
+    trials: Trials,
+    sample: Sample,
+    derived: Sequence[Derived],
+    widening: Floats | float,
+    scales_bands: bool,
+    winner: Trial,
+) -> Validation:
+    """`sample` and `widening` are those of the whole table."""
+    models, n_samples = FoldModels(trials, winner), sample.n_samples
+    folds, gains = [], []
+
+    def measure(team: Team) -> None:
+        for model in (models.model(number) for number, own in enumerate(models.parts) if own):
+            team.check_stop()
+            folds.append(measure_errors(model, derived, team))
+            gains.append(_gain_from_all_rows(model, n_samples))
+
+    run_cancellable(measure, trials.workers.n_threads)
+    first_end = int(trials.scoring.folds[0].problem.layout.sizes[0])
+    widening = np.reshape(np.where(np.isinf(widening), 1, widening), (-1, 1))
+    factors = _band_factors(folds, first_end, widening) if scales_bands else BandFactors()
+    n_rows = min(sum(len(own.weights) for own in folds), len(sample.counted))
+    skill = _skill(folds, factors.forecast, widening)
+    return Validation(skill, n_rows, factors, _law(folds, gains, n_samples))
+
+
+def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> Floats:
+    def total(cells: Callable[[HeldOutErrors], Floats | Mask]) -> Floats:
+        return np.sum([np.where(own.is_scored, cells(own), 0) @ own.weights for own in folds], 0)
+
+    def errors(own: HeldOutErrors) -> Floats:
+        return np.abs(own.forecasts.with_means + factor * own.forecasts.of_draws)
+
+    def covered(own: HeldOutErrors) -> Floats:
+        return np.heaviside(
+            BAND_DEVIATIONS * factor * widening * own.forecasts.std - errors(own), 1
+        )
+
+    counts, spread = total(lambda own: own.is_scored), total(lambda own: own.centred**2)
+    counts, spread = (np.where(own > 0, own, np.nan) for own in (counts, spread))
+    r2 = 1 - total(lambda own: errors(own) ** 2) / spread
+    return np.column_stack([r2, total(errors) / counts, total(covered) / counts])
+
+
+def _band_factors(folds: Sequence[HeldOutErrors], first_end: int, widening: Floats) -> BandFactors:
+    """The first group has nothing to be forecast from, unless it is the only one."""
+    is_later = np.arange(len(folds[0].centred))[:, None] >= first_end
+    if not any((own.is_fitted & is_later).any() for own in folds):
+        is_later[:] = True
+    forecasts = np.hstack(
+        [_cells(own.forecasts, own.is_fitted & is_later, own.weights, widening) for own in folds]
+    )
+    imputations = np.hstack(
+        [_cells(own.imputations, own.is_fitted, own.weights, widening) for own in folds]
+    )
+    factors = BandFactors(_covering_factor(forecasts), _covering_factor(imputations))
+    if max(factors) > _CLEARLY_APART * min(factors):
+        return factors
+    return BandFactors(*[float(np.sqrt(np.prod(factors)))] * 2)
+
+
+def _cells(errors: Errors, counted: Mask, weights: Floats, widening: Floats) -> Floats:
+    """A column for each: its error with the means and that of the draws, and its weight."""
+    std = errors.std * widening
+    counted = counted & np.isfinite(std)
+    parts = errors.with_means / std, errors.of_draws / std, weights
+    return np.array([np.broadcast_to(own, counted.shape)[counted] for own in parts])
+
+
+def _covering_factor(cells: Floats) -> float:
+    """The one at which the bands cover their share. The draws are as much too narrow as they."""
+    if (count := cells.shape[1]) > _MOST_CELLS:
+        cells = cells[:, np.random.default_rng(0).integers(count, size=_MOST_CELLS)]
+    with_means, of_draws, weights = cells
+    if not count:
+        return 1
+    factor, level = 1.0, min(BAND_LEVEL * (1 + 1 / count), 1)
+    for _ in range(_DRAW_ROUNDS if of_draws.any() else 1):
+        sizes = np.abs(with_means + factor * of_draws)
+        order = np.argsort(sizes)
+        shares = np.cumsum(weights[order])
+        size = sizes[order[np.searchsorted(shares, level * shares[-1])]]
+        factor = max(float(size) / BAND_DEVIATIONS, _NARROWEST)
+    return factor
+
+
+def _gain_from_all_rows(model: FoldModel, n_samples: float) -> float:
+    """The factor by which a new row is nearer to the final model than to this one.
+
+    It is that of a regression on the factors alone. More rows also bring more links, whose errors
+    take up part of it.
+    """
+
+    def inflation(n: float) -> float:
+        return (n + 1) / max(n - 3 - model.n_factors, n / 4)
+
+    ratio = inflation(n_samples) / inflation(model.fold.problem.design.n_samples)
+    return float(min(ratio, 1) ** (1 / (1 + model.links_each)))
+
+
+def _law(
+    folds: Sequence[HeldOutErrors], gains: Sequence[float], n_samples: float
+) -> DistanceLaw | None:
+    rows = np.hstack(
+        [
+            [gain * own.distances, own.is_fitted.sum(axis=0), own.weights]
+            for own, gain in zip(folds, gains, strict=True)
+        ]
+    )
+    rows = rows[:, rows[1] > 0]
+    if not rows.size:
+        return None
+    distances, counts, weights = rows[:, :: -(-rows.shape[1] // _MOST_DISTANCES)].copy()
+    shares = weights / weights.sum()
+    # A splitter may hold a row out more than once.
+    return DistanceLaw(distances, counts, shares * min(count_effective(shares), n_samples))
