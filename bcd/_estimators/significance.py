@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.special import ndtr
 
 from .._common.arrays import Floats, Ints
@@ -20,6 +20,11 @@ from .._solver.trimming import decompose, trim_design
 from .base import Estimator
 from .preparing import Prepared
 from .refitting import find_derived, prepare_again, sparse_part_of
+
+# A column with more links than a tenth of the rows has fitted noise, which its z would take for
+# signal. Without this, a quarter of the edges kept can be false where a dense graph has few rows.
+_FREE_LINKS, _ROWS_PER_LINK, _LEAST_SHARE = 0.1, 2, 0.25
+_ROUNDING = 1e-9
 
 
 def significance(
@@ -128,12 +133,24 @@ def _debiased_correlations(precision: csr_array, variables: Floats, pairs: Ints)
     return _products(residuals, pairs) - entries * corrections
 
 
-def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats | float:
-    """Those that have both cells, less what the mean and the factors use up."""
+def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats:
+    """Those that have both cells, less what the factors and many links use up."""
     design, sample = prepared.problem.design, prepared.sample
     assert sample is not None
-    count = max(design.n_samples - design.centred - model.recipe.trim.n_factors, 0)
-    return count * _products(seen_patterns(sample), pairs) if sample.has_holes else count
+    n = max(design.n_samples - model.recipe.trim.n_factors, 1)
+    links = _count_links(model)[prepared.problem.layout.columns][pairs].max(axis=0)
+    counts = np.clip(n - _ROWS_PER_LINK * (links - _FREE_LINKS * n), _LEAST_SHARE * n, n)
+    return counts * _products(seen_patterns(sample), pairs) if sample.has_holes else counts
+
+
+def _count_links(model: Model) -> Ints:
+    """Of each column, in the matrices that the penalties made sparse."""
+    links, theta = model.sparse.coef, model.sparse.solvable_theta
+    if model.recipe.last.penalty == "convex":
+        units = diags_array(theta.diagonal() ** -0.5)
+        links = abs(units @ (theta @ links) @ units) > _ROUNDING
+    links = links != 0
+    return np.asarray(links.sum(axis=0) + links.sum(axis=1) + np.diff(theta.indptr) - 1)
 
 
 def _products(rows: np.ndarray, pairs: Ints) -> Floats:

@@ -131,7 +131,7 @@ def choose_everything(
         folds, filling = fill(runs, guess)
         fit_whole = partial(fit_filled, filling, n_jobs=n_jobs)
     with search(folds) as trials:
-        check = partial(validate, trials, sample, derived, widening, goal.scales_bands)
+        check = partial(validate, trials, whole, len(sample.counted), widening, goal.scales_bands)
         choice = _refit(fit_whole, derived, trials, effort.final_depth, check)
     return replace(choice, results=tabulate(list(trials.tried.values()), with_recipes=True))
 

@@ -105,7 +105,7 @@ def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:
         problem=replace(fold.problem, design=design),
         criterion=held_out_criterion(design, held_out, loss),
         held_out=held_out,
-        unfilled=unfilled.take(complete_first),
+        as_given=table.sample.take(test[complete_first]),
     )
 
 

@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold, check_cv
 from .._common.arrays import Ints
 from .._common.errors import warn
 from .._inputs.arguments import check_integer
+from .._model.derived import Derived
 from .._parallel.threads import count_threads, map_on_threads
 from .._solver.problem import Problem, has_dense_room
 from .._solver.sample import Sample
@@ -17,7 +18,7 @@ from .._solver.sparsity import lowest_searched_level
 from .advice import warn_if_autocorrelated
 from .criteria import Criterion, Loss
 from .holes import holes_of
-from .redundancy import informative_columns
+from .redundancy import split_redundant
 
 Split = tuple[Ints, Ints]
 
@@ -31,7 +32,9 @@ class Fold(NamedTuple):
     held_out: Sample | None = None  # an information criterion has none
     weight: float = 1  # in the mean over the folds, where the weights average 1
     penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
-    unfilled: Sample | None = None  # if `held_out` was filled: its first rows, with their holes
+    # The first rows of `held_out`, with any holes that it has had filled, and with every column.
+    as_given: Sample | None = None
+    derived: Sequence[Derived] = ()  # of the columns left out, as its training rows have them
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
@@ -90,13 +93,13 @@ def make_folds(
         # Centring, scales, the pilot and the filling of holes come from the training rows alone.
         train, test = (sample.take(rows).without_idle_rows() for rows in split)
         problem = whole.on_sample(train)
-        kept = informative_columns(problem, train)
+        kept, derived = split_redundant(problem, train, n_jobs)
         if len(kept) == 0:
             raise ValueError("cv gives a training fold in which every column is constant.")
         problem, held_out = problem.select(kept), test.select(kept)
         criterion = holes_of(whole).held_out_criterion(problem.design, held_out, loss)
         weight = float(sample.mean_weight(split[1]) / mean_weight)
-        return Fold(problem, criterion, held_out, weight)
+        return Fold(problem, criterion, held_out, weight, as_given=test, derived=derived)
 
     return map_on_threads(make, splits, count_threads(n_jobs))
 

@@ -1,15 +1,14 @@
 """A fold's held-out rows under its model. Arrays have a row for each of the table's columns."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from .._common.arrays import Floats, Mask
+from .._common.arrays import Floats, Ints, Mask
 from .._model.completion import Query, complete
-from .._model.derived import Derived, derive
+from .._model.derived import derive
 from .._model.factor_model import Distribution, join_parts, parts_of
 from .._model.precision import Precision
 from .._model.solves import paired_sums
@@ -40,9 +39,11 @@ class HeldOutErrors(NamedTuple):
     distances: Floats  # squared, of each row's fitted cells
 
 
-def measure_errors(model: FoldModel, derived: Sequence[Derived], team: Team) -> HeldOutErrors:
+def measure_errors(model: FoldModel, columns: Ints, team: Team) -> HeldOutErrors:
+    """`columns` are the places of those that the whole table's problem has."""
     whole, muted = model.distribution, _muting(model.distribution, ~model.is_fitted)
-    centred, seen, weights = _held_out_rows(model)
+    given, centred, weights = _held_out_rows(model, columns)
+    seen = ~np.isnan(given)
     n_rows, holes = len(weights), ~seen & model.is_fitted[:, None]
     if holes.any():
         # The fold's own model fills the holes that it covers. The others keep the guess's draws.
@@ -63,33 +64,34 @@ def measure_errors(model: FoldModel, derived: Sequence[Derived], team: Team) -> 
     imputations = split(pulls / precision.diagonal[:, None], 1 / precision.diagonal)
 
     is_fitted = seen & model.is_fitted[:, None]
-    is_scored, derived = is_fitted.copy(), _derivable(derived, model)
-    (sparse, loadings), centred = parts_of(whole), centred.copy()
-    for own in derived:  # their relations hold in every row
+    is_scored, (sparse, loadings) = is_fitted.copy(), parts_of(whole)
+    share_fitted = model.is_fitted[~whole.aside].mean()
+    for own in model.fold.derived:
+        misfits = given[own.place] - own.intercept - own.slopes @ given[own.parts]
+        is_scored[own.place] = is_scored[own.parts].all(axis=0) & ~np.isnan(misfits)
         centred[own.place] = own.slopes @ centred[own.parts]
-        is_scored[own.place] = is_scored[own.parts].all(axis=0)
+        centred[own.place, :n_rows] += (misfits := np.nan_to_num(misfits))
         loadings[own.place] = own.slopes @ loadings[own.parts]
-    forecasts = split(*step_errors(join_parts(derive(sparse, derived), loadings), centred, team))
+        # Counts that agreed by chance disagree in new rows, and can make most of their distance.
+        distances += (misfits / own.noise) ** 2 * share_fitted
+    with_derived = join_parts(derive(sparse, model.fold.derived), loadings)
+    forecasts = split(*step_errors(with_derived, centred, team))
     return HeldOutErrors(
         centred[:, :n_rows], is_scored, is_fitted, weights, forecasts, imputations, distances
     )
 
 
-def _held_out_rows(model: FoldModel) -> tuple[Floats, Mask, Floats]:
-    """Centred and without holes; the cells that were seen; and the rows' weights."""
+def _held_out_rows(model: FoldModel, columns: Ints) -> tuple[Floats, Floats, Floats]:
+    """As they were given; the fold's columns, centred and without holes; and the rows' weights."""
     fold, whole = model.fold, model.distribution
-    filled, given, columns = (
-        fold.held_out,
-        fold.unfilled or fold.held_out,
-        fold.problem.layout.columns,
-    )
-    assert filled is not None
-    assert given is not None
-    rows = np.arange(0, len(given.values), -(-len(given.values) // _MOST_ROWS))
-    centred, seen = np.zeros((whole.p, len(rows))), np.zeros((whole.p, len(rows)), dtype=bool)
-    centred[columns] = (filled.take(rows).ordered - whole.mean[columns]).T
-    seen[columns] = ~np.isnan(given.take(rows).ordered).T
-    return centred, seen, np.ones(len(rows)) if given.weights is None else given.weights[rows]
+    assert fold.held_out is not None
+    assert fold.as_given is not None
+    rows = np.arange(0, count := len(fold.as_given.values), -(-count // _MOST_ROWS))
+    sample, kept = fold.as_given.take(rows), fold.problem.layout.columns
+    given, centred = np.full((whole.p, len(rows)), np.nan), np.zeros((whole.p, len(rows)))
+    given[columns] = sample.ordered.T
+    centred[kept] = (fold.held_out.take(rows).ordered - whole.mean[kept]).T
+    return given, centred, np.ones(len(rows)) if sample.weights is None else sample.weights
 
 
 def _muting(whole: Distribution, is_muted: Mask) -> Distribution:
@@ -99,13 +101,3 @@ def _muting(whole: Distribution, is_muted: Mask) -> Distribution:
     sparse, loadings = parts_of(whole)
     theta = csr_array(diags_array(np.where(is_muted, _MUTED, 1)) @ sparse.theta)
     return join_parts(replace(sparse, theta=theta), loadings)
-
-
-def _derivable(derived: Sequence[Derived], model: FoldModel) -> list[Derived]:
-    """Those that the fold has left out, and all of whose parts it has."""
-    is_known, found = ~model.distribution.aside, []
-    for own in derived:
-        if not is_known[own.place] and is_known[own.parts].all():
-            is_known[own.place] = True
-            found.append(own)
-    return found

@@ -55,7 +55,7 @@ class Choice:
 
 
 def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
-    """A p x p matrix that has these rows and columns, and no other entries. It takes over `data`."""
+    """A p x p matrix with only these rows and columns. It takes over their `data`."""
     starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
     indices = columns.astype(np.intc)[rows.indices]
     matrix = csr_array((rows.data, indices, starts), shape=(p, p))

@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._common.arrays import Floats, Mask
-from .._model.derived import Derived
 from .._model.distance_law import DistanceLaw
 from .._model.gaussian import BAND_DEVIATIONS, BAND_LEVEL, BandFactors
 from .._model.validation import Validation
 from .._parallel.threads import Team, run_cancellable
 from .._solver.design import count_effective
-from .._solver.sample import Sample
+from .._solver.problem import Problem
 from .fold_models import FoldModel, FoldModels
 from .held_out_errors import Errors, HeldOutErrors, measure_errors
 from .record import Trial
@@ -25,27 +24,27 @@ _DRAW_ROUNDS = 3
 
 def validate(
     trials: Trials,
-    sample: Sample,
-    derived: Sequence[Derived],
+    whole: Problem,
+    n_rows: int,
     widening: Floats | float,
     scales_bands: bool,
     winner: Trial,
 ) -> Validation:
-    """`sample` and `widening` are those of the whole table."""
-    models, n_samples = FoldModels(trials, winner), sample.n_samples
+    """The winner must still have its fits. `n_rows` and `widening` are the whole table's."""
+    models, n_samples = FoldModels(trials, winner), whole.design.n_samples
     folds, gains = [], []
 
     def measure(team: Team) -> None:
         for model in (models.model(number) for number, own in enumerate(models.parts) if own):
             team.check_stop()
-            folds.append(measure_errors(model, derived, team))
+            folds.append(measure_errors(model, whole.layout.columns, team))
             gains.append(_gain_from_all_rows(model, n_samples))
 
     run_cancellable(measure, trials.workers.n_threads)
-    first_end = int(trials.scoring.folds[0].problem.layout.sizes[0])
+    first_end = int(whole.layout.sizes[0])
     widening = np.reshape(np.where(np.isinf(widening), 1, widening), (-1, 1))
     factors = _band_factors(folds, first_end, widening) if scales_bands else BandFactors()
-    n_rows = min(sum(len(own.weights) for own in folds), len(sample.counted))
+    n_rows = min(sum(len(own.weights) for own in folds), n_rows)
     skill = _skill(folds, factors.forecast, widening)
     return Validation(skill, n_rows, factors, _law(folds, gains, n_samples))
 

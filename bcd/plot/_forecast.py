@@ -1,28 +1,27 @@
-"""One row and its forecast."""
+"""The picture of one row and its forecast."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._common.arrays import Floats
+from .._common.arrays import Ints
 from .._estimators.base import Estimator
-from .._inputs.tables import check_table
-from .._model.record import Model
+from .._model.gaussian import BAND_DEVIATIONS
+from ._row import Columns, Row, name_measures
 from ._style import LEGEND_ABOVE, as_texts, get_axes, label_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LINES = 8
-_DRAWS = 400  # close enough for a picture, and they need no dense matrix
-# Columns form a curve if the typical and the largest step between them are below these deviations.
-_SMOOTH, _UNBROKEN = 0.4, 2
-_ALIKE = 5  # columns share an axis if their spreads and means are within this many deviations
+_MOST_PANELS, _MOST_OVERLAID, _MOST_NAMED, _MOST_DOTS = 8, 2, 24, 150
+_NAMED_CONTEXT, _CURVE_CONTEXT = 6, 70  # known columns in view; a curve is read by its shape
+_IN_DEVIATIONS = "standard deviations from the mean"
+_KNOWN, _FORECAST, _ACTUAL = "0.3", "C0", "C3"
 
 
 def forecast(
@@ -34,9 +33,9 @@ def forecast(
 ) -> Axes:
     """One row in group order: what is known, the forecast of the rest, and its 95% band.
 
-    Unlike columns are put on a common scale, in standard deviations from their means. A few
-    measures that recur in every group get a line each. Of a long row, the view starts a little
-    before the forecast.
+    Measures that recur in every group get a panel each, in their own units; two share one, and of
+    more than eight, a forecast far ahead shows some. Up to eight forecasts of unlike columns get a
+    panel each too, and more are put on a common scale. The view starts a little before them.
 
     Parameters
     ----------
@@ -44,6 +43,7 @@ def forecast(
     x_early, actual : Series or array
         One row of what `model.forecast` takes, and optionally of what it returns.
     ax : matplotlib Axes or None
+        Any panels are its `child_axes`.
 
     Returns
     -------
@@ -54,114 +54,123 @@ def forecast(
     >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
     >>> ax = bcd.plot.forecast(bcd.BlockCholesky([5] * 3).fit(X), X[0, :10], actual=X[0, 10:])
     """
-    gaussian = model._model
-    row = _Row.of(gaussian, x_early, actual)
-    ax, names, sizes = (
-        get_axes(ax),
-        gaussian.column_index()[gaussian.grouping.order],
-        gaussian.grouping.sizes,
-    )
-    draws = gaussian.distribution.sample(_DRAWS, np.random.default_rng(0))
-    centre, spread = (
-        gaussian.distribution.mean,
-        np.where(gaussian.distribution.aside, 1, draws.std(axis=0)),
-    )
-    is_curve = _is_curve(centre, spread, (draws - centre) / spread, int(sizes[-1]))
-    is_level = np.nanmax(centre) - np.nanmin(centre) < _ALIKE * np.median(spread)
-    alike = is_curve or (is_level and spread.max() < _ALIKE * spread.min())
-    if not alike:
-        row = row.standardised(centre, spread)
-        ax.set_ylabel("standard deviations from the mean")
-    first = int(np.flatnonzero(np.isnan(row.known))[0])
-    if not is_curve and np.ptp(sizes) == 0 and 1 < sizes[0] <= _MOST_LINES and len(sizes) > 3:
-        _draw_measures(ax, row, first, as_texts(names[-sizes[0] :]), gaussian.grouping.names)
+    fitted = model._model
+    row, columns, grouping = Row.of(fitted, x_early, actual), Columns.of(fitted), fitted.grouping
+    ax, names, sizes = get_axes(ax), fitted.column_index()[grouping.order], grouping.sizes
+    is_far = len(row.unknown) > max(3 * sizes[0], _MOST_DOTS)
+    recurs = np.ptp(sizes) == 0 and len(sizes) > 3 and sizes[0] > 1 and not columns.is_curve
+    if recurs and (sizes[0] <= _MOST_PANELS or is_far):
+        _draw_measures(ax, row, columns, name_measures(names, sizes[0]), grouping.names)
+    elif not columns.share_an_axis and len(row.unknown) <= _MOST_PANELS:
+        _draw_apart(ax, row, columns, names)
     else:
-        _draw_columns(ax, row, first, names, joined=is_curve)
-    ax.legend(**LEGEND_ABOVE)
+        _draw_columns(ax, _on_one_axis(ax, row, columns), names, columns.is_curve)
+    labelled: Any = (ax.child_axes or [ax])[-1]
+    ax.legend(*labelled.get_legend_handles_labels(), **LEGEND_ABOVE)
     return ax
 
 
-class _Row(NamedTuple):
-    """In group order, with NaN where there is nothing to draw."""
-
-    known: Floats
-    mean: Floats
-    low: Floats
-    high: Floats
-    actual: Floats
-
-    @classmethod
-    def of(cls, model: Model, x_early: Any, actual: Any) -> _Row:
-        table = check_table(_one_row(x_early, "x_early"), "x_early", allow_nan=True)
-        given, others = model.split_columns(table)
-        mean, std = (model.spread(np.asarray(x), others)[0] for x in model.forecast(table, True))
-        real = np.full_like(mean, np.nan)
-        if actual is not None:
-            outcome = check_table(_one_row(actual, "actual"), "actual", allow_nan=True)
-            columns = model.locate(outcome)
-            if columns is None and outcome.values.shape[1] != len(others):
-                raise ValueError(f"actual must have the {len(others)} columns that are forecast.")
-            real = model.spread(outcome.values, others if columns is None else columns)[0]
-        return cls(
-            model.spread(table.values, given)[0], mean, mean - 1.96 * std, mean + 1.96 * std, real
-        )
-
-    def standardised(self, centre: Floats, spread: Floats) -> _Row:
-        return _Row(*((part - centre) / spread for part in self))
+def _start_of_forecast(row: Row) -> int:
+    """After the last known cell, or else at the first hole."""
+    end = int(np.flatnonzero(~np.isnan(row.known)).max(initial=-1)) + 1
+    return end if end < len(row.known) else int(row.unknown[0])
 
 
-def _is_curve(centre: Floats, spread: Floats, draws: Floats, size: int) -> bool:
-    """Whether each column follows on from its neighbour, and more so than from a group before."""
-    steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))
-    lags = 1, min(size, len(centre) - 1)
-    beside, apart = (
-        np.nanmedian(np.mean(draws[:, lag:] * draws[:, :-lag], axis=0)) for lag in lags
-    )
-    smooth = np.nanmedian(steps) < _SMOOTH and np.nanmax(steps) < _UNBROKEN
-    return bool(smooth and beside >= max(apart, _SMOOTH))
+def _on_one_axis(ax: Axes, row: Row, columns: Columns) -> Row:
+    ax.set_ylabel("value" if columns.share_an_axis else _IN_DEVIATIONS)
+    return row if columns.share_an_axis else row.standardised(columns)
 
 
-def _draw_columns(ax: Axes, row: _Row, first: int, names: pd.Index, joined: bool) -> None:
-    places = np.arange(len(names))
-    start = max(first - max(len(names) - first, 70), 0)
+def _draw_columns(ax: Axes, row: Row, names: pd.Index, is_curve: bool) -> None:
+    places, unknown = np.arange(len(names)), row.unknown
+    first = int(unknown[0])
+    is_named = len(unknown) <= _MOST_NAMED and not is_curve
+    context = max(len(names) - first, _CURVE_CONTEXT * is_curve)
+    start = max(first - (_NAMED_CONTEXT if is_named else context), 0)
     row = row._replace(known=np.where(places < start, np.nan, row.known))
-    dots: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 1 if joined else 0}
-    ax.plot(places, row.known, color="0.3", label="known", **dots)
-    ax.plot(places, row.mean, color="C0", label="forecast", **dots)
+    dots: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 1 if is_curve else 0}
+    ax.plot(places, row.known, color=_KNOWN, label="known", **dots)
+    ax.plot(places, row.mean, color=_FORECAST, label="forecast", **dots)
     # Each column gets a band of its own width, so a lone one shows too.
     sides = (places[:, None] + [-0.5, 0.5]).ravel()
     low, high = np.repeat([row.low, row.high], 2, axis=1)
-    ax.fill_between(sides, low, high, color="C0", alpha=0.25, linewidth=0, label="95% band")
-    if not np.isnan(row.actual).all():
-        ax.plot(places, row.actual, ".", color="C3", markersize=4, label="actual")
+    ax.fill_between(sides, low, high, color=_FORECAST, alpha=0.25, linewidth=0, label="95% band")
+    if row.has_actual:
+        ax.plot(places, row.actual, ".", color=_ACTUAL, markersize=4, label="actual")
     # Counted from the end, the ticks always name some of what is forecast.
-    label_ticks(ax.xaxis, places[start:][::-1], names[start:][::-1])
+    ticks: Ints = places[start:][::-1]
+    if is_named:
+        ticks = ticks if len(ticks) <= _MOST_NAMED else unknown
+        label_ticks(ax.xaxis, ticks, names[ticks], _MOST_NAMED)
+    else:
+        label_ticks(ax.xaxis, ticks, names[ticks])
     ax.set_xlim(start - 1, len(places))
 
 
+def _draw_apart(ax: Axes, row: Row, columns: Columns, names: pd.Index) -> None:
+    """Each forecast has an axis of its own, with the range that its column usually has."""
+    places = row.unknown
+    for i, place in enumerate(places):
+        panel = ax.inset_axes(((i + 0.45) / len(places), 0, 0.5 / len(places), 1))
+        usual = columns.centre[place] + BAND_DEVIATIONS * columns.spread[place] * np.array([-1, 1])
+        if row.low[place] < row.high[place]:  # else it is set aside
+            panel.fill_between([-1, 1], *usual, color="0.9", linewidth=0, label="95% of all rows")
+        panel.plot(0, row.mean[place], "o", color=_FORECAST, label="forecast")
+        band = [-0.6, 0.6], row.low[place], row.high[place]
+        panel.fill_between(*band, color=_FORECAST, alpha=0.25, linewidth=0, label="95% band")
+        if row.has_actual:
+            panel.plot(0, row.actual[place], "x", color=_ACTUAL, mew=2, label="actual")
+        panel.set(xlim=(-1, 1), xticks=[])
+        _trim_panel(panel)
+    label_ticks(ax.xaxis, np.arange(len(places)) + 0.7, names[places])
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlim=(0, len(places)), ylim=(0, 1), yticks=[], frame_on=False)
+
+
 def _draw_measures(
-    ax: Axes, row: _Row, first: int, measures: list[str], groups: Sequence[object]
+    ax: Axes, row: Row, columns: Columns, measures: list[str], groups: Sequence[object]
 ) -> None:
     size = len(measures)
-    start = max(first // size - max(2 * (len(groups) - first // size), 10), 0)
-    times = np.arange(start, len(groups))
-    for i, name in enumerate(measures):
-        known, mean, low, high, actual = (part[i::size][start:] for part in row)
-        path, colour = np.where(np.isnan(known), mean, known), f"C{i}"
-        ax.plot(times, known, ".-", color=colour, label=name)
-        ax.plot(times, path, ":", color=colour)
-        low, high = (np.where(np.isnan(known), side, known) for side in (low, high))
-        ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
-        ax.plot(times, actual, "x", color=colour)
-    label_ticks(ax.xaxis, times, groups[start:])
-    marks = "; crosses are actual" * (not np.isnan(row.actual).all())
-    ax.set_xlabel(f"group (dotted: the forecast, with its 95% band{marks})")
+    first = _start_of_forecast(row) // size
+    times = np.arange(max(first - max(2 * (len(groups) - first), 10), 0), len(groups))
+    limits = times[0] - 0.5, times[-1] + 0.5
+    if size <= _MOST_OVERLAID:
+        row = _on_one_axis(ax, row, columns)
+        for i, name in enumerate(as_texts(measures)):
+            _draw_series(ax, times, row.select(size * times + i), [f"C{i}"] * 3, [name, *"___"])
+        marks = "; crosses are actual" * row.has_actual
+        ax.set_xlabel(f"group (dotted: the forecast, with its 95% band{marks})")
+    else:
+        colours = _KNOWN, _FORECAST, _ACTUAL
+        labels = "known", "forecast", "95% band", "actual" if row.has_actual else "_"
+        shown = np.linspace(0, size - 1, min(size, _MOST_PANELS)).round().astype(int)
+        for place, (i, name) in enumerate(
+            zip(shown, np.array(as_texts(measures))[shown], strict=True), 1
+        ):
+            panel = ax.inset_axes((0, 1 - place / len(shown), 1, 0.88 / len(shown)))
+            _draw_series(panel, times, row.select(size * times + i), colours, labels)
+            panel.set(xlim=limits, xticks=[], facecolor="none")
+            panel.set_ylabel(name, rotation=0, ha="right", va="center")
+            _trim_panel(panel)
+        some = f" ({len(shown)} of its {size:,} columns)" * (len(shown) < size)
+        ax.axvline(first - 0.5, color="0.8", linewidth=0.8)
+        ax.set(xlabel=f"group{some}", yticks=[], frame_on=False)
+    label_ticks(ax.xaxis, times, groups[times[0] :])
+    ax.set_xlim(limits)
 
 
-def _one_row(row: Any, name: str) -> Any:
-    if isinstance(row, pd.Series):
-        return row.to_frame().T
-    table = np.reshape(row, (1, -1)) if np.ndim(row) < 2 else row
-    if len(table) != 1:
-        raise ValueError(f"{name} must be one row; it has {len(table)}.")
-    return table
+def _draw_series(
+    ax: Axes, times: Ints, row: Row, colours: Sequence[str], labels: Sequence[str]
+) -> None:
+    path, low, high = (np.where(np.isnan(row.known), own, row.known) for own in row[1:4])
+    ax.plot(times, row.known, ".-", color=colours[0], label=labels[0], zorder=3)
+    ax.plot(times, path, ":", color=colours[1], label=labels[1])
+    ax.fill_between(times, low, high, color=colours[1], alpha=0.2, linewidth=0, label=labels[2])
+    ax.plot(times, row.actual, "x", color=colours[2], label=labels[3])
+
+
+def _trim_panel(panel: Axes) -> None:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.tick_params(labelsize=8)
+    panel.ticklabel_format(axis="y", useOffset=False)
+    panel.margins(y=0.1)

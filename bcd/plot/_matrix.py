@@ -10,6 +10,7 @@ from .._estimators.base import Estimator
 from ._style import (
     MOST_NAMES,
     SIGNED,
+    add_colour_bar,
     as_texts,
     beyond_factors,
     get_axes,
@@ -71,6 +72,5 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
         names = as_texts(model._model.column_index()[grouping.order])
         ax.set_yticks(np.arange(p) + 0.5, names, fontsize=min(10, 340 / p))
         ax.set_ylabel("")
-    label = f"partial correlation{beyond_factors(model._model)}"
-    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8, format="%g")
+    add_colour_bar(ax, image, f"partial correlation{beyond_factors(model._model)}")
     return ax

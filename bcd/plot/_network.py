@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,21 @@ from .._estimators.base import Estimator
 from .._inputs.arguments import check_integer
 from .._inputs.groups import label_key
 from .._model.record import Model
-from ._style import MOST_NAMES, SIGNED, as_texts, beyond_factors, get_axes, signed_scale
+from ._style import (
+    MOST_NAMES,
+    SIGNED,
+    add_colour_bar,
+    as_texts,
+    beyond_factors,
+    get_axes,
+    signed_scale,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGES_EACH = 2
+_MOST_LISTED, _MOST_ON_CIRCLE = 10, 40  # names of groups
 
 
 def network(
@@ -38,7 +47,7 @@ def network(
     max_edges : int
         The most to draw. Of a dense graph, only each column's two strongest are drawn.
     edges : DataFrame or None
-        Draw these and no others: rows of `model.edges()` or of `bcd.stability`.
+        Draw these and no others: rows of `model.edges()`, `bcd.significance` or `bcd.stability`.
     ax : matplotlib Axes or None
 
     Returns
@@ -78,22 +87,50 @@ def network(
         linewidths=0.3 + 1.5 * np.abs(shown),
     )
     ax.add_collection(lines)
-    shades = np.where(group % 2, "0.6", "0.15")
-    ax.scatter(nodes[:, 0], nodes[:, 1], s=np.clip(1500 / p, 3, 30), c=list(shades), lw=0, zorder=3)
+    colours = _group_colours(n_groups)
+    ax.scatter(
+        nodes[:, 0], nodes[:, 1], s=np.clip(1500 / p, 6, 30), c=colours[group], lw=0, zorder=3
+    )
 
     if p <= MOST_NAMES:
         _label_circle(ax, angles, sparse_part.column_index()[grouping.order], 6)
+        if 1 < n_groups < p:
+            _list_groups(ax, colours, grouping.names)
     else:
         middles = np.add.reduceat(angles, grouping.bounds[:-1]) / grouping.sizes
-        stride = -(-n_groups // 40)
+        stride = -(-n_groups // _MOST_ON_CIRCLE)
         _label_circle(ax, middles[::stride], grouping.names[::stride], 8)
     count = f"{len(values):,} edges{beyond_factors(model._model)}"
     title = count if len(drawn) == len(values) else f"{len(drawn):,} of {count}"
     reach = 1.65 if p <= MOST_NAMES else 1.25
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=title)
     ax.set_axis_off()
-    ax.figure.colorbar(lines, ax=ax, label="partial correlation", shrink=0.7, format="%g")
+    add_colour_bar(ax, lines, "partial correlation")
     return ax
+
+
+def _group_colours(count: int) -> Floats:
+    """Distinct ones for a few groups, and else a scale from the first to the last."""
+    from matplotlib import colormaps
+
+    if count <= _MOST_LISTED:
+        return np.asarray(colormaps["tab10"](np.arange(count)))
+    return np.asarray(colormaps["viridis"](np.linspace(0, 0.92, count)))
+
+
+def _list_groups(ax: Axes, colours: Floats, names: Sequence[object]) -> None:
+    from matplotlib.lines import Line2D
+
+    listed = np.linspace(0, len(names) - 1, min(len(names), _MOST_LISTED)).round().astype(int)
+    dots = [Line2D([], [], marker="o", linewidth=0, color=tuple(colours[i])) for i in listed]
+    style: dict[str, Any] = {
+        "frameon": False,
+        "handletextpad": 0,
+        "columnspacing": 1,
+        "fontsize": 9,
+    }
+    texts = as_texts([names[i] for i in listed])
+    ax.legend(dots, texts, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, **style)
 
 
 def _thinned(places: Ints, p: int) -> Ints:
@@ -108,11 +145,13 @@ def _thinned(places: Ints, p: int) -> Ints:
 
 def _listed(edges: pd.DataFrame, model: Model, places: Ints) -> Ints:
     if not {"source", "target"} <= set(getattr(edges, "columns", ())):
-        raise ValueError("edges must be rows of model.edges() or of bcd.stability(model, X).")
-    names = [label_key(name) for name in model.column_index()[model.grouping.order]]
-    pairs = zip(edges["source"], edges["target"], strict=True)
-    wanted = {frozenset(map(label_key, pair)) for pair in pairs}
-    return np.flatnonzero([{names[a], names[b]} in wanted for a, b in places.T])
+        raise ValueError("edges must be rows of model.edges(), bcd.significance or bcd.stability.")
+    known = {
+        label_key(name): i for i, name in enumerate(model.column_index()[model.grouping.order])
+    }
+    ends = [[known.get(label_key(name), -1) for name in edges[own]] for own in ("source", "target")]
+    keys = [len(known), 1]
+    return np.flatnonzero(np.isin(keys @ places, keys @ np.sort(ends, axis=0)))
 
 
 def _arcs(starts: Floats, ends: Floats) -> Floats:

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from .._estimators.base import Estimator
-from ._style import LEGEND_ABOVE, get_axes
+from .._solver.passes import Recipe
+from ._style import LEGEND_ABOVE, add_colour_bar, get_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PLAIN_RANGE = 100  # a narrower axis has too few powers of ten to be labelled by those
 
 
 def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
@@ -35,13 +40,10 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     if results is None:
         raise ValueError("BlockCholesky has no search to plot; the other estimators do.")
     if "penalty" in results:
-        recipe = model._model.recipe
-        kinds = zip(results["penalty"], results["reweighting"], results["n_passes"], strict=True)
-        alike = [kind == (*recipe.last[:2], len(recipe.passes)) for kind in kinds]
-        # Of points that differ only in their factors or earlier passes, the best is seen.
-        results = results[alike].sort_values("score").drop_duplicates(["lambda1", "lambda2"])
+        results = _alike(results, model._model.recipe)
     ax = get_axes(ax)
     from matplotlib.colors import PowerNorm
+    from matplotlib.ticker import LogLocator
 
     scored = results["score"].notna()
     usable, unusable = results[scored], results[~scored]
@@ -49,13 +51,30 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     points = ax.scatter("lambda1", "lambda2", c="score", data=usable, s=45, label=None, **colours)
     for (status, rows), marker in zip(unusable.groupby("status"), "x+12", strict=False):
         ax.scatter(rows["lambda1"], rows["lambda2"], marker=marker, color="0.5", label=status)
-    ax.plot(model.lambda1_, model.lambda2_, "r*", markersize=14, mec="white", label="chosen")
-    for set_scale, values in ((ax.set_xscale, results.lambda1), (ax.set_yscale, results.lambda2)):
+    ring: dict[str, Any] = {"markersize": 14, "markerfacecolor": "none", "markeredgewidth": 1.5}
+    ax.plot(model.lambda1_, model.lambda2_, "ro", label="chosen", **ring)
+    scales = (ax.set_xscale, ax.xaxis, results.lambda1), (ax.set_yscale, ax.yaxis, results.lambda2)
+    for set_scale, axis, values in scales:
         if values.min() > 0:
             set_scale("log")
+            if values.max() < _PLAIN_RANGE * values.min():
+                axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
         elif values.max() > 0:
             set_scale("symlog", linthresh=values[values > 0].min())
+    ax.margins(0.08)
     ax.set(xlabel="λ1 (across groups)", ylabel="λ2 (within groups)")
     ax.legend(**LEGEND_ABOVE)
-    ax.figure.colorbar(points, ax=ax, label="score (lower is better)")
+    add_colour_bar(ax, points, "score (lower is better)", "%.8g")
     return ax
+
+
+def _alike(results: pd.DataFrame, recipe: Recipe) -> pd.DataFrame:
+    """Of points that differ only in their factors or earlier passes, the best is kept."""
+    kinds = zip(results["penalty"], results["reweighting"], strict=True)
+    alike = results[[kind == recipe.last[:2] for kind in kinds]]
+    last_pass = alike[alike["n_passes"] == len(recipe.passes)]
+    # A pass that repeats the one before may have been tried at one point only.
+    alike = last_pass if len(last_pass.drop_duplicates(["lambda1", "lambda2"])) > 1 else alike
+    return alike.sort_values("score").drop_duplicates(["lambda1", "lambda2"])

@@ -14,6 +14,7 @@ from .._model.record import Model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
 MOST_NAMES = 75
@@ -43,6 +44,12 @@ def get_axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(7, 5.6), layout="constrained")[1]
 
 
+def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str, ticks: str = "%g") -> None:
+    """On its outer side, the label would read as that of the next picture."""
+    bar = ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.8, format=ticks)
+    bar.ax.yaxis.set_label_position("left")
+
+
 def signed_scale(values: Floats) -> Normalize:
     """A root scale, on which weak links stay visible beside strong ones."""
     from matplotlib.colors import FuncNorm
@@ -63,9 +70,13 @@ def as_texts(labels: Sequence[object]) -> list[str]:
     return [text.replace("$", r"\$") for text in texts]
 
 
-def label_ticks(axis: Axis, positions: np.ndarray, labels: Sequence[object]) -> None:
-    stride = -(-len(positions) // _MOST_TICKS)
+def label_ticks(
+    axis: Axis, positions: np.ndarray, labels: Sequence[object], most: int = _MOST_TICKS
+) -> None:
+    stride = -(-len(positions) // most)
     texts = as_texts(labels)[::stride]
     slanted = axis is axis.axes.xaxis and max(map(len, texts)) > 3
-    style: dict[str, Any] = {"rotation": 40, "ha": "right"} if slanted else {}
+    style: dict[str, Any] = (
+        {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    )
     axis.set_ticks(positions[::stride], texts, **style)

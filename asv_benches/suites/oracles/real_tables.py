@@ -86,19 +86,23 @@ class RealTable:
 
     def step_error(self, model):
         """The mean absolute error of each group but the first, given all before it."""
+        return np.abs(self.step_errors(model)[:, self.groups[0] :]).mean()
+
+    def step_errors(self, model):
+        """Of each held-out cell's forecast from the earlier groups."""
         sparse = getattr(model, "sparse_part_", model)
         loadings = getattr(model, "loadings_", np.empty((sum(self.groups), 0)))
         centred = (self.test - model.location_).T
         errors, loadings = centred - sparse.coef_ @ centred, loadings - sparse.coef_ @ loadings
-        weighted, total = sparse.noise_precision_ @ loadings, 0
+        weighted, left = sparse.noise_precision_ @ loadings, np.empty(errors.shape)
         # The factors' precision given the groups so far, and that times their mean.
         precision, pull = np.eye(loadings.shape[1]), np.zeros((loadings.shape[1], len(self.test)))
         for first, end in pairwise(np.cumsum([0, *self.groups])):
             expected = loadings[first:end] @ np.linalg.solve(precision, pull)
-            total += np.abs(errors[first:end] - expected).sum() if first else 0
+            left[first:end] = errors[first:end] - expected
             precision += loadings[first:end].T @ weighted[first:end]
             pull += weighted[first:end].T @ errors[first:end]
-        return total / errors[self.groups[0] :].size
+        return left.T
 
 
 def table_path(name):

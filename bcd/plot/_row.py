@@ -1,0 +1,116 @@
+"""One row and its forecast, and what kind of columns it has."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._common.arrays import Floats, Ints
+from .._inputs.tables import check_table
+from .._model.gaussian import BAND_DEVIATIONS
+from .._model.record import Model
+
+_DRAWS = 400  # close enough for a picture, and they need no dense matrix
+# Columns form a curve if the typical and the largest step between them are below these deviations.
+_SMOOTH, _UNBROKEN = 0.4, 2
+_ALIKE = 5  # columns share an axis if their spreads and means are within this many deviations
+
+
+class Row(NamedTuple):
+    """In group order, with NaN where there is nothing to draw."""
+
+    known: Floats
+    mean: Floats
+    low: Floats
+    high: Floats
+    actual: Floats
+
+    @classmethod
+    def of(cls, model: Model, x_early: Any, actual: Any) -> Row:
+        table = check_table(_one_row(x_early, "x_early"), "x_early", allow_nan=True)
+        given, others = model.split_columns(table)
+        mean, std = (model.spread(np.asarray(x), others)[0] for x in model.forecast(table, True))
+        real = np.full_like(mean, np.nan)
+        if actual is not None:
+            outcome = check_table(_one_row(actual, "actual"), "actual", allow_nan=True)
+            columns = model.locate(outcome)
+            if columns is None and outcome.values.shape[1] != len(others):
+                raise ValueError(f"actual must have the {len(others)} columns that are forecast.")
+            real = model.spread(outcome.values, others if columns is None else columns)[0]
+        reach = BAND_DEVIATIONS * np.where(np.isinf(std), np.nan, std)
+        return cls(model.spread(table.values, given)[0], mean, mean - reach, mean + reach, real)
+
+    @property
+    def unknown(self) -> Ints:
+        return np.flatnonzero(np.isnan(self.known))
+
+    @property
+    def has_actual(self) -> bool:
+        return not np.isnan(self.actual).all()
+
+    def select(self, places: slice | Ints) -> Row:
+        return Row(*(part[places] for part in self))
+
+    def standardised(self, columns: Columns) -> Row:
+        return Row(*((part - columns.centre) / columns.spread for part in self))
+
+
+class Columns(NamedTuple):
+    """In group order."""
+
+    centre: Floats
+    spread: Floats  # 1 for a column that is set aside
+    is_curve: bool  # each follows on from its neighbour, and more so than from a group before
+
+    @classmethod
+    def of(cls, model: Model) -> Columns:
+        whole = model.distribution
+        draws = whole.sample(_DRAWS, np.random.default_rng(0))
+        centre, spread = whole.mean, np.where(whole.aside, 1, draws.std(axis=0))
+        draws = (draws - centre) / spread
+        steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))
+        lags = 1, min(int(model.grouping.sizes[-1]), whole.p - 1)
+        beside, apart = (
+            np.nanmedian(np.mean(draws[:, lag:] * draws[:, :-lag], axis=0)) for lag in lags
+        )
+        smooth = np.nanmedian(steps) < _SMOOTH and np.nanmax(steps) < _UNBROKEN
+        return cls(centre, spread, bool(smooth and beside >= max(apart, _SMOOTH)))
+
+    @property
+    def share_an_axis(self) -> bool:
+        centre, spread = self.centre, self.spread
+        is_level = np.nanmax(centre) - np.nanmin(centre) < _ALIKE * np.median(spread)
+        return self.is_curve or bool(is_level and spread.max() < _ALIKE * spread.min())
+
+
+def name_measures(labels: Sequence[object], size: int) -> list[str]:
+    """What recurs in the names of each group: `pulse` of `visit1_pulse` and `visit9_pulse`."""
+    first, last = _without_shared_words(labels[:size]), _without_shared_words(labels[-size:])
+    if first == last and len(set(last) - {""}) == size:
+        return last
+    return [f"column {i + 1}" for i in range(size)]
+
+
+def _without_shared_words(labels: Sequence[object]) -> list[str]:
+    texts = [" ".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in labels]
+    words = [re.findall(r"\d+|[^\W\d_]+|.", text) for text in texts]
+    start, end = _count_shared(words), _count_shared([own[::-1] for own in words])
+    return ["".join(own[start : len(own) - end]) for own in words]
+
+
+def _count_shared(words: Sequence[list[str]]) -> int:
+    return len(list(takewhile(lambda own: len(set(own)) == 1, zip(*words, strict=False))))
+
+
+def _one_row(row: Any, name: str) -> Any:
+    if isinstance(row, pd.Series):
+        return row.to_frame().T
+    table = np.reshape(row, (1, -1)) if np.ndim(row) < 2 else row
+    if len(table) != 1:
+        raise ValueError(f"{name} must be one row; it has {len(table)}.")
+    return table
