@@ -14,8 +14,8 @@ from suites.oracles.gaussian_rows import SCENARIOS, even_groups, gaussian_rows
 
 # The settings of each way to spoil a table, and of the fit that copes with it.
 HARDSHIPS = {
-    "3 factors": {"factors": "auto"},
-    "3 factors, to predict": {"goal": "predict"},
+    "3 factors": {"factors": 3},
+    "3 factors, to predict": {"goal": "predict", "factors": 3},
     "10% missing": {},
     "30% missing": {},
 }

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import KFold
 
 from .._estimators.auto import BlockCholeskyAuto
@@ -50,13 +51,18 @@ def fit(arguments: Namespace) -> None:
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
     if is_graph:
-        print(
-            f"significant edges: {len(significant(edges)):,} of {len(edges):,}, with q_value <= "
-            f"{FALSE_SHARE:g}; up to about {FALSE_SHARE:.0%} of those are false"
-        )
+        print(_count_significant(edges, model._model.has_factors))
     if "loadings.csv" in written:
         print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
     print(f"wrote: {', '.join(written)} in {arguments.out}")
+
+
+def _count_significant(edges: pd.DataFrame, has_factors: bool) -> str:
+    rate = f"up to about {FALSE_SHARE:.0%} of those are false"
+    return (
+        f"significant edges: {len(significant(edges)):,} of {len(edges):,}, at q_value <= "
+        f"{FALSE_SHARE:g}; {'with factors, many of those can be false' if has_factors else rate}"
+    )
 
 
 def _columns_in(groups: Any) -> int | None:

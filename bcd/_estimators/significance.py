@@ -33,7 +33,8 @@ def significance(
     """Test each of a model's edges, with control of the false discovery rate.
 
     Of the edges with a `q_value` of at most 0.05, about 5% or fewer are false, if the rows are
-    independent and Gaussian. With factors, the edges are those of `sparse_part_`.
+    independent and Gaussian. With factors, the edges are those of `sparse_part_`, and **that rate
+    does not hold**: what trimming leaves of the factors is significant too, given enough rows.
 
     Parameters
     ----------

@@ -29,7 +29,16 @@ class DistanceLaw:
     weights: Floats  # they add up to the effective number of rows
 
     def p_values(self, distances: Floats, counts: Floats) -> Floats:
-        """The chance of a larger distance, averaged over what is unknown of s and ν."""
+        """By the law, unless more of the held-out rows were as far out than can be stray."""
+        chances, own = self._chances(distances, counts), self._chances(self.distances, self.counts)
+        order, n_rows = np.argsort(own), self.weights.sum()
+        as_far = np.append(0, self.weights[order].cumsum())[
+            own[order].searchsorted(chances, "right")
+        ]
+        return np.maximum(chances, (as_far - 1) / n_rows - _STRAY_SHARE)
+
+    def _chances(self, distances: Floats, counts: Floats) -> Floats:
+        """Of a larger distance, averaged over what is unknown of s and ν."""
         # A wide table is held out in samples of its columns, and is known no better than those.
         freedom, total = np.minimum(counts, self.counts.max()), np.zeros(len(distances))
         for share, scale, nu in self._mixture:

@@ -8,7 +8,7 @@ from .._common.arrays import Floats
 from .distance_law import DistanceLaw
 from .gaussian import BandFactors, Gaussian
 
-MEASURES = ("r2", "mae", "coverage")
+MEASURES = ("r2", "mae", "coverage", "mae_of_mean")  # the last is for the summary alone
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,6 @@ class Validation:
     def frame(self, model: Gaussian) -> pd.DataFrame:
         """In the user's order."""
         grouping = model.grouping
-        frame = pd.DataFrame(self.skill[grouping.rank], model.column_index(), list(MEASURES))
+        frame = pd.DataFrame(self.skill[grouping.rank, :-1], model.column_index(), MEASURES[:-1])
         frame.insert(0, "group", model.group_index().repeat(grouping.sizes)[grouping.rank])
         return frame

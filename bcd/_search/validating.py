@@ -20,6 +20,7 @@ _MOST_DISTANCES, _MOST_CELLS = 2000, 50_000  # enough for a tail, and for a quan
 _NARROWEST = 0.5  # rare counts are nearly always forecast exactly, and still have a spread
 _CLEARLY_APART = 1.1  # closer factors for forecasts and for imputation differ only by chance
 _DRAW_ROUNDS = 3
+_TAKEN_BY_LINKS = 0.35  # of the gain from all rows; without it, 20 x 500 can flag 5% at a cut of 1%
 
 
 def validate(
@@ -64,7 +65,8 @@ def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> F
     counts, spread = total(lambda own: own.is_scored), total(lambda own: own.centred**2)
     counts, spread = (np.where(own > 0, own, np.nan) for own in (counts, spread))
     r2 = 1 - total(lambda own: errors(own) ** 2) / spread
-    return np.column_stack([r2, total(errors) / counts, total(covered) / counts])
+    means = (total(cells) / counts for cells in (errors, covered, lambda own: abs(own.centred)))
+    return np.column_stack([r2, *means])
 
 
 def _band_factors(folds: Sequence[HeldOutErrors], first_end: int, widening: Floats) -> BandFactors:
@@ -120,7 +122,7 @@ def _gain_from_all_rows(model: FoldModel, n_samples: float) -> float:
         return (n + 1) / max(n - 3 - model.n_factors, n / 4)
 
     ratio = inflation(n_samples) / inflation(model.fold.problem.design.n_samples)
-    return float(min(ratio, 1) ** (1 / (1 + model.links_each)))
+    return float(min(ratio, 1) ** (1 - _TAKEN_BY_LINKS * min(model.links_each, 1)))
 
 
 def _law(

@@ -169,3 +169,38 @@ def test_draws_are_numbered_copies_of_the_table(run, frame):
     assert_allclose(draws, pd.concat(expected))
     assert "at least 1" in run("impute out/model.npz table.csv --draws 0", 1).err
     assert "--std" in run("impute out/model.npz table.csv --draws 2 --std", 1).err
+
+
+def test_auto_reports_its_skill_and_its_outliers(run, frame):
+    assert "forecast skill" in run(f"{FIT} --groups 5,4,6 --select predict").out
+    model, written = (
+        bcd.load("out/model.npz"),
+        pd.read_csv("out/validation.csv", index_col="column"),
+    )
+    pd.testing.assert_frame_equal(written.rename_axis(None), model.validation_)
+    new = frame.mask(frame > 3)
+    new.to_csv("new.csv", index_label="row")
+    out, err = run("score out/model.npz new.csv")
+    printed, expected = pd.read_csv(io.StringIO(out), index_col=0), model.outliers(new)
+    assert "warning" not in err
+    assert list(printed)[:3] == ["log_likelihood", "mahalanobis", "most_unusual_group"]
+    pd.testing.assert_frame_equal(printed[list(expected)].rename_axis(None), expected)
+
+    assert "validation.csv of an earlier fit" in run(f"{FIT} --groups 5,4,6").err
+    out, err = run("score out/model.npz new.csv")
+    assert "not calibrated" in err
+    assert out.partition("\n")[0].split(",")[1:] == list(printed)
+
+
+def test_a_graph_lists_counts_and_draws_its_significant_edges(run, frame, monkeypatch):
+    pytest.importorskip("matplotlib")
+    drawn = []
+    monkeypatch.setattr(bcd.plot, "network", lambda _, edges, ax: drawn.append(edges))
+    out, _ = run(f"{FIT} --groups 5,4,6 --select graph --plot")
+    model, written = bcd.load("out/model.npz"), pd.read_csv("out/edges.csv")
+    expected = model.edges().merge(bcd.significance(model, frame))
+    pd.testing.assert_frame_equal(written, expected, check_dtype=False)
+    kept = expected.query("q_value <= 0.05")
+    assert 0 < len(kept) < len(expected)
+    assert f"significant edges: {len(kept)} of {len(expected)}" in out
+    assert drawn[0].index.equals(kept.index)

@@ -32,7 +32,9 @@ def table():
 def model(table):
     ends = np.cumsum(SIZES)
     groups = {g: [f"c{i}" for i in range(end - SIZES[g], end)] for g, end in enumerate(ends)}
-    return bcd.BlockCholeskyAuto(groups, factors=3, cv=2).fit(table[:40])
+    model = bcd.BlockCholeskyAuto(groups, factors=3, cv=2).fit(table[:40])
+    model._fitted = replace(model._fitted, validation=None)  # for the bands of the model alone
+    return model
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Every way of completing and judging rows with holes, against the dense textbook formulas."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,9 @@ def fitted(request):
     X[:, [4, 29]], X[:, 20] = 2, 3 * X[:, 2]
     X *= np.geomspace(1e-3, 1e3, 30)
     with pytest.warns(UserWarning, match="Set aside"):
-        return BlockCholeskyAuto(GROUPS, factors=request.param, cv=2).fit(X), X
+        model = BlockCholeskyAuto(GROUPS, factors=request.param, cv=2).fit(X)
+    model._fitted = replace(model._fitted, validation=None)  # for the bands of the model alone
+    return model, X
 
 
 @pytest.fixture

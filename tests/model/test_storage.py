@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import KFold
 
 import bcd
-from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 
 from oracles.checker import assert_solves
 
@@ -38,6 +38,7 @@ def rewrite(path, header=(), **changes):
         BlockCholesky(np.array([5, 4, 6]), penalty="plain", lambda1=np.float64(0.5), bandwidth=1),
         BlockCholesky("ordered", weights=np.where(np.eye(15, k=3) + np.eye(15, k=-3), np.inf, 1)),
         BlockCholeskyIC({(1, "x"): range(9, 15), pd.Timestamp("2020-01-01"): list("abcdefghi")}),
+        BlockCholeskyAuto([5, 4, 6], factors=1, cv=2),
         BlockCholeskyCV(list("zazazazazazazaz"), cv=KFold(3), lambda2s=(0.1,)),
     ],
 )
@@ -50,6 +51,8 @@ def test_a_loaded_model_is_identical(model, frame, tmp_path):
             before, after = getattr(model, name), getattr(loaded, name)
             if isinstance(before, pd.DataFrame):
                 pd.testing.assert_frame_equal(after, before, check_exact=True)
+            elif name == "sparse_part_":
+                assert_array_equal(after.precision_, before.precision_)
             elif hasattr(before, "toarray"):
                 assert_array_equal(after.toarray(), before.toarray())
             else:
@@ -109,8 +112,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 5})
-    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
+    rewrite(path, {"version": 6})
+    with pytest.raises(ValueError, match=r"version 6.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):
@@ -176,5 +179,25 @@ def test_a_failed_save_leaves_the_old_file_alone(path, scattered, monkeypatch):
 )
 def test_damaged_factors_are_refused(path, header, changes):
     rewrite(path, header, **changes)
+    with pytest.raises(ValueError, match="damaged"):
+        bcd.load(path)
+
+
+@pytest.mark.parametrize(
+    ("factors", "changes"),
+    [
+        ([1, 0], {}),
+        ([1, 1, 1], {}),
+        ([1, 1], {"skill": np.ones((14, 4))}),
+        ([1, 1], {"held_out": np.ones((2, 5))}),
+        ([1, 1], {"held_out": np.zeros((3, 5))}),
+        ([1, 1], {"held_out": np.full((3, 5), np.nan)}),
+    ],
+)
+def test_a_damaged_validation_is_refused(path, factors, changes):
+    sound = {"skill": np.ones((15, 4)), "held_out": np.ones((3, 5))}
+    rewrite(path, {"validation": {"n_rows": 5, "band_factors": [1, 1]}}, **sound)
+    bcd.load(path)
+    rewrite(path, {"validation": {"n_rows": 5, "band_factors": factors}}, **changes)
     with pytest.raises(ValueError, match="damaged"):
         bcd.load(path)

@@ -1,4 +1,7 @@
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -83,3 +86,50 @@ def test_unlike_measures_get_a_line_each_on_a_common_scale(rng, ax):
     lines = [line.get_ydata()[:4] for line in ax.lines if not line.get_label().startswith("_")]
     expected = ((X[0] - X.mean(axis=0)) / X.std(axis=0))[:8].reshape(4, 2).T
     assert_allclose(lines, expected, rtol=0.4)
+
+
+def test_a_few_unlike_forecasts_are_named_and_in_their_own_units(frame, ax):
+    frame *= np.geomspace(0.01, 1e4, 15)
+    model, row = BlockCholesky([5, 4, 6]).fit(frame), frame.iloc[0]
+    plot.forecast(model, row[:9], actual=row[9:], ax=ax)
+    assert [text.get_text() for text in ax.get_xticklabels()] == list("jklmno")
+    drawn = [[line.get_ydata()[0] for line in panel.lines] for panel in ax.child_axes]
+    assert_allclose(drawn, np.transpose([model.forecast(row[:9]).iloc[0], row[9:]]))
+    more = plot.forecast(model, row[:2])
+    assert {text.get_text() for text in more.get_xticklabels()} >= set(frame.columns[2:])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("{measure}_m{time}", ["dose", "pulse", "weight"]),
+        ("week {time}: {measure}", ["dose", "pulse", "weight"]),
+        ("{i}", ["column 1", "column 2", "column 3"]),
+    ],
+)
+def test_measures_get_a_panel_each_under_their_own_name(pattern, names, rng, ax):
+    X = (rng.standard_normal((200, 6, 3)).cumsum(axis=1) * [1, 1e2, 1e4]).reshape(200, 18)
+    pairs = enumerate(product(range(0, 36, 6), ["dose", "pulse", "weight"]))
+    table = pd.DataFrame(X, columns=[pattern.format(i=i, time=t, measure=m) for i, (t, m) in pairs])
+    plot.forecast(BlockCholesky([3] * 6).fit(table), table.iloc[0, :12], ax=ax)
+    assert [panel.get_ylabel() for panel in ax.child_axes] == names
+    known = [panel.lines[0].get_ydata()[:4] for panel in ax.child_axes]
+    assert_allclose(known, X[0, :12].reshape(4, 3).T)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["known", "forecast", "95% band"]
+
+
+def test_the_network_names_its_groups_and_tells_them_apart(scattered, ax):
+    plot.network(scattered, edges=scattered.edges()[:0], ax=ax)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["early", "middle", "late"]
+    assert len(np.unique(ax.collections[1].get_facecolor(), axis=0)) == 3
+    assert ax.get_title().startswith("0 of")
+
+
+def test_the_search_hides_no_score_and_writes_them_out(X, ax):
+    with pytest.warns(UserWarning, match="edge"):
+        model = BlockCholeskyIC([5, 4, 6], lambda1s=[0.2], lambda2s=[0.1, 0.101]).fit(1e3 * X)
+    plot.search(model, ax=ax).figure.canvas.draw()
+    scores, bar = model.search_results_["score"], ax.figure.axes[1]
+    assert ax.lines[0].get_markerfacecolor() == "none"
+    assert not bar.yaxis.get_offset_text().get_text()
+    assert_allclose([float(own.get_text()) for own in bar.get_yticklabels()], scores.mean(), atol=1)

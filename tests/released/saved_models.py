@@ -71,6 +71,10 @@ def state(model):
         arrays["constant_columns_"] = model.constant_columns_
         arrays |= {"n_factors_": model.n_factors_, "loadings_": model.loadings_}
         arrays["sparse_part_"] = model.sparse_part_.coef_.toarray()
+    if hasattr(model, "validation_"):
+        arrays["validation_"] = model.validation_.iloc[:, 1:]
+        far = np.sqrt(np.diag(model.covariance_)) * np.linspace(-2, 2, model.n_features_in_)
+        arrays["p_value"] = model.outliers([model.location_ + far])["p_value"]
     nothing = np.full((1, model.n_features_in_), np.nan)
     arrays["std"] = model.impute(nothing, return_std=True)[1]
     for name, column in getattr(model, "search_results_", {}).items():

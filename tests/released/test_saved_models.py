@@ -55,7 +55,7 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
             "coef_",
             "noise_precision_",
         )
-        if is_computed or name in ("precision_", "covariance_", "std"):
+        if is_computed or name in ("precision_", "covariance_", "std", "p_value"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:
             assert_array_equal(found[name], values, err_msg=name)
