@@ -34,7 +34,8 @@ def describe_skill(model: Gaussian, validation: Validation) -> list[str]:
         skill, covered = (mean(own, span[0], span[-1]) for own in (r2, coverage))
         lines.append(f"  {name}: R² {skill:z.2f}, and the 95% bands cover {covered:.0%}")
 
-    low, ratios = [own for own in scored if mean(r2, own, own) < _NO_SKILL], mae / mae_of_mean
+    low = [own for own in scored if mean(r2, own, own) < _NO_SKILL]
+    ratios = mae / np.where(is_scored, mae_of_mean, np.nan)
     if poor := [own for own in low if mean(ratios, own, own) > _NO_GAIN]:
         which = "every group" if len(poor) == len(scored) > 1 else _describe_groups(poor, names)
         lines.append(f"  The forecasts of {which} are no better than the mean.")

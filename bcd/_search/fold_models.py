@@ -3,7 +3,7 @@
 In a wide table those cover a sample of the columns, and the others are fitted as a budget allows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
@@ -28,11 +28,19 @@ from .outcome import Choice
 from .record import Trial
 from .trials import Trials
 
-_BUDGET = 0.06  # of the operations of the search and of the final fit
+_BUDGET = 0.055  # of the operations of the search and of the final fit
 _TURNS = 10  # in which it is spent, each on columns all along the table
 # Those fits look back only as far as this share of the sample's squared coefficients does. In the
 # widest tables, most of the time would go to predictors that are never used.
 _REACHED_SHARE = 0.98
+
+
+class Training(NamedTuple):
+    """What a fold's model was fitted to, and how much it has learned."""
+
+    n_samples: float
+    n_factors: float  # each counts by the share of its variance that was trimmed away
+    links_each: float  # the non-zeros of a fitted column, off the diagonal
 
 
 class FoldModel(NamedTuple):
@@ -41,32 +49,33 @@ class FoldModel(NamedTuple):
     fold: Fold
     distribution: Distribution
     is_fitted: Mask
-    n_factors: float  # each counts by the share of its variance that was trimmed away
-    links_each: float  # the non-zeros of a fitted column, off the diagonal
+    training: Training
 
 
 class FoldModels:
+    """It makes any further fits at once. `build` needs no workers."""
+
     def __init__(self, trials: Trials, winner: Trial) -> None:
         self._trials, self._winner, self._folds = trials, winner, trials.scoring.folds
-        self.parts = [[_with_coef(part, winner) for part in parts] for parts in winner.fits]
-        self.parts += [[] for _ in self._folds[len(self.parts) :]]
+        self._parts = [[_with_coef(part, winner) for part in parts] for parts in winner.fits]
+        self._parts += [[] for _ in self._folds[len(self._parts) :]]
         if trials.scoring.layers[0].coverage < 1:
             self._fit_more()
 
-    def model(self, number: int) -> FoldModel:
-        """The fold must have some `parts`."""
-        (problem, trimmed), parts = self._base(number), self.parts[number]
-        fit = join(_with_gaps_filled(parts, len(problem.layout.columns)))
-        assert isinstance(fit, Solution)
-        choice = Choice(
-            fit, problem, self._winner.recipe, trimmed=trimmed, blend=self._winner.blend
-        )
-        is_fitted = self._fitted_columns([number])
-        n_factors = 0 if trimmed is None else float(np.sum(1 - trimmed.kept**2))
-        links_each = sum(map(count_parameters, parts)) / is_fitted.sum() - 1
-        return FoldModel(
-            self._folds[number], choice.distribution(), is_fitted, n_factors, links_each
-        )
+    def build(self) -> Iterator[FoldModel]:
+        """For each fold that has any fits."""
+        recipe, blend = self._winner.recipe, self._winner.blend
+        for number, (fold, parts) in enumerate(zip(self._folds, self._parts, strict=True)):
+            if not parts:
+                continue
+            (problem, trimmed), is_fitted = self._base(number), self._fitted_columns([number])
+            fit = join(_with_gaps_filled(parts, len(problem.layout.columns)))
+            assert isinstance(fit, Solution)
+            whole = Choice(fit, problem, recipe, trimmed=trimmed, blend=blend).distribution()
+            n_factors = 0 if trimmed is None else float(np.sum(1 - trimmed.kept**2))
+            links_each = sum(map(count_parameters, parts)) / is_fitted.sum() - 1
+            training = Training(problem.design.n_samples, n_factors, links_each)
+            yield FoldModel(fold, whole, is_fitted, training)
 
     def _base(self, number: int) -> tuple[Problem, Trimmed | None]:
         """Trimmed, but without learned weights."""
@@ -77,7 +86,7 @@ class FoldModels:
     def _fitted_columns(self, numbers: Sequence[int]) -> Mask:
         is_fitted = np.zeros(self._folds[0].problem.layout.starts[-1], dtype=bool)
         for number in numbers:
-            for part in self.parts[number]:
+            for part in self._parts[number]:
                 is_fitted[self._folds[number].problem.layout.columns[part.first : part.end]] = True
         return is_fitted
 
@@ -88,9 +97,10 @@ class FoldModels:
         for turn in range(_TURNS):
             if turn and spent * (turn + 1) / turn > budget:
                 break
-            number = numbers[(len(self._winner.fits) + turn) % len(numbers)]
+            number = (len(self._winner.fits) + turn) % len(numbers)
             wanted = ~self._fitted_columns(numbers)
-            wanted &= np.arange(len(wanted)) // WIDEST % _TURNS == turn * 3 % _TURNS
+            # A stride of three spreads even the first few turns evenly.
+            wanted &= np.arange(len(wanted)) // WIDEST % _TURNS == 3 * turn % _TURNS
             layout = self._folds[number].problem.layout
             pieces = layout.cover(wanted[layout.columns], widest_piece(layout), WIDEST)
             spent += self._fit(number, pieces, reach, budget) if pieces else 0
@@ -126,7 +136,7 @@ class FoldModels:
             if not (parts := [fit for (fit,) in fits if isinstance(fit, Solution)]):
                 break
             spent += sum(part.n_operations for part in parts)
-        self.parts[number] += parts
+        self._parts[number] += parts
         return spent
 
 

@@ -14,7 +14,7 @@ from .._model.precision import Precision
 from .._model.solves import paired_sums
 from .._model.steps import step_errors
 from .._parallel.threads import Team
-from .fold_models import FoldModel
+from .fold_models import FoldModel, Training
 
 _MOST_ROWS = 2000  # of a fold; more would only take time and memory
 _SOLVE_TOL = 0.1  # in deviations
@@ -30,6 +30,7 @@ class Errors(NamedTuple):
 
 
 class HeldOutErrors(NamedTuple):
+    training: Training
     centred: Floats  # the error of the mean
     is_scored: Mask  # the cells that were seen, in the columns that were fitted or derived
     is_fitted: Mask  # the same without those derived
@@ -41,6 +42,7 @@ class HeldOutErrors(NamedTuple):
 
 def measure_errors(model: FoldModel, columns: Ints, team: Team) -> HeldOutErrors:
     """`columns` are the places of those that the whole table's problem has."""
+    team.check_stop()
     whole, muted = model.distribution, _muting(model.distribution, ~model.is_fitted)
     given, centred, weights = _held_out_rows(model, columns)
     seen = ~np.isnan(given)
@@ -77,7 +79,14 @@ def measure_errors(model: FoldModel, columns: Ints, team: Team) -> HeldOutErrors
     with_derived = join_parts(derive(sparse, model.fold.derived), loadings)
     forecasts = split(*step_errors(with_derived, centred, team))
     return HeldOutErrors(
-        centred[:, :n_rows], is_scored, is_fitted, weights, forecasts, imputations, distances
+        model.training,
+        centred[:, :n_rows],
+        is_scored,
+        is_fitted,
+        weights,
+        forecasts,
+        imputations,
+        distances,
     )
 
 

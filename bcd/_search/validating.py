@@ -11,7 +11,7 @@ from .._model.validation import Validation
 from .._parallel.threads import Team, run_cancellable
 from .._solver.design import count_effective
 from .._solver.problem import Problem
-from .fold_models import FoldModel, FoldModels
+from .fold_models import FoldModels, Training
 from .held_out_errors import Errors, HeldOutErrors, measure_errors
 from .record import Trial
 from .trials import Trials
@@ -20,6 +20,8 @@ _MOST_DISTANCES, _MOST_CELLS = 2000, 50_000  # enough for a tail, and for a quan
 _NARROWEST = 0.5  # rare counts are nearly always forecast exactly, and still have a spread
 _CLEARLY_APART = 1.1  # closer factors for forecasts and for imputation differ only by chance
 _DRAW_ROUNDS = 3
+# Of the largest fold's training rows. The first folds of a time series would overstate every error.
+_SMALLEST_FOLD = 0.5
 _TAKEN_BY_LINKS = 0.35  # of the gain from all rows; without it, 20 x 500 can flag 5% at a cut of 1%
 
 
@@ -33,21 +35,20 @@ def validate(
 ) -> Validation:
     """The winner must still have its fits. `n_rows` and `widening` are the whole table's."""
     models, n_samples = FoldModels(trials, winner), whole.design.n_samples
-    folds, gains = [], []
 
-    def measure(team: Team) -> None:
-        for model in (models.model(number) for number, own in enumerate(models.parts) if own):
-            team.check_stop()
-            folds.append(measure_errors(model, whole.layout.columns, team))
-            gains.append(_gain_from_all_rows(model, n_samples))
+    def measure(team: Team) -> list[HeldOutErrors]:
+        return [measure_errors(own, whole.layout.columns, team) for own in models.build()]
 
-    run_cancellable(measure, trials.workers.n_threads)
-    first_end = int(whole.layout.sizes[0])
+    folds = run_cancellable(measure, trials.workers.n_threads)
+    enough = _SMALLEST_FOLD * max(own.training.n_samples for own in folds)
+    full = [own for own in folds if own.training.n_samples >= enough]
     widening = np.reshape(np.where(np.isinf(widening), 1, widening), (-1, 1))
-    factors = _band_factors(folds, first_end, widening) if scales_bands else BandFactors()
+    factors = (
+        _band_factors(full, whole.layout.sizes[0], widening) if scales_bands else BandFactors()
+    )
     n_rows = min(sum(len(own.weights) for own in folds), n_rows)
     skill = _skill(folds, factors.forecast, widening)
-    return Validation(skill, n_rows, factors, _law(folds, gains, n_samples))
+    return Validation(skill, n_rows, factors, _law(full, n_samples))
 
 
 def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> Floats:
@@ -111,29 +112,26 @@ def _covering_factor(cells: Floats) -> float:
     return factor
 
 
-def _gain_from_all_rows(model: FoldModel, n_samples: float) -> float:
-    """The factor by which a new row is nearer to the final model than to this one.
+def _gain_from_all_rows(training: Training, n_samples: float) -> float:
+    """The factor by which a new row is nearer to the final model than to a fold's.
 
     It is that of a regression on the factors alone. More rows also bring more links, whose errors
     take up part of it.
     """
 
     def inflation(n: float) -> float:
-        return (n + 1) / max(n - 3 - model.n_factors, n / 4)
+        return (n + 1) / max(n - 3 - training.n_factors, n / 4)
 
-    ratio = inflation(n_samples) / inflation(model.fold.problem.design.n_samples)
-    return float(min(ratio, 1) ** (1 - _TAKEN_BY_LINKS * min(model.links_each, 1)))
+    ratio = inflation(n_samples) / inflation(training.n_samples)
+    return float(min(ratio, 1) ** (1 - _TAKEN_BY_LINKS * min(training.links_each, 1)))
 
 
-def _law(
-    folds: Sequence[HeldOutErrors], gains: Sequence[float], n_samples: float
-) -> DistanceLaw | None:
-    rows = np.hstack(
-        [
-            [gain * own.distances, own.is_fitted.sum(axis=0), own.weights]
-            for own, gain in zip(folds, gains, strict=True)
-        ]
-    )
+def _law(folds: Sequence[HeldOutErrors], n_samples: float) -> DistanceLaw | None:
+    def list_rows(fold: HeldOutErrors) -> list[Floats]:
+        gain = _gain_from_all_rows(fold.training, n_samples)
+        return [gain * fold.distances, fold.is_fitted.sum(axis=0), fold.weights]
+
+    rows = np.hstack([list_rows(own) for own in folds])
     rows = rows[:, rows[1] > 0]
     if not rows.size:
         return None
