@@ -194,7 +194,8 @@ class Estimator(LazyEstimator):
             An array gives the leading columns in group order, and may end inside a group. A
             DataFrame gives any columns by name, and a Series one row. NaN is a cell not yet known.
         return_std : bool
-            Add the conditional standard deviations.
+            Add the conditional standard deviations. Those of `BlockCholeskyAuto`, if it is fitted
+            to predict, are scaled so that 1.96 of them cover 95% of its held-out errors.
 
         Returns
         -------
@@ -216,9 +217,9 @@ class Estimator(LazyEstimator):
         ----------
         X : array or DataFrame of shape (n, p)
         return_std : bool
-            Add the conditional standard deviations, which are 0 where X is known. In a row with
-            thousands of holes they may be estimated from seeded draws, with a standard error of a
-            few percent, and 12.5% at most.
+            Add the standard deviations, as in `forecast`; they are 0 where X is known. In a row
+            with thousands of holes they may be estimated from seeded draws, with a standard error
+            of a few percent, and 12.5% at most.
 
         Returns
         -------
@@ -293,7 +294,7 @@ class Estimator(LazyEstimator):
         return self._model.edges()
 
     def summary(self) -> str:
-        """The groups, penalties, edges and certificate, as the command prints them.
+        """The groups, any skill, penalties, edges and certificate, as the command prints them.
 
         Returns
         -------

@@ -114,7 +114,7 @@ def _variables(model: Model, prepared: Prepared, derived: Sequence[Derived]) -> 
     assert sample is not None
     if sample.has_holes:
         filling = Filling(sample, prepared.problem, derived)
-        filling.redraw(model.distribution)
+        filling.redraw(model.distribution, tol=0)
         design = filling.design()
     if model.has_factors:
         design = trim_design(design, decompose(design.rows, trim.n_factors), trim).design
@@ -125,12 +125,12 @@ def _debiased_correlations(precision: csr_array, variables: Floats, pairs: Ints)
     """Liu's estimate of each pair's partial correlation, which is free of the penalty's bias."""
     residuals, (left, right) = precision @ variables, pairs
     lengths = np.linalg.norm(residuals, axis=1)
-    # Each residual is Ω_ii times Liu's, and these are the roots of his r_ii.
-    spreads = lengths / np.where(lengths > 0, precision.diagonal(), 1)
+    lengths[lengths == 0] = np.inf  # a column that is predicted exactly shows nothing
+    residuals /= lengths[:, None]
+    # Each residual was Ω_ii times Liu's, and these are the roots of his r_ii.
+    spreads = np.nan_to_num(lengths, posinf=0) / precision.diagonal().clip(np.finfo(float).tiny)
     entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
-    corrections = spreads[left] / np.maximum(lengths[right], np.finfo(float).tiny)
-    corrections += spreads[right] / np.maximum(lengths[left], np.finfo(float).tiny)
-    residuals /= np.where(lengths > 0, lengths, 1)[:, None]
+    corrections = spreads[left] / lengths[right] + spreads[right] / lengths[left]
     return _products(residuals, pairs) - entries * corrections
 
 

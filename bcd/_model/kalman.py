@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
 from .._common.arrays import Floats, Ints
@@ -54,7 +54,9 @@ def filter_groups(
             if with_variances:
                 variances[own] = paired_sums(spread, spread)
         else:
-            of_noise = np.linalg.inv(block.toarray())
+            # Unlike one with pivots, this inverse does not depend on the units.
+            factor = cho_factor(block.toarray(), check_finite=False)
+            of_noise = cho_solve(factor, np.eye(len(surprise)), check_finite=False)
             inner = bounds[first : end + 1] - bounds[first]
             split = _split_by_group(surprise, of_noise + spread.T @ spread, inner)
             errors[own], distances[first:end] = split[:2]

@@ -105,7 +105,7 @@ def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:
         problem=replace(fold.problem, design=design),
         criterion=held_out_criterion(design, held_out, loss),
         held_out=held_out,
-        as_given=table.sample.take(test[complete_first]),
+        filled_at=np.argsort(complete_first),
     )
 
 

@@ -74,7 +74,9 @@ class Filling:
         self._deviations = problem.design.scale[self._places] * self._normals
         self._is_drawn = np.zeros(len(self._places), dtype=bool)  # from a model
 
-    def redraw(self, model: Distribution, source: Source | None = None) -> float:
+    def redraw(
+        self, model: Distribution, source: Source | None = None, tol: float = _SOLVE_TOL
+    ) -> float:
         """The model has all the table's columns, and lacks the relations of the derived ones.
 
         Holes in a column that it sets aside stay as they are. If it was fitted to only some rows,
@@ -89,7 +91,7 @@ class Filling:
         columns = self.problem.layout.columns[self._places]
         centred, mean, drawn = model.centre(table), model.mean[columns], ~model.aside[columns]
         guess = np.where(self._is_drawn, self._means - mean, 0)[drawn]
-        query = Query(normals=self._normals[:, drawn], guess=guess, tol=_SOLVE_TOL)
+        query = Query(normals=self._normals[:, drawn], guess=guess, tol=tol)
         found = complete(model, centred, query)
         is_source, before = np.isin(self._rows, source.rows), self._variances()
         farthest = self._farthest(centred[:, self.problem.layout.columns], source.scale)[drawn]

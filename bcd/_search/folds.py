@@ -32,8 +32,8 @@ class Fold(NamedTuple):
     held_out: Sample | None = None  # an information criterion has none
     weight: float = 1  # in the mean over the folds, where the weights average 1
     penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
-    # The first rows of `held_out`, with any holes that it has had filled, and with every column.
-    as_given: Sample | None = None
+    as_given: Sample | None = None  # the held-out rows with their holes, and with every column
+    filled_at: Ints | None = None  # if `held_out` has been filled: its row for each of those
     derived: Sequence[Derived] = ()  # of the columns left out, as its training rows have them
 
 

@@ -99,7 +99,8 @@ def _held_out_rows(model: FoldModel, columns: Ints) -> tuple[Floats, Floats, Flo
     sample, kept = fold.as_given.take(rows), fold.problem.layout.columns
     given, centred = np.full((whole.p, len(rows)), np.nan), np.zeros((whole.p, len(rows)))
     given[columns] = sample.ordered.T
-    centred[kept] = (fold.held_out.take(rows).ordered - whole.mean[kept]).T
+    filled = fold.held_out.take(rows if fold.filled_at is None else fold.filled_at[rows])
+    centred[kept] = (filled.ordered - whole.mean[kept]).T
     return given, centred, np.ones(len(rows)) if sample.weights is None else sample.weights
 
 

@@ -183,3 +183,12 @@ def test_a_column_set_aside_has_no_loadings(X):
     assert_allclose(whitener.T @ model.noise_precision_ @ whitener, model.precision_, atol=1e-9)
     mean, std = model.forecast(X[:1, :2], return_std=True)
     assert (mean[0, 1], std[0, 1]) == (7, 0)
+
+
+def test_distances_in_small_groups_do_not_depend_on_extreme_units(rng):
+    X = rng.standard_normal((12, 900))
+    distances = [
+        bcd.BlockCholeskyAuto([30] * 30, factors=1, bandwidth=0, cv=2).fit(own).mahalanobis(own)
+        for own in (X, X * 2.0 ** rng.integers(-200, 200, 900))
+    ]
+    assert_allclose(*distances, rtol=1e-6)
