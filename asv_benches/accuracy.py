@@ -18,15 +18,11 @@ def measure(name: str, method: str, remainder: int) -> dict[str, object]:
     table = load_table(name).fold(remainder)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model = METHODS[method](table.groups, n_jobs=1).fit(table.train)
-    early, late = np.hsplit(table.test, [-table.groups[-1]])
-    mean, std = model.forecast(early, return_std=True)
     return {
         "table": name,
         "method": method,
         "deviance": table.deviance(model),
         "step_error": table.step_error(model),
-        "covered": np.sum(np.abs(late - mean) <= 1.96 * std),
-        "cells": late.size,
     }
 
 
@@ -44,11 +40,9 @@ def main() -> None:
         deviances = [peers["deviance"][name], *(means["deviance"][name, own] for own in METHODS)]
         cells = [*(f"{x:.3f}" for x in deviances), *(f"{ratios[own][name]:.2f}" for own in METHODS)]
         print(f"| {name} |", " | ".join(cells), "|")
-    totals = results.groupby("method")[["covered", "cells"]].sum()
     for method in METHODS:
         ratio = np.exp(np.log(ratios[method]).mean())
-        covered = totals["covered"][method] / totals["cells"][method]
-        print(f"{method}: geometric mean ratio {ratio:.2f}; 95% bands cover {covered:.1%}")
+        print(f"{method}: geometric mean ratio {ratio:.2f}")
 
 
 if __name__ == "__main__":

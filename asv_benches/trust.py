@@ -17,6 +17,7 @@ from suites.oracles.gaussian_rows import FAMILIES, even_groups, gaussian_rows
 from suites.oracles.real_tables import NINE, WIDE, RealTable, load_table
 
 N_NEW, MOVED_DEVIATIONS = 300, 8
+MOST_HOLED_CELLS = 500_000  # a wide row with holes can take a second
 N_SEEDS = {10: 10, 50: 6, 500: 2}  # by the number of columns; twice as many with 20 rows
 
 
@@ -49,7 +50,8 @@ def measure(table: RealTable) -> dict[str, float]:
     moved[range(n), columns] += MOVED_DEVIATIONS * table.whole.std(axis=0)[columns]
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         p_values, found = model.outliers(rows)["p_value"], model.outliers(moved)
-        with_holes = model.outliers(np.where(holes, np.nan, rows))["p_value"]
+        some = slice(MOST_HOLED_CELLS // p)
+        with_holes = model.outliers(np.where(holes, np.nan, rows)[some])["p_value"]
     half = sum(table.groups[: len(table.groups) // 2])
     shares = {
         "p < 0.01": np.mean(p_values < 0.01),
@@ -59,7 +61,7 @@ def measure(table: RealTable) -> dict[str, float]:
         "and flagged": np.mean((found["column"] == columns) & (found["p_value"] < 0.01)),
         "last group": coverage(model, rows, np.arange(p) >= p - table.groups[-1]),
         "second half": coverage(model, rows, np.arange(p) >= half),
-        "imputed": coverage(model, rows, holes),
+        "imputed": coverage(model, rows[some], holes[some]),
         "added time": added,
     }
     r2 = model.validation_["r2"].to_numpy()
