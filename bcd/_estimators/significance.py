@@ -58,9 +58,7 @@ def significance(
     True
     """
     edges = tested_edges(model, X, sample_weight)
-    return edges.iloc[np.argsort(-edges["z"].abs().to_numpy(), kind="stable")].reset_index(
-        drop=True
-    )
+    return edges.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
 
 
 def tested_edges(model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None) -> pd.DataFrame:

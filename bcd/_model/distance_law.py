@@ -32,10 +32,10 @@ class DistanceLaw:
         """By the law, unless more of the held-out rows were as far out than can be stray."""
         chances, own = self._chances(distances, counts), self._chances(self.distances, self.counts)
         order, n_rows = np.argsort(own), self.weights.sum()
-        as_far = np.append(0, self.weights[order].cumsum())[
-            own[order].searchsorted(chances, "right")
-        ]
-        return np.maximum(chances, (as_far - 1) / n_rows - _STRAY_SHARE)
+        # Interpolated, so that rows at different distances never tie.
+        farther = np.append(0, self.weights[order].cumsum())
+        as_far = np.interp(chances, np.append(own[order], 1), farther)
+        return np.maximum(chances, (as_far - 0.5) / n_rows - _STRAY_SHARE)
 
     def _chances(self, distances: Floats, counts: Floats) -> Floats:
         """Of a larger distance, averaged over what is unknown of s and ν."""

@@ -66,18 +66,11 @@ def measure_errors(model: FoldModel, columns: Ints, team: Team) -> HeldOutErrors
     imputations = split(pulls / precision.diagonal[:, None], 1 / precision.diagonal)
 
     is_fitted = seen & model.is_fitted[:, None]
-    is_scored, (sparse, loadings) = is_fitted.copy(), parts_of(whole)
-    share_fitted = model.is_fitted[~whole.aside].mean()
-    for own in model.fold.derived:
-        misfits = given[own.place] - own.intercept - own.slopes @ given[own.parts]
-        is_scored[own.place] = is_scored[own.parts].all(axis=0) & ~np.isnan(misfits)
-        centred[own.place] = own.slopes @ centred[own.parts]
-        centred[own.place, :n_rows] += (misfits := np.nan_to_num(misfits))
-        loadings[own.place] = own.slopes @ loadings[own.parts]
-        # Counts that agreed by chance disagree in new rows, and can make most of their distance.
-        distances += (misfits / own.noise) ** 2 * share_fitted
-    with_derived = join_parts(derive(sparse, model.fold.derived), loadings)
+    is_scored = is_fitted.copy()
+    with_derived, of_derived = _add_derived(model, given, centred, is_scored)
     forecasts = split(*step_errors(with_derived, centred, team))
+    # Counts that agreed by chance disagree in new rows, and can make most of their distance.
+    distances += of_derived * model.is_fitted[~whole.aside].mean()
     return HeldOutErrors(
         model.training,
         centred[:, :n_rows],
@@ -88,6 +81,26 @@ def measure_errors(model: FoldModel, columns: Ints, team: Team) -> HeldOutErrors
         imputations,
         distances,
     )
+
+
+def _add_derived(
+    model: FoldModel, given: Floats, centred: Floats, is_scored: Mask
+) -> tuple[Distribution, Floats]:
+    """The model with the fold's copies and totals, and what they add to each row's distance.
+
+    It fills in their rows of `centred` and `is_scored`.
+    """
+    (sparse, loadings), distances = parts_of(model.distribution), np.zeros(given.shape[1])
+    loadings = loadings.copy()
+    for own in model.fold.derived:
+        misfits = given[own.place] - own.intercept - own.slopes @ given[own.parts]
+        is_scored[own.place] = is_scored[own.parts].all(axis=0) & ~np.isnan(misfits)
+        misfits = np.nan_to_num(misfits)
+        centred[own.place] = own.slopes @ centred[own.parts]
+        centred[own.place, : len(misfits)] += misfits
+        loadings[own.place] = own.slopes @ loadings[own.parts]
+        distances += (misfits / own.noise) ** 2
+    return join_parts(derive(sparse, model.fold.derived), loadings), distances
 
 
 def _held_out_rows(model: FoldModel, columns: Ints) -> tuple[Floats, Floats, Floats]:

@@ -119,6 +119,7 @@ def test_the_law_is_that_of_many_distances(nu, rng):
         levels = np.array([0.5, 0.05, 0.01])
         distances = 1.3 * count * stats.f.isf(levels, count, nu)
         assert_allclose(law.p_values(distances, np.full(3, count)), levels, rtol=0.3)
+    assert (np.diff(law.p_values(np.geomspace(5, 200, 500), np.full(500, 40))) < 0).all()
 
 
 def test_a_broken_total_is_flagged_and_a_chance_copy_is_not_trusted(rng):
