@@ -14,7 +14,6 @@ from .._model.record import Model
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.filling import Filling
-from .._solver.design import CHUNK_CELLS
 from .._solver.overlap import seen_patterns
 from .._solver.trimming import decompose, trim_design
 from .base import Estimator
@@ -24,7 +23,7 @@ from .refitting import find_derived, prepare_again, sparse_part_of
 # A column with more links than a tenth of the rows has fitted noise, which its z would take for
 # signal. Without this, a quarter of the edges kept can be false where a dense graph has few rows.
 _FREE_LINKS, _ROWS_PER_LINK, _LEAST_SHARE = 0.1, 2, 0.25
-_ROUNDING = 1e-9
+_ROUNDING, _PANEL = 1e-9, 32
 
 
 def significance(
@@ -153,10 +152,15 @@ def _count_links(model: Model) -> Ints:
 
 
 def _products(rows: np.ndarray, pairs: Ints) -> Floats:
-    chunks = np.array_split(pairs, 1 + pairs.shape[1] * rows.shape[1] // CHUNK_CELLS, axis=1)
-    return np.concatenate(
-        [np.einsum("ij,ij->i", rows[left], rows[right]) for left, right in chunks]
-    )
+    """A panel of rows meets all its partners at once, as neighbours share most of theirs."""
+    order, products = np.argsort(pairs[0], kind="stable"), np.empty(pairs.shape[1])
+    firsts = range(0, len(rows), _PANEL)
+    panels = np.split(order, np.searchsorted(pairs[0, order], firsts[1:]))
+    for first, own in zip(firsts, panels, strict=True):
+        partners, places = np.unique(pairs[1, own], return_inverse=True)
+        block = rows[first : first + _PANEL] @ rows[partners].T
+        products[own] = block[pairs[0, own] - first, places]
+    return products
 
 
 def _q_values(z: Floats, n_pairs: int) -> Floats:
