@@ -67,8 +67,8 @@ def tested_edges(model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None
     derived, (places, correlations) = find_derived(model, prepared), sparse.ranked_links()
     with limit_blas(count_threads(model.n_jobs)):
         z = _z_scores(model._model, prepared, derived, places, correlations)
-    p = int(np.sum(~sparse.distribution.aside))
-    return sparse.edges().assign(z=z, q_value=_q_values(z, p * (p - 1) // 2))
+    edges, p = sparse.label_links(places, correlations), int(np.sum(~sparse.distribution.aside))
+    return edges.assign(z=z, q_value=_q_values(z, p * (p - 1) // 2))
 
 
 def _z_scores(
@@ -85,11 +85,11 @@ def _z_scores(
     rows = np.append(prepared.problem.layout.row_at, -1)[originals[places]]
     is_tested = (rows.min(axis=0) >= 0) & (rows[0] != rows[1])
 
-    precision = model.sparse.sparse_precision()
-    precision = csr_array(parts.T @ precision @ parts) if derived else precision
-    precision = csr_array(precision[columns][:, columns])
-    pairs = rows[:, is_tested]
-    correlation = _debiased_correlations(precision, _variables(model, prepared, derived), pairs)
+    sparse, pairs, spread = model.sparse, rows[:, is_tested], parts[:, columns]
+    precision = csr_array(spread.T @ sparse.sparse_precision() @ spread)
+    whitener = sparse.whitener @ spread  # it and Θ can be far sparser than their product
+    residuals = whitener.T @ (sparse.theta @ (whitener @ _variables(model, prepared, derived)))
+    correlation = _debiased_correlations(precision, residuals, pairs)
     z[is_tested] = signs[is_tested] * correlation * np.sqrt(_count_rows(model, prepared, pairs))
 
     relations = {(part, own.place) for own in derived for part in own.parts.tolist()}
@@ -118,14 +118,17 @@ def _variables(model: Model, prepared: Prepared, derived: Sequence[Derived]) -> 
     return design.rows * design.scale[:, None]
 
 
-def _debiased_correlations(precision: csr_array, variables: Floats, pairs: Ints) -> Floats:
-    """Liu's estimate of each pair's partial correlation, which is free of the penalty's bias."""
-    residuals, (left, right) = precision @ variables, pairs
-    lengths = np.linalg.norm(residuals, axis=1)
+def _debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) -> Floats:
+    """Liu's estimate of each pair's partial correlation, which is free of the penalty's bias.
+
+    `residuals` is Ω times the variables, and is overwritten.
+    """
+    lengths, (left, right) = np.linalg.norm(residuals, axis=1), pairs
     lengths[lengths == 0] = np.inf  # a column that is predicted exactly shows nothing
     residuals /= lengths[:, None]
     # Each residual was Ω_ii times Liu's, and these are the roots of his r_ii.
     spreads = np.nan_to_num(lengths, posinf=0) / precision.diagonal().clip(np.finfo(float).tiny)
+    precision.sort_indices()
     entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
     corrections = spreads[left] / lengths[right] + spreads[right] / lengths[left]
     return _products(residuals, pairs) - entries * corrections

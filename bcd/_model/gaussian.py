@@ -112,7 +112,10 @@ class Gaussian:
         return np.sort(places, axis=0), links.data[strongest]
 
     def edges(self) -> pd.DataFrame:
-        grouping, (places, values) = self.grouping, self.ranked_links()
+        return self.label_links(*self.ranked_links())
+
+    def label_links(self, places: Ints, values: Floats) -> pd.DataFrame:
+        grouping = self.grouping
         groups = np.searchsorted(grouping.bounds, places, side="right") - 1
         columns, names = self.column_index()[grouping.order], self.group_index()
         return pd.DataFrame(
