@@ -63,8 +63,7 @@ def _write_csv(path: Path, frame: pd.DataFrame) -> None:
 
 def _list_columns(model: Model) -> pd.DataFrame:
     """The rows and columns of precision.mtx, in its order."""
-    groups = model.group_index().repeat(model.grouping.sizes)[model.grouping.rank]
-    return pd.DataFrame({"column": model.column_index(), "group": groups})
+    return pd.DataFrame({"column": model.column_index(), "group": model.column_groups()})
 
 
 def _list_loadings(model: Model) -> pd.DataFrame:

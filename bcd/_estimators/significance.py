@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
 from .._common.arrays import Floats, Ints
 from .._model.derived import Derived
@@ -86,7 +87,8 @@ def _z_scores(
     is_tested = (rows.min(axis=0) >= 0) & (rows[0] != rows[1])
 
     sparse, pairs, spread = model.sparse, rows[:, is_tested], parts[:, columns]
-    precision = csr_array(spread.T @ sparse.sparse_precision() @ spread)
+    to_user = spread[model.grouping.rank]  # the edges have already had Ω built in that order
+    precision = csr_array(to_user.T @ model.sparse_part.sparse_precision @ to_user)
     whitener = sparse.whitener @ spread  # it and Θ can be far sparser than their product
     residuals = whitener.T @ (sparse.theta @ (whitener @ _variables(model, prepared, derived)))
     correlation = _debiased_correlations(precision, residuals, pairs)
@@ -168,8 +170,5 @@ def _products(rows: np.ndarray, pairs: Ints) -> Floats:
 
 def _q_values(z: Floats, n_pairs: int) -> Floats:
     """Benjamini and Hochberg's, where every pair that is no edge has a p-value of 1."""
-    weakest_first = np.argsort(np.abs(z), kind="stable")
-    rates = 2 * ndtr(-np.abs(z[weakest_first])) * n_pairs / np.arange(len(z), 0, -1)
-    q_values = np.empty(len(z))
-    q_values[weakest_first] = np.minimum.accumulate(rates.clip(max=1))
-    return q_values
+    among_edges = false_discovery_control(2 * ndtr(-np.abs(z)))
+    return np.minimum(among_edges * n_pairs / max(len(z), 1), 1)

@@ -122,7 +122,5 @@ class _Marginals:
 
     @cached_property
     def _draws(self) -> Floats:
-        """They have the covariance Ω."""
-        rng, sampler = np.random.default_rng(0), self._head.sampler
-        pulls = sampler.theta_root @ rng.standard_normal((self._head.size, _DRAWS))
-        return self._precision.times_draws(pulls, sampler.factors(_DRAWS, rng))
+        rng = np.random.default_rng(0)
+        return self._head.draw_pulls(rng.standard_normal((self._head.size, _DRAWS)), rng)

@@ -138,6 +138,10 @@ class Gaussian:
     def group_index(self) -> pd.Index:
         return pd.Index(self.grouping.names, tupleize_cols=False)
 
+    def column_groups(self) -> pd.Index:
+        """The name of each column's group, in the user's order."""
+        return self.group_index().repeat(self.grouping.sizes)[self.grouping.rank]
+
     def locate(self, table: Table) -> Ints | None:
         """The model's column for each of the table's, if both have names."""
         if table.labels is None or self.grouping.labels is None:

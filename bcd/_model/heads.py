@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._common.arrays import Floats, Ints, Mask
+from .._inputs.arguments import Generator
 from .conditional import Conditional
 from .factor_model import Distribution, FactorConditional, join_parts, parts_of
 from .precision import Precision
@@ -42,6 +43,11 @@ class Head:
         self.size, self.has_future, self._whole = size, size < whole.p, whole
         self._parts = parts_of(head_of(whole, size))
         self.precision = Precision(*self._parts)
+
+    def draw_pulls(self, normals: Floats, rng: Generator) -> Floats:
+        """Ω times centred draws, which have the covariance Ω. `rng` gives the factors."""
+        factors = self.sampler.factors(normals.shape[1], rng)
+        return self.precision.times_draws(self.sampler.theta_root @ normals, factors)
 
     @cached_property
     def whole_precision(self) -> Precision:

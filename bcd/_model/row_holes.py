@@ -79,9 +79,7 @@ class RowHoles:
 
     def _targets(self, normals: Floats, rng: Generator) -> Floats:
         """They have the covariance Ω_mm, so their solution has that of the holes."""
-        sampler = self._head.sampler
-        pulls, factors = sampler.theta_root @ normals, sampler.factors(normals.shape[1], rng)
-        return self._system.gather(self._head.precision.times_draws(pulls, factors))
+        return self._system.gather(self._head.draw_pulls(normals, rng))
 
     def _carry(self, targets: Floats) -> Floats:
         """The head's deviations, and what they add to the future's mean."""

@@ -20,7 +20,7 @@ class Validation:
 
     def frame(self, model: Gaussian) -> pd.DataFrame:
         """In the user's order."""
-        grouping = model.grouping
-        frame = pd.DataFrame(self.skill[grouping.rank, :-1], model.column_index(), MEASURES[:-1])
-        frame.insert(0, "group", model.group_index().repeat(grouping.sizes)[grouping.rank])
+        skill = self.skill[model.grouping.rank, :-1]
+        frame = pd.DataFrame(skill, model.column_index(), MEASURES[:-1])
+        frame.insert(0, "group", model.column_groups())
         return frame

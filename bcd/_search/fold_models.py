@@ -5,7 +5,6 @@ In a wide table those cover a sample of the columns, and the others are fitted a
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
@@ -53,7 +52,10 @@ class FoldModel(NamedTuple):
 
 
 class FoldModels:
-    """It makes any further fits at once. `build` needs no workers."""
+    """Make it while the search's workers run, and call `build` before the folds `forget`.
+
+    All further fits are made at once. A fold's `_parts` never overlap, and are in no order.
+    """
 
     def __init__(self, trials: Trials, winner: Trial) -> None:
         self._trials, self._winner, self._folds = trials, winner, trials.scoring.folds
@@ -122,12 +124,11 @@ class FoldModels:
         problem = replace(problem, layout=replace(problem.layout, bandwidth=reach))
         ratio, trials = self._folds[number].penalty_ratio, [*self._winner.sources, self._winner]
         parts: list[Solution] = []
-        for trial, following in pairwise([*trials, None]):
-            assert trial is not None
+        next_kinds = [*(own.recipe.last.reweighting for own in trials[1:]), None]
+        for trial, next_kind in zip(trials, next_kinds, strict=True):
             step = trial.recipe.last
             problem = problem_of(step, problem, parts)
-            is_pooled = following is not None and following.recipe.last.reweighting == "pooled"
-            if is_pooled and number < len(trial.fits):
+            if next_kind == "pooled" and number < len(trial.fits):
                 parts = trial.fits[number]  # pooled weights are for all columns
                 continue
             stopping = replace(trial.stopping, budget=budget / sum(own.size for own in batches))

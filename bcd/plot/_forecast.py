@@ -13,7 +13,7 @@ from .._common.arrays import Ints
 from .._estimators.base import Estimator
 from .._model.gaussian import BAND_DEVIATIONS
 from ._row import Columns, Row, name_measures
-from ._style import LEGEND_ABOVE, as_texts, get_axes, label_ticks
+from ._style import LEGEND_ABOVE, as_texts, evenly_spaced, get_axes, label_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,14 +143,12 @@ def _draw_measures(
     else:
         colours = _KNOWN, _FORECAST, _ACTUAL
         labels = "known", "forecast", "95% band", "actual" if row.has_actual else "_"
-        shown = np.linspace(0, size - 1, min(size, _MOST_PANELS)).round().astype(int)
-        for place, (i, name) in enumerate(
-            zip(shown, np.array(as_texts(measures))[shown], strict=True), 1
-        ):
+        shown, names = evenly_spaced(size, _MOST_PANELS), as_texts(measures)
+        for place, i in enumerate(shown.tolist(), 1):
             panel = ax.inset_axes((0, 1 - place / len(shown), 1, 0.88 / len(shown)))
             _draw_series(panel, times, row.select(size * times + i), colours, labels)
             panel.set(xlim=limits, xticks=[], facecolor="none")
-            panel.set_ylabel(name, rotation=0, ha="right", va="center")
+            panel.set_ylabel(names[i], rotation=0, ha="right", va="center")
             _trim_panel(panel)
         some = f" ({len(shown)} of its {size:,} columns)" * (len(shown) < size)
         ax.axvline(first - 0.5, color="0.8", linewidth=0.8)

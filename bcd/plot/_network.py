@@ -19,6 +19,7 @@ from ._style import (
     add_colour_bar,
     as_texts,
     beyond_factors,
+    evenly_spaced,
     get_axes,
     signed_scale,
 )
@@ -121,7 +122,7 @@ def _group_colours(count: int) -> Floats:
 def _list_groups(ax: Axes, colours: Floats, names: Sequence[object]) -> None:
     from matplotlib.lines import Line2D
 
-    listed = np.linspace(0, len(names) - 1, min(len(names), _MOST_LISTED)).round().astype(int)
+    listed = evenly_spaced(len(names), _MOST_LISTED)
     dots = [Line2D([], [], marker="o", linewidth=0, color=tuple(colours[i])) for i in listed]
     style: dict[str, Any] = {
         "frameon": False,

@@ -53,7 +53,7 @@ class Row(NamedTuple):
     def has_actual(self) -> bool:
         return not np.isnan(self.actual).all()
 
-    def select(self, places: slice | Ints) -> Row:
+    def select(self, places: Ints) -> Row:
         return Row(*(part[places] for part in self))
 
     def standardised(self, columns: Columns) -> Row:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Ints
 from .._model.record import Model
 
 if TYPE_CHECKING:
@@ -68,6 +68,11 @@ def as_texts(labels: Sequence[object]) -> list[str]:
     counts = Counter(short)
     texts = (cut if counts[cut] == 1 else own for cut, own in zip(short, whole, strict=True))
     return [text.replace("$", r"\$") for text in texts]
+
+
+def evenly_spaced(count: int, most: int) -> Ints:
+    """Places from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def label_ticks(
