@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
 from .._common.arrays import Floats, Ints
+from .._common.singles import inner_products
 from .._model.derived import Derived
 from .._model.record import Model
 from .._parallel.blas import limit_blas
@@ -163,7 +164,7 @@ def _products(rows: np.ndarray, pairs: Ints) -> Floats:
     panels = np.split(order, np.searchsorted(pairs[0, order], firsts[1:]))
     for first, own in zip(firsts, panels, strict=True):
         partners, places = np.unique(pairs[1, own], return_inverse=True)
-        block = rows[first : first + _PANEL] @ rows[partners].T
+        block = inner_products(rows[first : first + _PANEL], rows[partners])
         products[own] = block[pairs[0, own] - first, places]
     return products
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._common.arrays import Floats, Mask
+from .._common.singles import inner_products
 from .._parallel.threads import count_threads, run_cancellable
 from .._solver.large_group import GroupSource
 from .._solver.layout import Batch
@@ -130,7 +131,7 @@ def strongest_predictors(problem: Problem, batch: Batch, weights: Floats) -> Flo
         panel = weights[:, start : start + _PANEL]
         first = int(since[0, 0]) + start
         columns = np.arange(first, first + panel.shape[1])
-        sizes = np.abs(rows[batch.rows] @ rows[first : first + len(columns)].T)
+        sizes = np.abs(inner_products(rows[batch.rows], rows[first : first + len(columns)]))
         ratios = _largest_ratios(sizes, panel, (since <= columns) & (columns < until))
         strongest = np.maximum(strongest, ratios)
     return strongest
@@ -150,4 +151,4 @@ def _top_lambda2(problem: Problem, batch: Batch, n_jobs: int | None) -> float:
     pairs = np.triu(group[:, None] == group, 1)
     weights = problem.theta_weights(batch.rows, batch.rows)
     penalty = np.outer(factors, factors) * (1 if weights is None else weights)
-    return float(_largest_ratios(np.abs(rows @ rows.T), penalty, pairs).max())
+    return float(_largest_ratios(np.abs(inner_products(rows, rows)), penalty, pairs).max())

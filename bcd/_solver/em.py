@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common.arrays import Floats
 from .._common.memory import require_memory
+from .._common.singles import inner_products
 from .._parallel.threads import Team
 from .acceleration import Accelerator
 from .batch import solve_batch
@@ -68,7 +69,7 @@ def solve_by_em(
 def _strictness(sample: Sample, penalty: float) -> float:
     least = sample.seen.min()
     if 2 * least - 1 < _FULL_SHARE:  # then some pair may be rarer still
-        pairs = (patterns := seen_patterns(sample)) @ patterns.T
+        pairs = inner_products(patterns := seen_patterns(sample), patterns)
         least = pairs.min(initial=least, where=_PULL_PER_SHARE * pairs > penalty)
     return max(_FULL_SHARE / float(least), 1)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Singles
+from .._common.singles import inner_products
 
 _TILE = 512
 # A sum's rounding is bounded by its number of terms, so a long one is added up in pieces.
@@ -23,8 +24,8 @@ def rough_gram(rows: Singles) -> Gram:
         own = slice(top, top + _TILE)
         for start in range(0, top + 1, _TILE):
             others = slice(start, start + _TILE)
-            tile = rows[own, :_PIECE] @ rows[others, :_PIECE].T
+            tile = inner_products(rows[own, :_PIECE], rows[others, :_PIECE])
             for at in pieces[1:]:
-                tile += rows[own, at : at + _PIECE] @ rows[others, at : at + _PIECE].T
+                tile += inner_products(rows[own, at : at + _PIECE], rows[others, at : at + _PIECE])
             matrix[own, others], matrix[others, own] = tile, tile.T
     return Gram(matrix, min(n, _PIECE) + len(pieces) + 4)

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._common import memory
 from .._common.arrays import Floats, Indices, Ints, Singles
+from .._common.singles import inner_products
 from .._parallel.threads import Team
 from . import sparsity
 from .layout import Batch, gather_groups
@@ -42,7 +43,7 @@ class GroupSource(PairSource):
         self.rounding = (self._rows.shape[1] + 4) * float(np.finfo(np.float32).eps)
 
     def tile(self, rows: slice, columns: slice) -> Singles:
-        return self._single_rows[rows] @ self._single_rows[columns].T
+        return inner_products(self._single_rows[rows], self._single_rows[columns])
 
     def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
         return self._problem.theta_weights(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from .._common.arrays import Floats, Ints, Mask, Singles
+from .._common.singles import inner_products
 from .patterns import sort_by_pattern
 from .sample import Sample
 
@@ -53,7 +54,7 @@ class Overlap:
         return replace(self, patterns=self.patterns[kept])
 
     def block(self, rows: slice, columns: slice) -> Floats:
-        return _weights(self.patterns[rows] @ self.patterns[columns].T)
+        return _weights(inner_products(self.patterns[rows], self.patterns[columns]))
 
     def at(self, left: Ints, right: Ints) -> Floats:
         return _weights(reduce(np.add, (own[left] * own[right] for own in self.patterns.T)))
