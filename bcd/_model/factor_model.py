@@ -74,12 +74,9 @@ class FactorGaussian:
         return covariance
 
     def dense_precision(self) -> Floats:
-        """By Woodbury's identity."""
-        weighted = self.sparse.theta @ self._noise_loadings
-        root = information_root(self._noise_loadings, weighted)
-        correction = solve_triangular(root, (self.sparse.whitener.T @ weighted).T, lower=True)
+        correction = woodbury_terms(self.sparse, self._noise_loadings)[1]
         precision = self.sparse.dense_precision()
-        precision -= correction.T @ correction
+        precision -= correction @ correction.T
         return precision
 
     def sparse_precision(self) -> csr_array:
@@ -146,7 +143,7 @@ class FactorConditional:
         self._unexplained = (gaussian.loadings - completed)[missing]
         noise_loadings = sparse.whitener @ completed
         self._weighted = sparse.theta @ noise_loadings
-        self._root = information_root(noise_loadings, self._weighted)
+        self._root = _information_root(noise_loadings, self._weighted)
 
     def complete(self, centred: Floats) -> Floats:
         completed = self._given.complete(centred)
@@ -160,7 +157,15 @@ class FactorConditional:
         return self._given.variances() + paired_sums(spread, spread)
 
 
-def information_root(loadings: Floats, weighted: Floats) -> Floats:
+def woodbury_terms(sparse: SparseGaussian, noise_loadings: Floats) -> tuple[Floats, Floats]:
+    """The root of the factors' precision, and the V for which Ω is the sparse part's less V V'."""
+    weighted = sparse.solvable_theta @ noise_loadings
+    root = _information_root(noise_loadings, weighted)
+    scaled = solve_triangular(root, weighted.T, lower=True).T if len(root) else weighted
+    return root, sparse.whitener.T @ scaled
+
+
+def _information_root(loadings: Floats, weighted: Floats) -> Floats:
     """The lower Cholesky factor of the factors' precision, I + B' Θ B."""
     information = np.eye(loadings.shape[1]) + loadings.T @ weighted
     return cholesky(information, lower=True) if len(information) else information

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, csr_array
 from .._common.arrays import Floats, Ints
 from .._common.memory import memory_limit
 from .._parallel.threads import Team
-from .factor_model import information_root
+from .factor_model import woodbury_terms
 from .solves import paired_sums
 from .sparse import SparseGaussian
 from .sparse_inverse import BYTES_PER_ENTRY, Inverse, invert_sparse
@@ -28,9 +28,7 @@ class Precision:
         self._by_column, self._sparse = csc_array(sparse.whitener), sparse
         self._transposed = self._by_column.T
         self._noise_loadings = self._whitener @ loadings
-        weighted = self._theta @ self._noise_loadings
-        self._root = information_root(self._noise_loadings, weighted)
-        self._correction = self._transposed @ self._over_root(weighted.T).T  # V
+        self._root, self._correction = woodbury_terms(sparse, self._noise_loadings)
 
     def _over_root(self, values: Floats) -> Floats:
         return solve_triangular(self._root, values, lower=True) if len(values) else values

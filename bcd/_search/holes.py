@@ -54,11 +54,10 @@ class Holes:
         shares, seen = held_out.shares, 1.0 * ~np.isnan(held_out.ordered).T
 
         def score(fit: Solution, problem: Problem) -> tuple[float, int]:
-            found, count = _observer(fit, problem)(held_out.ordered), count_parameters(fit)
+            found = _observer(fit, problem)(held_out.ordered)
             cells = Cells(found.errors.T, found.white.T**2, seen, problem.layout.groups)
             log_norm, n_cells = float(shares @ found.log_norms), np.sum(seen @ shares) or 1
-            total = loss.of_cells(cells, log_norm, shares, n_cells)
-            return total + loss.price * count / design.n_samples, count
+            return loss.of_cells(cells, log_norm, shares, n_cells), count_parameters(fit)
 
         return score
 

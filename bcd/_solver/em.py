@@ -19,7 +19,7 @@ from .problem import Problem, Stopping
 from .sample import Sample
 from .solution import Fit, NoSolution, Solution, join
 
-MOST_COLUMNS, STEPS_PER_ITERATION = 2000, 5
+MOST_COLUMNS, _STEPS_PER_ITERATION = 2000, 5
 _BYTES_PER_PAIR = 300
 # An M-step is solved to this share of the last change, and no worse than this.
 _STEP_SHARE, _ROUGHEST = 0.02, 3e-3
@@ -106,9 +106,9 @@ class _Iteration:
             warm, moments = fit, self._expectation.moments(fit)
             if moments is None:
                 return NoSolution(int(fit.theta.diagonal().argmax()))
-            change, n_iter = _largest_change(moments - used, fit), -(-step // STEPS_PER_ITERATION)
+            change, n_iter = _largest_change(moments - used, fit), -(-step // _STEPS_PER_ITERATION)
             running_away = accelerator.is_coasting and self._expectation.is_inflated(moments)
-            last = step == STEPS_PER_ITERATION * stopping.max_iter or running_away
+            last = step == _STEPS_PER_ITERATION * stopping.max_iter or running_away
             if not stopping.certify and (change <= settled or last):
                 return replace(fit, violation=change / _CHANGE_PER_VIOLATION, n_iter=n_iter)
             if change <= settled or last or step % _STEPS_PER_CHECK == 0:

@@ -24,15 +24,12 @@ def _enough(sample: Sample) -> float:
     return min(_ENOUGH_ROWS / sample.n_samples, _ENOUGH_SHARE)
 
 
-def is_seldom_seen(sample: Sample) -> Mask:
-    return (sample.seen > 0) & (sample.seen < _enough(sample) * (1 - 1e-9))
-
-
 def band_widening(sample: Sample, varies: Mask) -> Floats:
     """Student's 95% band for a new value over the normal one, where a column is seldom seen."""
     counts = np.maximum(sample.seen * sample.n_samples, 2)
     student = np.sqrt((counts + 1) / (counts - 1)) * stdtrit(counts - 1, 0.975) / ndtri(0.975)
-    return np.where(is_seldom_seen(sample), np.where(varies, student, np.inf), 1.0)
+    is_seldom = (sample.seen > 0) & (sample.seen < _enough(sample) * (1 - 1e-9))
+    return np.where(is_seldom, np.where(varies, student, np.inf), 1.0)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +104,8 @@ def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
     def scan(tiles: list[tuple[slice, slice]]) -> tuple[Pairs, float]:
         found, lightest = [], math.inf
         for rows, columns in tiles:
-            strengths, weight = _checked(source, rows, columns, team)
+            team.check_stop()
+            strengths, weight = source.strengths(rows, columns)
             left, right = np.divmod(np.flatnonzero(strengths > NEAR * level), strengths.shape[1])
             left, right = left + rows.start, right + columns.start
             found.append(source.pairs(left[left > right], right[left > right], level))
@@ -124,7 +124,8 @@ def strongest_pair(source: PairSource, team: Team) -> float:
     def scan(tiles: list[tuple[slice, slice]]) -> float:
         strongest = 0.0
         for rows, columns in tiles:
-            strengths = _checked(source, rows, columns, team)[0]
+            team.check_stop()
+            strengths = source.strengths(rows, columns)[0]
             if columns.stop > rows.start:
                 strengths = np.tril(strengths, rows.start - columns.start - 1)
             if (largest := strengths.max()) == np.inf:
@@ -133,14 +134,6 @@ def strongest_pair(source: PairSource, team: Team) -> float:
         return strongest
 
     return max(team.run(scan, _share_tiles(source.size, team)))
-
-
-def _checked(
-    source: PairSource, rows: slice, columns: slice, team: Team
-) -> tuple[Singles | Floats, float]:
-    if team.stop[0]:
-        raise CancelledError
-    return source.strengths(rows, columns)
 
 
 def _share_tiles(size: int, team: Team) -> list[list[tuple[slice, slice]]]:

@@ -71,12 +71,8 @@ class Workers:
         return [result() for result in [self._executor.submit(function, *task) for task in tasks]]
 
     def _join(self, tasks: list[Pending]) -> list[Fit]:
-        parts = [self._finish(task) for task in tasks]
+        parts = [task() for task in tasks]
         return [join(fits) for fits in zip(*reversed(parts), strict=True)]
-
-    def _finish(self, task: Pending) -> list[Fit]:
-        fits: list[Fit] = task()
-        return fits
 
 
 def solve(

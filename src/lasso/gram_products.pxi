@@ -24,9 +24,9 @@ cdef class GramProducts:
     def __cinit__(self, Regressions regressions, Py_ssize_t width):
         cdef Py_ssize_t size = regressions.size, most = regressions.first + size
         self.arena, self.gram, self.regressions = Arena(), regressions.table.gram, regressions
-        self.plain = <float*> self.arena.take(size * width * sizeof(float))
+        self.plain = self.arena.floats(size * width)
         self.known = <unsigned char*> self.arena.take(size)
-        self.factors, self.picked = <float*> self.arena.ints(most), self.arena.ints(most)
+        self.factors, self.picked = self.arena.floats(most), self.arena.ints(most)
 
     cdef double row_growth(self, Py_ssize_t k) noexcept nogil:
         cdef const WorkingSet* row = self.regressions.rows + k

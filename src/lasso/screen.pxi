@@ -103,16 +103,14 @@ cdef class Screen:
         cdef Py_ssize_t size = regressions.size, height = min(size, PANEL_ROWS), n = regressions.n
         self.arena, self.predictors, self.regressions, self.n = Arena(), predictors, regressions, n
         self.direction = <float*> self.arena.cleared(size * n * sizeof(float))
-        self.stacked = <float*> self.arena.take(height * n * sizeof(float))
-        self.products = <float*> self.arena.take(
-            height * min(predictors.weights.shape[1], PANEL_COLUMNS) * sizeof(float)
-        )
+        self.stacked = self.arena.floats(height * n)
+        self.products = self.arena.floats(height * min(predictors.weights.shape[1], PANEL_COLUMNS))
         self.outside, self.cutoff = self.arena.doubles(size), self.arena.doubles(size)
         self.stale, self.rest = self.arena.ints(size), self.arena.doubles(n)
         self.mixed, self.by_gram = self.arena.doubles(n), self.arena.ints(size)
         self.work = self.arena.doubles(2 * (regressions.first + size))
         self.mixtures = <Mixture*> self.arena.take(size * sizeof(Mixture))
-        self.length, self.rounding = self.arena.doubles(size), <float*> self.arena.ints(size)
+        self.length, self.rounding = self.arena.doubles(size), self.arena.floats(size)
         if regressions.table.has_gram:
             self.gram_products = GramProducts(regressions, PANEL_COLUMNS)
         self.forget()
