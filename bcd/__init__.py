@@ -17,7 +17,7 @@ if _TYPE_CHECKING:
     from ._estimators.load import load
     from ._estimators.significance import significance
     from ._estimators.stability import stability
-    from ._inputs.pivot import pivot
+    from ._long.pivot import pivot
 
 __all__ = [
     "BlockCholesky",
@@ -45,7 +45,7 @@ _HOMES = {
     "DegenerateFitError": "_common.errors",
     "graphical_lasso": "_estimators.graphical_lasso",
     "load": "_estimators.load",
-    "pivot": "_inputs.pivot",
+    "pivot": "_long.pivot",
     "significance": "_estimators.significance",
     "stability": "_estimators.stability",
 }

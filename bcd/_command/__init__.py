@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,10 @@ from .wording import in_flags
 
 def _worded(message: str) -> str:
     """What is said of a file already names flags, and may hold any path."""
-    return " ".join(message.split()) if message.startswith(("Cannot ", "--")) else in_flags(message)
+    is_worded = message.startswith(("Cannot ", "--")) or re.search(
+        "--(na|times|covar|long)", message
+    )
+    return " ".join(message.split()) if is_worded else in_flags(message)
 
 
 def _say(kind: str, message: object) -> None:

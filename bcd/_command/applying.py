@@ -10,16 +10,14 @@ import pandas as pd
 from .._common.arrays import Floats, Ints
 from .._common.errors import warn
 from .._estimators.load import load
-from .._inputs.groups import describe_columns
+from .._inputs.groups import describe_columns, list_some
 from .._inputs.tables import check_table
 from .._model.judging import log_densities
 from .._model.outliers import find_outliers
 from .._model.record import Model
-from .._tables.options import Expected, ReadingOptions
-from .._tables.table import ReadTable, read_table
-from .output import to_csv
-
-_PLAUSIBLE_DEVIATIONS = 8
+from .._tables.table import ReadTable
+from .output import write_csv
+from .reading import read_new_rows
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class _Rows:
 
     def print(self, result: pd.DataFrame) -> None:
         print(*self.table.notes, sep="\n", file=sys.stderr)
-        sys.stdout.write(to_csv(self._labelled(result)))
+        write_csv(self._labelled(result), sys.stdout)
 
     def _labelled(self, result: pd.DataFrame) -> pd.DataFrame:
         if not self.table.has_labels:
@@ -49,7 +47,7 @@ class _Rows:
             while heading in frame:
                 heading += "_"
             frame.insert(0, heading, number)
-            sys.stdout.write(to_csv(frame, header=number == 1))
+            write_csv(frame, sys.stdout, with_header=number == 1)
 
     def print_filled(self, columns: Ints, with_std: bool) -> None:
         mean, std = self.model.fill(self.values, with_std)
@@ -63,27 +61,22 @@ class _Rows:
 def _read(arguments: Namespace, whole: bool) -> _Rows:
     """Without names, a `whole` table is in the order of the fit, and any other in group order."""
     model = load(arguments.model)._model
-    labels, distribution = model.grouping.labels, model.distribution
-    reach = _PLAUSIBLE_DEVIATIONS * model.first_deviation()
-    expected = Expected(
-        n_columns=distribution.p if whole else None,
-        names=None if labels is None else [str(labels[i]) for i in model.grouping.order],
-        first_range=(distribution.mean[0] - reach, distribution.mean[0] + reach),
-        missing_allowed=True,
-    )
-    table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
-    frame = table.frame
-    if table.has_header and labels is not None:
-        names = {str(label): label for label in labels}
-        frame = frame.loc[:, frame.notna().any() | frame.columns.isin(names)]
-        frame = frame.set_axis(
-            pd.Index([names.get(own, own) for own in frame], tupleize_cols=False), axis=1
-        )
-        columns = model.locate(check_table(frame, str(arguments.table), allow_nan=True))
-        assert columns is not None
-    else:
+    table = read_new_rows(arguments, model, whole)
+    frame, labels = table.frame, model.grouping.labels
+    if not table.has_header or labels is None:
         columns = _by_position(arguments, table, model, whole)
-    return _Rows(model, table, columns, model.spread(frame.to_numpy(), columns))
+        return _Rows(model, table, columns, model.spread(frame.to_numpy(), columns))
+    names = {str(label): label for label in labels}
+    frame = frame.loc[:, frame.notna().any().to_numpy() | frame.columns.isin(names)]
+    if unknown := [own for own in frame if own not in names]:
+        raise ValueError(
+            f"The model was not fitted on a column named {list_some(unknown)}. To leave one out, "
+            "pass --drop; a table in another form needs --long, --times or --transpose."
+        )
+    frame = frame.set_axis(pd.Index([names[own] for own in frame], tupleize_cols=False), axis=1)
+    located = model.locate(check_table(frame, str(arguments.table), allow_nan=True))
+    assert located is not None
+    return _Rows(model, table, located, model.spread(frame.to_numpy(), located))
 
 
 def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bool) -> Ints:
@@ -92,7 +85,7 @@ def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bo
         raise ValueError("Without column names, only the last columns may be left blank.")
     if width > p:
         raise ValueError(f"{arguments.table} has {width} columns of data, and the model {p}.")
-    if table.has_header:
+    if table.has_header and list(table.frame) != list(map(str, range(width))):
         warn(
             "The model was fitted without column names, so columns are matched by position: "
             f"{table.frame.columns[0]!r} is taken as its first."
@@ -104,7 +97,11 @@ def forecast(arguments: Namespace) -> None:
     rows = _read(arguments, whole=False)
     others = np.flatnonzero(np.isnan(rows.values[:, rows.model.grouping.rank]).any(axis=0))
     if len(others) == 0:
-        raise ValueError(f"{arguments.table} has every cell, so none is left to forecast.")
+        later = "rows of the later times" if rows.table.options.long else "later columns"
+        raise ValueError(
+            f"{arguments.table} has every cell, so none is left to forecast. Give it without the "
+            f"{later}."
+        )
     rows.print_filled(others, arguments.std)
 
 

@@ -1,9 +1,11 @@
 """`bcd fit` and `bcd demo`."""
 
 import re
+import shlex
 import sys
 import time
 from argparse import Namespace
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,11 +19,12 @@ from .._estimators.cv import BlockCholeskyCV
 from .._estimators.fixed import BlockCholesky
 from .._estimators.ic import BlockCholeskyIC
 from .._estimators.significance import tested_edges
-from .._tables.options import Expected, ReadingOptions
-from .._tables.table import ReadTable, read_table
+from .._tables.options import Expected
+from .._tables.table import ReadTable
 from ..datasets import make_staged
 from .flags import Default
 from .output import FALSE_SHARE, check_writable, significant, write_results
+from .reading import read_to_fit
 
 _GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
 
@@ -40,14 +43,20 @@ def fit(arguments: Namespace) -> None:
         has_groups=has_groups,
         missing_allowed=model.missing == "em",
     )
-    table = read_table(arguments.table, ReadingOptions.of(arguments), expected)
-    model.set_params(groups=_groups(arguments, table) if has_groups else table.groups)
+    table = (training := read_to_fit(arguments, expected)).table
+    (n, p), holes = table.frame.shape, int(np.isnan(table.frame.to_numpy()).sum())
+    if holes and model.missing != "em":  # only a long table comes so far
+        raise ValueError(
+            f"--long leaves {holes:,} of the {n * p:,} cells missing. To fit it as it is, pass "
+            "--select predict, or else --missing em."
+        )
+    model.set_params(groups=_groups(arguments, table) if has_groups else training.groups)
     model.fit(X := table.frame if table.has_header else table.frame.to_numpy())
+    model._fitted = replace(model._model, reading=training.reading)
     is_graph = arguments.select == "graph"
     edges = tested_edges(model, X, None) if is_graph else model._model.sparse_part.edges()
     written = write_results(model, edges, arguments.out, arguments.plot)
 
-    (n, p), holes = table.frame.shape, int(table.frame.isna().to_numpy().sum())
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
     if is_graph:
@@ -55,6 +64,9 @@ def fit(arguments: Namespace) -> None:
     if "loadings.csv" in written:
         print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
     print(f"wrote: {', '.join(written)} in {arguments.out}")
+    line = shlex.join(["bcd", "forecast", str(arguments.out / "model.npz")])
+    later = "times" if training.groups else "columns"
+    print(f"to forecast: {line} TABLE, with a table like this one but for its later {later}")
 
 
 def _count_significant(edges: pd.DataFrame, has_factors: bool) -> str:
@@ -103,8 +115,9 @@ def _groups_by_name(pattern: re.Pattern[str], table: ReadTable) -> list[str]:
 
 def _estimator(arguments: Namespace) -> Estimator:
     select, given = arguments.select, {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
+    expects_holes = select in _GOALS or arguments.na or arguments.times
     settings = {
-        "missing": arguments.missing or ("em" if select in _GOALS else "error"),
+        "missing": arguments.missing or ("em" if expects_holes else "error"),
         "bandwidth": arguments.bandwidth,
         "max_iter": arguments.max_iter,
         "n_jobs": arguments.jobs,

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,6 +18,14 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **kwargs
         )
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """argparse would take a value like -14,-7 for a flag."""
+        words = list(sys.argv[1:] if args is None else args)
+        for i in reversed(range(len(words) - 1)):
+            if words[i] in ("--times", "--na") and re.match("-[^-]", words[i + 1]):
+                words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
+        return super().parse_known_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bcd: error: {' '.join(message.split())} (see {self.prog} --help)\n")
@@ -51,11 +60,20 @@ def _pattern(text: str) -> re.Pattern[str]:
         raise argparse.ArgumentTypeError(f"not a regular expression: {error}") from None
 
 
-def _two_names(text: str) -> tuple[str, str]:
-    unit, _, time = (part.strip() for part in text.partition(","))
-    if not unit or not time or unit == time:
-        raise argparse.ArgumentTypeError(f"expected two columns, like patient,visit; got {text!r}")
-    return unit, time
+def _listed(text: str) -> list[str]:
+    """Semicolons part what has commas of its own."""
+    parts = [own.strip() for own in text.rstrip(";").split(";" if ";" in text else ",")]
+    if not all(parts) or len(set(parts)) < len(parts):
+        raise argparse.ArgumentTypeError(f"expected a list without gaps or repeats, got {text!r}")
+    return parts
+
+
+def _keys(text: str) -> list[str]:
+    if len(keys := _listed(text)) not in (2, 3):
+        raise argparse.ArgumentTypeError(
+            f"expected two or three columns, like id,day; got {text!r}"
+        )
+    return keys
 
 
 def _separator(text: str) -> str:
@@ -67,7 +85,9 @@ def _separator(text: str) -> str:
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "table", type=Path, help="one observation a row: text, .xlsx, gzip or Parquet"
+        "table",
+        type=Path,
+        help="text, a workbook or Parquet, maybe compressed; - is standard input",
     )
     reading = parser.add_argument_group("reading the table (detected unless given)")
     reading.add_argument("--encoding", help="for example utf-8 or cp1250")
@@ -81,13 +101,33 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     reading.add_argument(
         "--drop", action="append", metavar="COLUMN", help="leave a column out; may be repeated"
     )
+    reading.add_argument(
+        "--na", action="append", metavar="VALUE", help="marks a missing cell; may be repeated"
+    )
+    reading.add_argument("--transpose", action="store_true", help="one observation a column")
     labels = reading.add_mutually_exclusive_group()
     labels.add_argument(
         "--index-col", metavar="COLUMN", help="the row labels: a name, or a position from 0"
     )
     labels.add_argument("--no-index", action="store_true", help="every column is data")
     labels.add_argument(
-        "--long", type=_two_names, metavar="UNIT,TIME", help="pivot rows for each unit and time"
+        "--long",
+        type=_keys,
+        metavar="UNIT,TIME[,MEASURE]",
+        help="pivot rows for each unit and time, and maybe for each measure",
+    )
+    reading.add_argument(
+        "--times",
+        type=_listed,
+        metavar="FIRST,SECOND,...",
+        help="with --long: the times in order; numbers and dates go to the nearest",
+    )
+    reading.add_argument(
+        "--covariates",
+        type=_listed,
+        action="extend",
+        metavar="COLUMNS",
+        help="with --long: the columns that belong to the unit, as a first group",
     )
 
 
@@ -134,7 +174,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--missing",
         choices=["error", "em"],
-        help="what to do about missing cells (default: em with predict, graph or auto, else error)",
+        help="what to do about missing cells (default: em with predict, graph, auto, --na or "
+        "--times, else error)",
     )
     parser.add_argument("--bandwidth", type=_count, metavar="N", help="look back N groups at most")
     parser.add_argument(

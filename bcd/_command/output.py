@@ -1,12 +1,16 @@
 """What the command writes."""
 
+import csv
+import io
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TextIO
 
+import numpy as np
 import pandas as pd
 from scipy.io import mmwrite
 
@@ -15,29 +19,40 @@ from .._common.errors import warn
 from .._common.files import replacing
 from .._estimators.base import Estimator
 from .._model.record import Model
+from .._tables.layout import FORMULA_STARTS
 
 _RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
 _OPTIONAL = {"loadings.csv": "has no factors", "validation.csv": "has none"}
 _PICTURES = ("matrix.png", "network.png", "search.png")
 FALSE_SHARE = 0.05  # among the edges that count as significant
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_CHUNK_CELLS = 2**16
 
 
 def _as_text(cell: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
 
 
-def to_csv(frame: pd.DataFrame, header: bool = True) -> str:
-    safe = pd.concat(
-        [
-            column if column.dtype.kind in "if" else column.map(_as_text)
-            for _, column in frame.items()
-        ],
-        axis=1,
-    )
-    safe = safe.rename(columns=_as_text)
-    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+def _as_cells(column: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(column)
+    return np.fromiter([*map(_as_text, distinct.tolist()), None], dtype=object)[codes]
+
+
+def write_csv(frame: pd.DataFrame, file: TextIO, with_header: bool = True) -> None:
+    """pandas would take each column on its own, which is slow in a wide table."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerows([map(_as_text, frame.columns.tolist())] * with_header)
+    is_float = np.array([dtype.kind == "f" for dtype in frame.dtypes])
+    numbers = frame.iloc[:, is_float].to_numpy(float)
+    others = {j: _as_cells(frame.iloc[:, j]) for j in np.flatnonzero(~is_float)}
+    height = max(_CHUNK_CELLS // len(is_float), 1)
+    for start in range(0, len(frame), height):
+        own = numbers[rows := slice(start, start + height)]
+        cells = np.empty((len(own), len(is_float)), dtype=object)
+        cells[:, is_float] = np.where(np.isnan(own), None, own)
+        for j, column in others.items():
+            cells[:, j] = column[rows]
+        writer.writerows(cells.tolist())
 
 
 def check_writable(folder: Path) -> None:
@@ -55,8 +70,9 @@ def check_writable(folder: Path) -> None:
         raise OSError(f"--out {folder} cannot be written: {error.strerror}.") from None
 
 
-def _write_csv(path: Path, frame: pd.DataFrame) -> None:
-    text = to_csv(frame)
+def _save_csv(path: Path, frame: pd.DataFrame) -> None:
+    write_csv(frame, buffer := io.StringIO())
+    text = buffer.getvalue()
     # Without the mark, Excel reads anything but ASCII in the wrong encoding.
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
@@ -93,13 +109,13 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        _write_csv(scratch("edges.csv"), edges)
-        _write_csv(scratch("columns.csv"), _list_columns(sparse_part))
+        _save_csv(scratch("edges.csv"), edges)
+        _save_csv(scratch("columns.csv"), _list_columns(sparse_part))
         if model._model.has_factors:
-            _write_csv(scratch("loadings.csv"), _list_loadings(model._model))
+            _save_csv(scratch("loadings.csv"), _list_loadings(model._model))
         if validation := model._model.validation:
             skill = validation.frame(model._model).rename_axis("column").reset_index()
-            _write_csv(scratch("validation.csv"), skill)
+            _save_csv(scratch("validation.csv"), skill)
         with scratch("precision.mtx").open("wb") as file:
             mmwrite(file, sparse_part.sparse_precision, symmetry="symmetric", precision=17)
         for name, draw in _pictures(model, edges).items() if pictures else ():

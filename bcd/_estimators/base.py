@@ -227,7 +227,7 @@ class Estimator(LazyEstimator):
         """
         table, columns, rows = self._whole_rows(X, allow_nan=True)
         filled = self._model.fill(rows, return_std)
-        mean, std = (table.like(part[:, columns], table.labels) for part in filled)
+        mean, std = (table.like(part[:, columns]) for part in filled)
         return (mean, std) if return_std else mean
 
     def sample_missing(
@@ -251,7 +251,7 @@ class Estimator(LazyEstimator):
         table, columns, rows = self._whole_rows(X, allow_nan=True)
         draws = self._model.draw_holes(rows, n_draws, rng)
         for i, draw in enumerate(draws):  # one at a time, so that there is never a second set
-            draws[i] = table.like(draw[:, columns], table.labels)
+            draws[i] = table.like(draw[:, columns])
         return draws
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
@@ -271,7 +271,7 @@ class Estimator(LazyEstimator):
         draws = draws[:, model.grouping.rank]
         if model.grouping.labels is None:
             return draws
-        return pd.DataFrame(draws, columns=model.column_index())
+        return pd.DataFrame(draws, columns=pd.Index(model.grouping.labels))
 
     def partial_correlation(self) -> csr_array:
         """The correlation of each pair given all other columns, with ones on the diagonal.

@@ -11,7 +11,7 @@ from .._kernels import solver
 from .._parallel.threads import run_cancellable
 from .._solver.design import Covariance
 from .groups import describe_columns
-from .tables import check_scales, check_table, in_range
+from .tables import as_pandas, check_scales, check_table, in_range
 
 # Of correlations. Six decimals, or single precision, leave errors of about this size.
 _ROUNDED = 1e-6
@@ -81,11 +81,19 @@ def _symmetrised(
     return mirrored
 
 
+def with_row_labels(matrix: Any) -> Any:
+    """A polars or Arrow table has none, so its rows are in the order of its columns."""
+    if isinstance(matrix, pd.DataFrame) or not hasattr(matrix, "columns"):
+        return matrix
+    frame = as_pandas(matrix)
+    is_bare = len(frame) == frame.shape[1] and set(frame.index) != set(frame.columns)
+    return frame.set_axis(frame.columns) if is_bare else frame
+
+
 def check_weights(weights: Any, name: str, p: int, labels: Sequence[Hashable] | None) -> Floats:
     """A symmetric p x p matrix of numbers from 0 to infinity. A DataFrame is matched by name."""
-    if hasattr(weights, "columns") and labels is not None:
-        if not isinstance(weights, pd.DataFrame):  # polars has no row labels
-            weights = pd.DataFrame(weights.to_numpy(), weights.columns, weights.columns)
+    weights = with_row_labels(weights)
+    if isinstance(weights, pd.DataFrame) and labels is not None:
         if set(weights.columns) != set(labels) or set(weights.index) != set(labels):
             raise ValueError(f"The rows and columns of {name} must have the data's column names.")
         weights = weights.loc[labels, labels]

@@ -24,17 +24,42 @@ class Table:
     values: Floats
     labels: list[Hashable] | None
     index: pd.Index | None
+    columns: pd.Index | None = None  # the labels as pandas had them, with any levels
 
-    def like(self, values: Floats, columns: Any) -> Floats | pd.DataFrame:
-        """A result for each row of the table, labelled if the table is."""
+    def like(self, values: Floats, columns: Any = None) -> Floats | pd.DataFrame:
+        """A result for each row, labelled if the table is: by its own columns, or by these."""
         if self.labels is None:
             return values
+        if columns is None:
+            columns = self.labels if self.columns is None else self.columns
         return pd.DataFrame(values, index=self.index, columns=columns)
+
+    def with_levels(self, labels: pd.Index) -> pd.Index:
+        """Other columns of the same model, in as many levels as the table's."""
+        if not (isinstance(self.columns, pd.MultiIndex) and isinstance(labels[0], tuple)):
+            return labels
+        return pd.MultiIndex.from_tuples(labels, names=self.columns.names)
 
     def place(self, row: int, column: int) -> str:
         index = None if isinstance(self.index, pd.RangeIndex) else self.index
         label = "" if index is None else f" ({index[row]!s})"
         return f"{describe_columns([column], self.labels)}, first in row {row}{label}"
+
+
+def as_pandas(table: Any) -> pd.DataFrame:
+    """From Arrow, polars or a mapping of columns. Ordered categories keep their order."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if hasattr(table, "column_names"):
+        return table.to_pandas()
+    if not hasattr(table, "schema"):
+        return pd.DataFrame(table)
+    # Its own `to_pandas` would need pyarrow.
+    frame = pd.DataFrame(table.to_dict(as_series=False))
+    for name, dtype in table.schema.items():
+        if type(dtype).__name__ == "Enum":
+            frame[name] = pd.Categorical(frame[name], list(dtype.categories), ordered=True)
+    return frame
 
 
 def check_table(
@@ -47,7 +72,7 @@ def check_table(
         repeated = [label for label, count in Counter(map(label_key, labels)).items() if count > 1]
         if repeated:
             raise ValueError(f"{name} has more than one column named {list_some(repeated)}.")
-    index = X.index if isinstance(X, pd.DataFrame) else None
+    index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
 
     cells = _cells(X)
     cells = check_array(
@@ -66,7 +91,7 @@ def check_table(
             f"{name} has text that is not a number ({shown[:40]!r}) in {place}."
         ) from None
 
-    table = Table(values, labels, index)
+    table = Table(values, labels, index, columns)
     with np.errstate(over="ignore", invalid="ignore"):
         surely_finite = np.isfinite(values.sum())
     if not surely_finite:

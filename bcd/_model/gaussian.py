@@ -236,5 +236,5 @@ class Gaussian:
     def forecast(self, table: Table, with_std: bool) -> tuple[Labelled, Labelled]:
         given, others = self.split_columns(table)
         mean, std = self.fill(self.spread(table.values, given), with_std)
-        columns = self.column_index()[others]
+        columns = table.with_levels(self.column_index()[others])
         return table.like(mean[:, others], columns), table.like(std[:, others], columns)

@@ -41,6 +41,7 @@ class Model(Gaussian):
     derived: Ints  # the places of the exact copies and totals, which follow from their parts
     is_weighted: bool = False  # whether its rows had unequal weights
     validation: Validation | None = None  # only Auto has one
+    reading: dict[str, list[str]] | None = None  # how `bcd fit` read its table
 
     @property
     def band_factors(self) -> BandFactors:

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from .._common.files import replacing
 from .._common.memory import memory_limit
 from .._inputs.groups import Grouping
+from .._inputs.matrices import with_row_labels
 from .._solver.passes import Pass, Recipe
 from .._solver.trimming import Trim
 from .distance_law import DistanceLaw
@@ -27,7 +28,7 @@ from .sparse import SparseGaussian
 from .validation import MEASURES, Validation
 
 FORMAT = "block-cholesky"
-VERSION = 5
+VERSION = 6
 
 Arrays = dict[str, np.ndarray]
 _CSR_PARTS = ("data", "indices", "indptr")
@@ -58,6 +59,7 @@ def write_model(
         "trim": model.recipe.trim,
         "weighted": model.is_weighted,
         "validation": model.validation and _encode_validation(model.validation, arrays),
+        "reading": model.reading,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -77,7 +79,9 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, pd.DataFrame):
+    if isinstance(value, pd.Series):
+        return {"series": [_encode(list(part), arrays) for part in (value, value.index)]}
+    if isinstance(value := with_row_labels(value), pd.DataFrame):
         parts = value.to_numpy(dtype=float), list(value.index), list(value.columns)
         return {"frame": [_encode(part, arrays) for part in parts]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -110,6 +114,7 @@ def _decode(value: Any, arrays: Arrays) -> Any:
         "mapping": dict,
         "date": date.fromisoformat,
         "timestamp": pd.Timestamp,
+        "series": lambda parts: pd.Series(*parts),
         "frame": lambda parts: pd.DataFrame(*parts),
     }
     return builders[kind](_decode(content, arrays))
@@ -179,6 +184,17 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
         header["weighted"], arrays["widening"] = False, np.ones(len(arrays["mean"]))
     if header["version"] < 5:  # none kept what its held-out rows showed
         header["validation"] = None
+    if header["version"] < 6:  # none says how its file was read
+        header["reading"] = None
+        _align_groups(header, arrays)
+
+
+def _align_groups(header: dict[str, Any], arrays: Arrays) -> None:
+    """A Series of labels was saved without its index, and so maybe not in the columns' order."""
+    groups, order = header["params"].get("groups"), arrays["order"]
+    if isinstance(groups, list) and all(isinstance(own, str) for own in groups):
+        fitted = np.repeat(header["group_names"], arrays["sizes"])[np.argsort(order)].tolist()
+        header["params"]["groups"] = fitted if sorted(fitted) == sorted(groups) else groups
 
 
 def _read_arrays(archive: zipfile.ZipFile, members: list[str]) -> Arrays:
@@ -251,6 +267,12 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         "the widening of its bands does not match its columns",
     )
 
+    reading = header["reading"]
+    _require(
+        all(type(own) is list and set(map(type, own)) <= {str} for own in (reading or {}).values()),
+        "its record of how its table was read is not valid",
+    )
+
     grouping = Grouping(order, sizes, names, labels)
     results, sparse = header["search_results"], SparseGaussian(mean, coef, theta, grouping.bounds)
     return Model(
@@ -263,6 +285,7 @@ def _build_model(header: dict[str, Any], arrays: Arrays) -> Model:
         derived,
         bool(header["weighted"]),
         None if header["validation"] is None else _build_validation(header["validation"], arrays),
+        reading,
         widening=widening,
     )
 

@@ -1,123 +1,127 @@
-"""From the bytes of a file to a grid of text."""
+"""The cells of a file: its first rows as text, and all of its body as numbers where they are."""
 
-import codecs
-import csv
-import re
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, time
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .._common.arrays import Ints
+from .._common.arrays import Floats, Ints
 from .._common.memory import require_memory
-from .numbers import is_missing, is_number
+from .numbers import parse_either
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SEPARATORS = "\t;,| "
-_SAMPLE_ROWS, _SAMPLE_WIDTH = 60, 100_000
-_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
-_END = "\0"  # no text has it, so a cell that ends in it has an open quote
+_HEAD_ROWS, _HEAD_CELLS = 24, 20_000  # it has at least both, which outlast any title
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Trimmed text, without blank rows. Short rows are padded."""
+class Source:
+    """Both functions start at a line, and give a row for each, blank or not."""
+
+    records: Callable[[int], Iterator[tuple[int, Sequence[Any]]]]  # slowly, each with its line
+    # Quickly, given the width, the columns to leave as text, and any decimal mark.
+    chunks: Callable[[int, int, set[int], str | None], Iterable[pd.DataFrame]]
+    n_lines: int
+    first_line: int
+    separator: str | None = None  # None if the file is not text
+    n_labels: int | None = None  # if it has names, and says how many columns label its rows
+    orders: dict[str, list[str]] = field(default_factory=dict)  # of any ordered categories
+
+
+class Head(NamedTuple):
+    """Without blank rows. Short rows are padded."""
 
     text: np.ndarray
-    lines: Ints  # where each row starts in the file
-    n_fields: Ints  # of each row, before padding
-    separator: str | None  # None if the file is not text, and so has plain numbers
-    has_header: bool | None  # if the kind of file says so
+    lines: list[int]
+    n_fields: list[int]  # of each row, before padding
 
 
-def make_cells(
-    rows: list[tuple[int, list[str]]], separator: str | None, has_header: bool | None = None
-) -> Cells:
-    trimmed = ((line, [cell.strip() for cell in row]) for line, row in rows)
-    if not (rows := [(line, row) for line, row in trimmed if any(row)]):
+def as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip().strip("\ufeff\x1a")
+    if isinstance(value, datetime) and value.time() == time():
+        return value.date().isoformat()
+    if isinstance(value, float | bool | np.floating | np.bool_):
+        return str(float(value)).removesuffix(".0")
+    return "" if value is None else str(value)
+
+
+def _as_texts(values: Any) -> np.ndarray:
+    codes, distinct = pd.factorize(values)
+    return np.array([*map(as_text, distinct.tolist()), ""], dtype=object)[codes]
+
+
+def read_head(source: Source) -> Head:
+    rows, n_cells = {}, 0
+    for line, cells in source.records(source.first_line):
+        if any(row := list(map(as_text, cells))):
+            rows[line], n_cells = row, n_cells + len(row)
+        if len(rows) >= _HEAD_ROWS and n_cells >= _HEAD_CELLS:
+            break
+    if not rows:
         raise ValueError("it is empty")
-    n_fields = np.array([len(row) for _, row in rows])
-    require_memory(40.0 * len(rows) * n_fields.max(), "The table", "Look for an overlong line.")
-    text = np.full((len(rows), n_fields.max()), "", dtype=object)
-    for place, (_, row) in zip(text, rows, strict=True):
-        place[: len(row)] = row
-    return Cells(text, np.array([line for line, _ in rows]), n_fields, separator, has_header)
+    width = max(n_fields := list(map(len, rows.values())))
+    require_memory(24.0 * len(rows) * width, "The table", "Look for an overlong line.")
+    text = np.array([row + [""] * (width - len(row)) for row in rows.values()], dtype=object)
+    return Head(text, list(rows), n_fields)
 
 
-def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    candidates = [encoding] if encoding else _likely_encodings(raw)
-    is_wide = "16" in candidates[0] or "32" in candidates[0]
-    if not (encoding or is_wide) and 50 * len(_CONTROLS.findall(raw[:4000])) > len(raw[:4000]):
-        raise ValueError("it is not text, and no table of a kind that is read; save it as CSV")
-    for candidate in candidates:
-        try:
-            text = raw.decode(candidate)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-        if "\0" in text:
-            raise ValueError("it has NUL characters, so it is damaged or needs --encoding")
-        if candidate == "cp1252" and not encoding:
-            notes.append("encoding: taken as Windows-1252 (if names look wrong, set --encoding)")
-        return re.sub(r"\r*\n|\r", "\n", text).strip("\ufeff\x1a")
-    raise ValueError(f"it is not text in {' or '.join(candidates)}; set --encoding")
+class Body:
+    """The rows from a line on, and the columns, that are not blank. Those in `named` never are."""
 
+    def __init__(
+        self,
+        source: Source,
+        line: int,
+        named: Ints,
+        width: int,
+        textual: set[int],
+        mark: str | None,
+    ) -> None:
+        require_memory(24.0 * source.n_lines * width, "The table", "Look for an overlong line.")
+        self._source, self._line, end = source, line, 0
+        self._values: Floats = np.full((source.n_lines, width), np.nan)
+        self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
+        for chunk in source.chunks(line, width, textual, mark):
+            rows, end = slice(end, end + len(chunk)), end + len(chunk)
+            is_number = np.array([dtype.kind in "iuf" for dtype in chunk.dtypes])
+            numbers = chunk.iloc[:, is_number].to_numpy(float, na_value=np.nan)
+            self._values[rows, np.flatnonzero(is_number)] = numbers
+            for j in {*np.flatnonzero(~is_number).tolist(), *textual}:
+                if j not in self._texts:
+                    self._texts[j] = np.full(source.n_lines, "", dtype=object)
+                self._texts[j][rows] = _as_texts(chunk.iloc[:, j])
+        is_filled = ~np.isnan(self._values[:end])
+        for j, texts in self._texts.items():
+            is_filled[:, j] |= texts[:end] != ""
+        self.rows: Ints = np.flatnonzero(is_filled.any(axis=1))
+        self.columns: Ints = np.union1d(named, np.flatnonzero(is_filled.any(axis=0)))
 
-def _likely_encodings(raw: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return [encoding]
-    even, odd = raw[:1000:2].count(0), raw[1:1000:2].count(0)
-    if 4 * abs(even - odd) > len(raw[:1000]):
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    # Valid UTF-8 beside a stray byte is a damaged file, which another code page would garble.
-    return ["utf-8", "cp1252"] if raw.decode(errors="ignore").isascii() else ["utf-8"]
+    def numbers(self, columns: list[int], rows: slice = slice(None)) -> Floats:
+        return self._values[np.ix_(self.rows[rows], self.columns[columns])]
 
+    def column(self, column: int) -> Floats:
+        """Roughly, whatever its decimal mark."""
+        if not self.has_text(column):
+            return self.numbers([column])[:, 0]
+        codes, cells = pd.factorize(self.text(column))
+        return parse_either(cells)[codes]
 
-def split_cells(text: str, separator: str | None, skip_rows: int) -> Cells:
-    lines = text.split("\n")[skip_rows:]
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[\s;,]*', lines[0])):  # as Excel writes it
-        separator, lines[0] = separator or hint[1], ""
-    if not any(line.strip() for line in lines):
-        raise ValueError("it is empty")
-    separator = separator or max(_SEPARATORS, key=lambda mark: _share_of_numbers(lines, mark))
-    if separator == " ":  # a run of spaces is one separator, and a comment's mark is no cell
-        lines = [re.sub("^# +", "#\xa0", line.strip()) for line in lines]
-    source = (f"{line}\n" for line in [*lines, _END])
-    reader, rows, start = csv.reader(source, delimiter=separator, skipinitialspace=True), [], 1
-    try:
-        for row in reader:
-            rows.append((skip_rows + start, row))
-            start = reader.line_num + 1
-    except csv.Error:
-        rows.append((skip_rows + start, []))
-    if (last := rows.pop())[1] != [_END]:
-        raise ValueError(f"its quotes do not pair up, from line {last[0]} on")
-    return make_cells(rows, separator)
+    def has_text(self, column: int) -> bool:
+        return self.columns[column] in self._texts
 
+    def text(self, column: int, rows: slice = slice(None), with_numbers: bool = True) -> np.ndarray:
+        values = self.numbers([column], rows)[:, 0]
+        text = np.full(len(values), "", dtype=object)
+        text = self._texts[self.columns[column]][self.rows[rows]] if self.has_text(column) else text
+        if not with_numbers:
+            return np.where(np.isnan(values), text, "")
+        text[text == ""] = _as_texts(values[text == ""])
+        return text
 
-def _share_of_numbers(lines: list[str], separator: str) -> float:
-    """The right separator cuts the typical row into cells that are numbers."""
-    sample = list(islice((line[:_SAMPLE_WIDTH] for line in lines if line.strip()), _SAMPLE_ROWS))
-    if separator == " ":
-        # A space may group digits, or follow another separator.
-        sample = [line.strip() for line in sample if not is_number(line.strip())] or [""]
-    try:
-        rows = list(csv.reader(sample, delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return 0
-    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
-    typical = [[cell.strip() for cell in row[:200]] for row in rows if len(row) == width > 1]
-    # Text in the first cell may be a label, so it does not count against the separator.
-    cells = (cell for row in typical for cell in row[not is_number(row[0]) :])
-    found = [is_number(cell) for cell in cells if not is_missing(cell)]
-    share = sum(found) / len(found) if found else 0
-    return share - _RELUCTANCE if separator == " " else share
+    def locate(self, row: int, column: int = 0) -> tuple[int, str]:
+        """A cell's line and its text, for an error: it takes a slow pass."""
+        line, cells = next(islice(self._source.records(self._line), self.rows[row], None))
+        return line, "".join(map(as_text, cells[self.columns[column] :][:1]))

@@ -1,4 +1,4 @@
-"""A header of two rows: two levels of names, or names above units."""
+"""A header of several rows: levels of names, or names above units."""
 
 import re
 
@@ -12,42 +12,47 @@ _UNIT = re.compile(
 )
 
 
-def _is_text(cells: np.ndarray) -> bool:
-    filled = [cell for cell in cells if not is_missing(cell)]
+def is_mostly_words(cells: np.ndarray) -> bool:
+    filled = [cell for cell in cells[:1000] if not is_missing(cell)]
     return 2 * sum(map(is_number, filled)) < len(filled)
 
 
 def join_levels(text: np.ndarray, is_title: bool) -> tuple[list[str], int] | None:
-    """The names and the height of the header, if its first two rows need each other."""
+    """The names and the height of the header, if its first rows need each other."""
     if len(text) < 3 or text.shape[1] < 2:
         return None
-    # pandas gives the row labels' name a row of its own.
-    has_label_row = bool(text[2, 0]) and not text[2, 1:].any() and not is_number(text[2, 0])
-    starts_with_labels = has_label_row or not text[0, 0] or _is_text(text[2:, 0])
-    upper, lower = text[:2, int(starts_with_labels) :]
-    upper = upper[np.maximum.accumulate(np.where(upper != "", np.arange(len(upper)), 0))]
-    names = ["_".join(filter(None, pair)) for pair in zip(upper, lower, strict=True)]
-    spans = 1 < len(set(upper)) < len(upper) and len(set(names)) == len(names) and all(lower)
-    if not (spans or (has_label_row and _is_text(lower) and len(set(upper)) < len(upper))):
+    # pandas gives the row labels' name a row of its own, below all levels.
+    depths = range(2, min(5 if is_mostly_words(text[0, 1:]) else 3, len(text)))
+    depth = next((own for own in depths if not (text[own, 1:].any() or is_number(text[own, 0]))), 0)
+    starts_with_labels = bool(depth or not text[0, 0] or is_mostly_words(text[2:, 0]))
+    *above, lower = text[: depth or 2, int(starts_with_labels) :]
+    above = [own[np.maximum.accumulate((own != "") * np.arange(len(own)))] for own in above]
+    names = ["_".join(filter(None, parts)) for parts in zip(*above, lower, strict=True)]
+    n_upper, n_lower, width = len(set(above[0])), len(set(lower)), len(lower)
+    if len(set(names)) < width or not all(lower):
         return None
-    repeats = len(set(lower)) < len(lower)
+    if depth and ((n_upper < width and above[0][0]) or (depth == 2 and is_mostly_words(lower))):
+        return [text[depth, 0], *names], depth + 1
     # Numbers are names if each comes again, as years do, or if all are whole and in order.
     numbered = all(map(str.isdecimal, lower)) and (
-        2 * len(set(lower)) <= len(lower) or bool(np.all(np.diff(lower.astype(float)) > 0))
+        2 * n_lower <= width or bool(np.all(np.diff(lower.astype(float)) > 0))
     )
-    if not (has_label_row or _is_text(lower) or (numbered and _is_text(upper))):
+    are_names = is_mostly_words(lower) or (numbered and is_mostly_words(above[0]))
+    # Below a title, distinct names are enough.
+    if depth > 2 or not (are_names and 1 < n_upper < width) or (is_title and n_lower == width):
         return None
-    if is_title and not repeats:  # the names below are enough
-        return None
-    corner = text[2, 0] if has_label_row else text[1, 0] or text[0, 0]
-    return [corner] * starts_with_labels + names, 2 + has_label_row
+    return [text[1, 0] or text[0, 0]] * starts_with_labels + names, 2
 
 
-def count_second_header_rows(text: np.ndarray) -> int:
-    """1 if the row below the names holds their units."""
-    if len(text) < 3 or any(map(is_number, text[1])) or not any(map(is_number, text[2])):
-        return 0
-    filled = [cell for cell in text[1] if cell and (cell == "-" or not is_missing(cell))]
-    units = [cell for cell in filled if _UNIT.fullmatch(cell)]
-    unlabelled = not text[1, 0] and bool(filled) and _is_text(text[2:, 0])
-    return int(unlabelled or (2 * len(units) > len(filled) and set(units) != {"-"}))
+def count_unit_rows(text: np.ndarray) -> int:
+    """The rows without numbers right below the names, if one of them holds units."""
+    count = next((i for i, row in enumerate(text[1:5]) if any(map(is_number, row))), 0)
+    rows = [
+        [own for own in row if own == "-" or not is_missing(own)] for row in text[1 : 1 + count]
+    ]
+    for corner, filled in zip(text[1:, 0], rows, strict=False):
+        units = [cell for cell in filled if _UNIT.fullmatch(cell)]
+        unlabelled = not corner and bool(filled) and is_mostly_words(text[1 + count :, 0])
+        if unlabelled or (2 * len(units) > len(filled) and set(units) != {"-"}):
+            return next((i for i, own in enumerate(rows) if i and len(own) < 2), count)
+    return 0

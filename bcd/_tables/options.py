@@ -1,7 +1,7 @@
 """What the user says about a file, and what the command expects of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -11,15 +11,14 @@ class ReadingOptions:
     decimal: str | None = None
     skip_rows: int | None = None
     header: bool | None = None
-    index_col: str | None = None
+    index_col: Sequence[str] = ()
     no_index: bool = False
     sheet: str | None = None
-    drop: Sequence[str] | None = None
-    long: tuple[str, str] | None = None
-
-    @classmethod
-    def of(cls, flags: object) -> "ReadingOptions":
-        return cls(*(getattr(flags, field.name) for field in fields(cls)))
+    transpose: bool = False
+    drop: Sequence[str] = ()
+    na: Sequence[str] = ()
+    long: Sequence[str] = ()
+    covariates: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,11 @@ class Expected:
 
     n_columns: int | None = None
     has_groups: bool = False
-    names: Sequence[str] | None = None  # in group order
+    names: Sequence[str] = ()  # in group order
     first_range: tuple[float, float] | None = None  # where the model's first column lies
     missing_allowed: bool = False
+    # The options once the column names are known, with any that the model remembers for those.
+    complete: Callable[[ReadingOptions, list[str]], ReadingOptions] | None = None
 
     @property
     def is_for_model(self) -> bool:

@@ -1,19 +1,23 @@
-"""Rows that are totals or other statistics of the rest."""
+"""Rows that are no observations: footnotes, and totals, limits or statistics of the rest."""
 
 import re
 import warnings
 from collections.abc import Callable
-from decimal import Decimal, InvalidOperation
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._common.arrays import Floats
+from .cells import Body
+from .labels import is_text
+from .numbers import is_word
 
-_LAST_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_ANY_LABEL = re.compile(r"(grand |sub[- ]?)totals?\b.*", re.IGNORECASE)
-_STATISTIC_LABEL = re.compile(r"count|mean|median|s\.?d\.?|std|min|max|\d\d%", re.IGNORECASE)
+_ANYWHERE = re.compile(
+    r"(?im)^((grand |sub[- ]?)totals?\b.*|(grand )?(totals?|sum|mean|average):?\Z)$"
+)
+_LIMIT = r"[lu][sc]l|((lower|upper|low|high|min|max)[ _.]*)?(spec|limit|tolerance)\w*( limit)?"
+_STATISTIC = rf"{_LIMIT}|n|count|mean|median|s\.?d\.?|std|min|max|\d\d%|target|nominal|lower|upper"
 _STATISTICS: tuple[Callable[..., Any], ...] = (
     np.nansum,
     np.nanmean,
@@ -21,58 +25,85 @@ _STATISTICS: tuple[Callable[..., Any], ...] = (
     np.nanstd,
     partial(np.nanstd, ddof=1),
     partial(np.nanvar, ddof=1),
+    lambda values, axis: np.isfinite(values).sum(axis),
 )
 _MOST_ROWS = 8  # in a block of statistics, at either end
 _MATCHING, _CHANCE = 0.75, 1e-6
 
 
-def find_summary_row(values: Floats, cells: np.ndarray, labels: np.ndarray | None) -> int | None:
+def drop_footnotes(body: Body, notes: list[str]) -> None:
+    others, count, last = list(range(1, len(body.columns))), len(body.rows), slice(-1, None)
+    while len(body.rows) > 2 < len(body.columns) and is_text(body.text(0, last)):
+        words = [own for i in others if body.has_text(i) and (own := body.text(i, last)[0])]
+        is_prose = 2 * len(words) < len(others) and all(map(is_word, words))
+        if not (is_prose and np.isnan(body.numbers(others, last)).all()):
+            break
+        body.rows = body.rows[:-1]
+    if len(body.rows) < count:
+        notes.append(f"footnotes: skipped {count - len(body.rows)} below the table")
+
+
+def refuse_summary_row(body: Body, values: Floats, labels: np.ndarray | None) -> None:
+    row = None if labels is None else _find_by_label(labels)
+    if (row := _find_by_value(values) if row is None else row) is not None:
+        place = f"line {body.locate(row)[0]}"
+        place += f" ({labels[row]!r})" if labels is not None and labels[row] else ""
+        raise ValueError(f"{place} is a summary row, and no observation; delete it")
+
+
+def _find_by_value(values: Floats) -> int | None:
     n = len(values)
-    if labels is not None:
-        for row, label in enumerate(labels):
-            if _ANY_LABEL.fullmatch(label) or (row == n - 1 and _LAST_LABEL.fullmatch(label)):
-                return row
-        ending = range(max(n - _MOST_ROWS, 0), n)
-        named = [row for row in ending if _STATISTIC_LABEL.fullmatch(labels[row])]
-        only_there = sum(bool(_STATISTIC_LABEL.fullmatch(label)) for label in labels) < n / 2
-        if len(named) > 1 and named == list(range(named[0], n)) and only_there:
-            return named[0]
-    columns = np.s_[:, :: 1 + values.shape[1] // (100 if n < 2000 else 10)]
-    values, cells = values[columns], cells[columns]
+    values = np.asfortranarray(values[:, :: 1 + values.shape[1] // (100 if n < 2000 else 10)])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         # A lone total or mean can be anywhere, and is the row nearest to what it would be.
         wholes = np.nansum(values, axis=0) / 2, np.nanmean(values, axis=0)
         spread = np.nanstd(values, axis=0)
         lone = {int(np.nansum(np.abs(values - own) / spread, axis=1).argmin()) for own in wholes}
         suspects = [(row, np.delete(values, row, axis=0), _STATISTICS[:2]) for row in lone]
+        # In a tall table, the rows at its ends hardly change a statistic.
+        usual = {
+            own: own(values[_MOST_ROWS:-_MOST_ROWS], axis=0) for own in _STATISTICS if n > 2000
+        }
         for height in range(min(_MOST_ROWS, n // 3), 0, -1):
-            suspects += [(n - height, values[:-height], _STATISTICS)]
-            suspects += [(height - 1, values[height:], _STATISTICS)]
+            for row, others in ((n - height, values[:-height]), (height - 1, values[height:])):
+                near = [
+                    own
+                    for own in usual
+                    if np.isclose(values[row], usual[own], 0.1, spread / 10).mean() > 0.5
+                ]
+                suspects.append((row, others, tuple(near) if usual else _STATISTICS))
         for row, others, statistics in suspects[: len(suspects) * (n > 4)]:
-            rounding = np.array([_rounding(cell) for cell in cells[row]])
-            if any(_matches(values[row], rounding, others, own) for own in statistics):
+            if any(_matches(values[row], others, own) for own in statistics):
                 return row
     return None
 
 
-def _rounding(cell: str) -> float:
-    try:
-        return 10.0 ** int(Decimal(cell.replace(",", ".")).as_tuple().exponent) / 2
-    except (InvalidOperation, OverflowError, ValueError):
-        return 0.5
+def _find_by_label(labels: np.ndarray) -> int | None:
+    """A total anywhere; or at either end a limit, or two statistics, if few other rows are such."""
+    if match := _ANYWHERE.search(lines := "\n".join(own.replace("\n", " ") for own in labels)):
+        return lines.count("\n", 0, match.start())
+    n, ends = len(labels), [*labels[:50], *labels[-50:]]
+    is_named = {own: bool(re.fullmatch(f"({_STATISTIC}):?", own, re.IGNORECASE)) for own in ends}
+    for rows in (
+        (range(n)[::-1], range(n)) if 2 * sum(map(is_named.__getitem__, ends)) < len(ends) else ()
+    ):
+        block = rows[: next((i for i, row in enumerate(rows[:50]) if not is_named[labels[row]]), 0)]
+        if len(block) > 1 or (block and re.fullmatch(_LIMIT, labels[block[0]], re.IGNORECASE)):
+            return min(block)
+    return None
 
 
-def _matches(
-    row: Floats, rounding: Floats, others: Floats, statistic: Callable[..., Floats]
-) -> bool:
+def _matches(row: Floats, others: Floats, statistic: Callable[..., Floats]) -> bool:
     """In most columns, and more closely than an ordinary row would by chance."""
-    expected, spread = statistic(others, axis=0), np.nanstd(others, axis=0)
+    rounding = 0.5 / 10.0 ** sum(np.round(row, digits) != row for digits in range(16))
+    expected = statistic(others, axis=0)
     # The other rows may have been rounded after the statistic was taken.
     slack = rounding * (1 + np.sqrt(len(others)) if statistic is np.nansum else 1.2)
     slack += 1e-7 * np.abs(expected)
-    counted = ~np.isnan(row) & (spread > 0)
-    match = counted & (np.abs(row - expected) <= slack)
-    if match.sum() < max(_MATCHING * counted.sum(), 2):
+    if (match := np.abs(row - expected) <= slack).sum() < 2:
+        return False
+    counted = ~np.isnan(row) & ((spread := np.nanstd(others, axis=0)) > 0)
+    if (match := match & counted).sum() < max(_MATCHING * counted.sum(), 2):
         return False
     # Where many rows share a value, as zeros do, one more that has it is no surprise.
     common = np.mean(np.abs(others - row) <= slack, axis=0)

@@ -228,7 +228,7 @@ def test_errors_name_flags(run, flags, flag):
 
 
 def test_a_folder_that_cannot_be_written_fails_before_the_fit(run, monkeypatch):
-    monkeypatch.setattr(fitting, "read_table", None)
+    monkeypatch.setattr(fitting, "read_to_fit", None)
     assert "--out" in run(f"fit clean.csv --out {'x' * 300}/results", 1).err
     Path("out/edges.csv").mkdir(parents=True)
     assert "--out out cannot be written" in run("fit clean.csv --out out", 1).err

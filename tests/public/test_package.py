@@ -62,6 +62,7 @@ def test_imports_run_one_way():
         "_parallel",
         "_solver",
         "_inputs",
+        "_long",
         "_model",
         "_search",
         "_estimators",

@@ -74,7 +74,7 @@ def test_a_numeric_label_column_is_reported_and_can_be_overruled(read):
     assert "row labels: none" in read(content).notes[-1]
     assert read(content, n_columns=3, no_index=True).frame.shape == (3, 4)
     for column in ("lot", "0"):
-        assert_array_equal(read(content, index_col=column).frame, VALUES)
+        assert_array_equal(read(content, index_col=[column]).frame, VALUES)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_a_numeric_label_column_is_reported_and_can_be_overruled(read):
         ("site,1,2\nx,0.5,0.25\n", "--header", {"header": True}, [[0.5, 0.25]]),
         ("9.5,2.5\n" + "0.25,1.5\n" * 5, "--header", {"header": True}, [[0.25, 1.5]] * 5),
         ("a\n1,5\n2,25\n", "--sep", {"sep": ";"}, [[1.5], [2.25]]),
-        ("a,b\n1.5,x\n2.5,y\n", "--index-col", {"index_col": "b"}, [[1.5], [2.5]]),
+        ("a,b\n1.5,x\n2.5,y\n", "--index-col", {"index_col": ["b"]}, [[1.5], [2.5]]),
         ("my,data\na,b\n1.5,2\n", "--skip-rows", {"skip_rows": 1}, [[1.5, 2]]),
         (b"a\x81,b\n1.5,2\n", "--encoding", {"encoding": "cp850"}, [[1.5, 2]]),
     ],
@@ -111,7 +111,8 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, flag, option, val
         (CLEAN.replace("7", '"7'), "quotes"),
         (CLEAN.replace("é b,c", "é b,"), "no name"),
         ("a,b\nNA,1.5\nNA,2\n3,4\n", "line 2, 'a': 'NA'"),
-        ("a,b\n1.5%,1.5\n2%,2\n", "line 2, 'a': '1.5%'"),
+        ("a,b\n1.5%,1.5\n2,2\n", "line 3, 'a': '2' lacks the %"),
+        ("a,b\n1.5,$1.5\n2,€2\n", "lacks the"),
         (EUROPEAN.replace("3,5", "3.5"), "decimal mark"),
         (labelled("site,", ["x", "y", "Total"]), "summary row"),
         ("n/a,2.5,1.5\n1.5,3.5,0.5\n2.5,1.5,4.5\n", "--no-header"),

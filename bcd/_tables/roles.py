@@ -1,0 +1,97 @@
+"""Which columns label the rows, and which are data. The rest are left out."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from .._common.errors import warn
+from .._inputs.groups import list_some
+from .._long.keys import LEADING, find_keys
+from .cells import Body
+from .labels import count_leading, count_unnamed, counts_rows, is_text
+from .numbers import is_missing
+from .options import Expected, ReadingOptions
+
+_WORDS = re.compile(r"[^\W\d]|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
+_SPOILT_WORD = re.compile(r"(inf|infinity|true|false)$|(usd|eur|gbp|chf|ca\.?|about) ?\d", re.I)
+_KEY_COLUMNS = 20  # a long table's keys are looked for among the first so many
+
+
+def find_roles(
+    header: list[str],
+    body: Body,
+    n_labels: int,
+    options: ReadingOptions,
+    expected: Expected,
+    notes: list[str],
+) -> tuple[list[int], list[int]]:
+    """The labels, among which are a long table's keys and covariates of text; and the data."""
+    names = header or [""] * len(body.columns)
+    expected, dropped = (
+        Expected() if options.transpose else expected,
+        _find(names, options.drop, "--drop"),
+    )
+    left = [i for i in range(len(names)) if i not in dropped]
+    if keys := options.long or options.index_col:
+        labels = _find(names, keys, "--long" if options.long else "--index-col")
+        covariates = _find(names, options.covariates, "--covariates")
+        labels += [i for i in covariates if is_text(body.text(i))]
+        data = [i for i in left[count_unnamed(header, body, left) :] if i not in labels]
+    elif len(left) < 2 or options.no_index:
+        labels, data = [], left
+    elif n_labels and expected.n_columns != len(left) and names[0] not in expected.names:
+        labels, data = [i for i in left if i < n_labels], [i for i in left if i >= n_labels]
+    else:
+        count = count_leading(header, body, left, expected)
+        labels, data = left[:count][-1:], left[count:]
+    if not (keys or options.no_index or options.transpose or expected.is_for_model):
+        _refuse_if_long(names, body, labels + data, expected.has_groups)
+
+    known = {"", *expected.names}
+    words = [i for i in data if body.has_text(i) and names[i] not in known and _is_words(body, i)]
+    if not options.no_index and len(data) - len(words) >= (1 if options.long else 2):
+        labels = labels or [i for i in words if len(set(body.text(i))) == len(body.rows)][:1]
+        data, remedy = [i for i in data if i not in words], " or --covariates" * bool(options.long)
+        if left_out := [names[i] for i in words if i not in labels]:
+            warn(f"Left out as text: {list_some(left_out)}. Say which with --drop{remedy}.")
+    if not data:
+        raise ValueError("it has no columns of numbers; check --sep and --no-index")
+    is_spare = labels and 1 < len(data) != expected.n_columns and names[data[0]] not in known
+    if is_spare and counts_rows(names[data[0]], body.column(data[0])):
+        notes.append(f"row numbers: left out {names[data.pop(0)]!r}")
+
+    shown = [repr(names[i]) if names[i] else f"column {i}" for i in labels]
+    remedy = "if it is data, pass --no-index" if labels else "if there are some, set --index-col"
+    note = shown[0] if options.long else f"{', '.join(shown) or 'none'}; {remedy}"
+    notes.append(f"{'column names' if options.transpose else 'row labels'}: {note}")
+    return labels, data
+
+
+def _find(names: list[str], wanted: Sequence[str], flag: str) -> list[int]:
+    for own in wanted:
+        if own not in names and not (own.isdecimal() and int(own) < len(names)):
+            raise ValueError(f"{flag} {own} is not a column's name, or its position from 0")
+    return [names.index(own) if own in names else int(own) for own in wanted]
+
+
+def _is_words(body: Body, column: int) -> bool:
+    """Names, remarks or dates, with nothing that might be a number in units."""
+    filled = [cell for cell in set(body.text(column)) if not is_missing(cell)]
+    return bool(filled) and all(_WORDS.match(x) and not _SPOILT_WORD.match(x) for x in filled)
+
+
+def _refuse_if_long(names: list[str], body: Body, columns: list[int], has_groups: bool) -> None:
+    """Only if its keys lead it, and one is text; else that may be chance, and gives a warning."""
+    table = {
+        names[i] or str(i): body.text(i)
+        if body.has_text(i) and is_text(body.text(i))
+        else body.column(i)
+        for i in columns[:_KEY_COLUMNS]
+    }
+    if keys := find_keys(table):
+        flag = shlex.quote(",".join(keys))
+        hint = f"seems to have a row for each {' and '.join(map(repr, keys))}; pass --long {flag}"
+        is_leading = set(keys) <= set(list(table)[:LEADING])
+        if is_leading and not has_groups and any(table[own].dtype == object for own in keys):
+            raise ValueError(f"it {hint} if so, or else --index-col {shlex.quote(keys[0])}")
+        warn(f"The table {hint} if so.")
