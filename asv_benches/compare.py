@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyIC, graphical_lasso
 
+from isolated import peak_gigabytes
 from peer_solvers import PEERS, Missing, timed
 from suites import workloads
 from suites.oracles.checker import certify_factors, glasso_objective
@@ -110,15 +111,9 @@ def search() -> None:
     row("L(5000, 500)", "BIC search, 10 x 5", whole, f"{whole / one:.1f}x one fit", certified)
 
 
-def peak_bytes() -> int:
-    """Linux only. `ru_maxrss` would not do, as a child inherits it from its parent."""
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.split("VmHWM:")[1].split()[0])
-
-
-def fit_from_file(path: Path, settings: dict[str, Any]) -> tuple[float, int]:
+def fit_from_file(path: Path, settings: dict[str, Any]) -> tuple[float, float]:
     X = np.load(path)
-    return fit_seconds(X, **settings)[0], peak_bytes()
+    return fit_seconds(X, **settings)[0], peak_gigabytes()
 
 
 def fit_in_new_process(p: int, n: int, **extra: Any) -> tuple[float, float]:
@@ -127,8 +122,7 @@ def fit_in_new_process(p: int, n: int, **extra: Any) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "X.npy"), X)
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, peak = pool.apply(fit_from_file, (path, settings | extra))
-    return seconds, peak / 1e9
+            return pool.apply(fit_from_file, (path, settings | extra))
 
 
 def memory() -> None:

@@ -1,12 +1,13 @@
 """Measures each case in a process of its own, so that the peak memory is its own."""
 
-import resource
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """Linux only. `ru_maxrss` would not do, as a child inherits it from its parent."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e9
 
 
 def print_table(

@@ -19,6 +19,7 @@ from .._estimators.cv import BlockCholeskyCV
 from .._estimators.fixed import BlockCholesky
 from .._estimators.ic import BlockCholeskyIC
 from .._estimators.significance import tested_edges
+from .._inputs.arguments import check_n_jobs
 from .._tables.options import Expected
 from .._tables.table import ReadTable
 from ..datasets import make_staged
@@ -34,6 +35,7 @@ def fit(arguments: Namespace) -> None:
     if arguments.plot and find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib, the `plot` extra: pip install matplotlib")
     model = _estimator(arguments)
+    check_n_jobs(arguments.jobs)
     check_writable(arguments.out)
 
     ways = arguments.groups, arguments.group_size, arguments.group_by_name

@@ -13,6 +13,7 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 from scipy.io import mmwrite
+from scipy.sparse import csr_array
 
 from .. import plot
 from .._common.errors import warn
@@ -77,6 +78,11 @@ def _save_csv(path: Path, frame: pd.DataFrame) -> None:
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
+def write_matrix(path: Path, matrix: csr_array) -> None:
+    with path.open("wb") as file:
+        mmwrite(file, matrix, symmetry="symmetric", precision=17)
+
+
 def _list_columns(model: Model) -> pd.DataFrame:
     """The rows and columns of precision.mtx, in its order."""
     return pd.DataFrame({"column": model.column_index(), "group": model.column_groups()})
@@ -116,8 +122,7 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
         if validation := model._model.validation:
             skill = validation.frame(model._model).rename_axis("column").reset_index()
             _save_csv(scratch("validation.csv"), skill)
-        with scratch("precision.mtx").open("wb") as file:
-            mmwrite(file, sparse_part.sparse_precision, symmetry="symmetric", precision=17)
+        write_matrix(scratch("precision.mtx"), sparse_part.sparse_precision)
         for name, draw in _pictures(model, edges).items() if pictures else ():
             from matplotlib.figure import Figure
 

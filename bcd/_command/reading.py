@@ -10,6 +10,7 @@ import pandas as pd
 from .._common.errors import warn
 from .._model.record import Model
 from .._tables.options import Expected, ReadingOptions
+from .._tables.roles import find_columns
 from .._tables.table import ReadTable, read_table
 from .long import pivot_new_rows, pivot_to_fit
 
@@ -26,7 +27,7 @@ class Training:
 
 
 def _options(arguments: Namespace) -> ReadingOptions:
-    given = {own.name: getattr(arguments, own.name) for own in fields(ReadingOptions)}
+    given = {own.name: getattr(arguments, own.name, None) for own in fields(ReadingOptions)}
     given["index_col"] = None if arguments.index_col is None else [arguments.index_col]
     if arguments.transpose and arguments.long:
         raise ValueError("--transpose is for a wide table, so it cannot go with --long.")
@@ -40,8 +41,11 @@ def _require_long(arguments: Namespace, options: ReadingOptions) -> None:
 
 def _names(table: ReadTable, wanted: list[str]) -> list[str]:
     """A flag may give a column by its position."""
-    header = table.header
-    return [own if own in header or not header else header[int(own)] for own in wanted]
+    return (
+        [table.header[i] for i in find_columns(table.header, wanted, "")]
+        if table.header
+        else wanted
+    )
 
 
 def read_to_fit(arguments: Namespace, expected: Expected) -> Training:

@@ -1,6 +1,6 @@
 """The cells of a file: its first rows as text, and all of its body as numbers where they are."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, time
 from itertools import islice
@@ -13,14 +13,14 @@ from .._common.arrays import Floats, Ints
 from .._common.memory import require_memory
 from .numbers import parse_either
 
-_HEAD_ROWS, _HEAD_CELLS = 24, 20_000  # it has at least both, which outlast any title
+_HEAD_ROWS, _HEAD_CELLS = 16, 20_000  # it has at least both, which outlast any title
 
 
 @dataclass(frozen=True)
 class Source:
     """Both functions start at a line, and give a row for each, blank or not."""
 
-    records: Callable[[int], Iterator[tuple[int, Sequence[Any]]]]  # slowly, each with its line
+    records: Callable[[int], Iterator[tuple[int, list[str]]]]  # slowly, each with its line
     # Quickly, given the width, the columns to leave as text, and any decimal mark.
     chunks: Callable[[int, int, set[int], str | None], Iterable[pd.DataFrame]]
     n_lines: int
@@ -40,7 +40,7 @@ class Head(NamedTuple):
 
 def as_text(value: Any) -> str:
     if isinstance(value, str):
-        return value.strip().strip("\ufeff\x1a")
+        return value.strip()
     if isinstance(value, datetime) and value.time() == time():
         return value.date().isoformat()
     if isinstance(value, float | bool | np.floating | np.bool_):
@@ -49,14 +49,17 @@ def as_text(value: Any) -> str:
 
 
 def _as_texts(values: Any) -> np.ndarray:
-    codes, distinct = pd.factorize(values)
-    return np.array([*map(as_text, distinct.tolist()), ""], dtype=object)[codes]
+    cells = values.tolist()
+    try:
+        return np.array(list(map(str.strip, cells)), dtype=object)
+    except TypeError:
+        return np.where(pd.isna(values), "", np.array(list(map(as_text, cells)), dtype=object))
 
 
 def read_head(source: Source) -> Head:
     rows, n_cells = {}, 0
-    for line, cells in source.records(source.first_line):
-        if any(row := list(map(as_text, cells))):
+    for line, row in source.records(source.first_line):
+        if any(row):
             rows[line], n_cells = row, n_cells + len(row)
         if len(rows) >= _HEAD_ROWS and n_cells >= _HEAD_CELLS:
             break
@@ -82,17 +85,19 @@ class Body:
     ) -> None:
         require_memory(24.0 * source.n_lines * width, "The table", "Look for an overlong line.")
         self._source, self._line, end = source, line, 0
-        self._values: Floats = np.full((source.n_lines, width), np.nan)
+        self._values: Floats = np.empty((source.n_lines, width), order="F")
         self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
         for chunk in source.chunks(line, width, textual, mark):
             rows, end = slice(end, end + len(chunk)), end + len(chunk)
-            is_number = np.array([dtype.kind in "iuf" for dtype in chunk.dtypes])
-            numbers = chunk.iloc[:, is_number].to_numpy(float, na_value=np.nan)
-            self._values[rows, np.flatnonzero(is_number)] = numbers
-            for j in {*np.flatnonzero(~is_number).tolist(), *textual}:
+            worded = {j for j, dtype in enumerate(chunk.dtypes) if dtype.kind not in "iuf"}
+            for j in worded | textual:
                 if j not in self._texts:
                     self._texts[j] = np.full(source.n_lines, "", dtype=object)
                 self._texts[j][rows] = _as_texts(chunk.iloc[:, j])
+            for j in worded:
+                chunk.isetitem(j, np.nan)
+            self._values[rows, : chunk.shape[1]] = chunk.to_numpy(float)
+            self._values[rows, chunk.shape[1] :] = np.nan
         is_filled = ~np.isnan(self._values[:end])
         for j, texts in self._texts.items():
             is_filled[:, j] |= texts[:end] != ""
@@ -100,7 +105,11 @@ class Body:
         self.columns: Ints = np.union1d(named, np.flatnonzero(is_filled.any(axis=0)))
 
     def numbers(self, columns: list[int], rows: slice = slice(None)) -> Floats:
-        return self._values[np.ix_(self.rows[rows], self.columns[columns])]
+        """A view, if they are in one piece."""
+        places = self.rows[rows], self.columns[columns]
+        if all(own[-1] - own[0] + 1 == len(own) for own in places):
+            return self._values[tuple(slice(own[0], own[-1] + 1) for own in places)]
+        return self._values[np.ix_(*places)]
 
     def column(self, column: int) -> Floats:
         """Roughly, whatever its decimal mark."""
@@ -118,10 +127,12 @@ class Body:
         text = self._texts[self.columns[column]][self.rows[rows]] if self.has_text(column) else text
         if not with_numbers:
             return np.where(np.isnan(values), text, "")
-        text[text == ""] = _as_texts(values[text == ""])
+        is_number = ~np.isnan(values)
+        is_number[is_number] = text[is_number] == ""
+        text[is_number] = _as_texts(values[is_number])
         return text
 
     def locate(self, row: int, column: int = 0) -> tuple[int, str]:
         """A cell's line and its text, for an error: it takes a slow pass."""
         line, cells = next(islice(self._source.records(self._line), self.rows[row], None))
-        return line, "".join(map(as_text, cells[self.columns[column] :][:1]))
+        return line, "".join(cells[self.columns[column] :][:1])

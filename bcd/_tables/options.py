@@ -19,6 +19,7 @@ class ReadingOptions:
     na: Sequence[str] = ()
     long: Sequence[str] = ()
     covariates: Sequence[str] = ()
+    jobs: int = -1
 
 
 @dataclass(frozen=True)

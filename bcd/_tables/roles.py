@@ -29,12 +29,12 @@ def find_roles(
     names = header or [""] * len(body.columns)
     expected, dropped = (
         Expected() if options.transpose else expected,
-        _find(names, options.drop, "--drop"),
+        find_columns(names, options.drop, "--drop"),
     )
     left = [i for i in range(len(names)) if i not in dropped]
     if keys := options.long or options.index_col:
-        labels = _find(names, keys, "--long" if options.long else "--index-col")
-        covariates = _find(names, options.covariates, "--covariates")
+        labels = find_columns(names, keys, "--long" if options.long else "--index-col")
+        covariates = find_columns(names, options.covariates, "--covariates")
         labels += [i for i in covariates if is_text(body.text(i))]
         data = [i for i in left[count_unnamed(header, body, left) :] if i not in labels]
     elif len(left) < 2 or options.no_index:
@@ -67,11 +67,14 @@ def find_roles(
     return labels, data
 
 
-def _find(names: list[str], wanted: Sequence[str], flag: str) -> list[int]:
-    for own in wanted:
-        if own not in names and not (own.isdecimal() and int(own) < len(names)):
-            raise ValueError(f"{flag} {own} is not a column's name, or its position from 0")
-    return [names.index(own) if own in names else int(own) for own in wanted]
+def find_columns(names: list[str], wanted: Sequence[str], flag: str) -> list[int]:
+    """By name, or else by position, or else by name in another case."""
+    named = list(enumerate(names))[::-1]
+    places = {own.lower(): i for i, own in named} | {str(i): i for i, _ in named}
+    places |= {own: i for i, own in named}
+    if unknown := [own for own in wanted if own not in places and own.lower() not in places]:
+        raise ValueError(f"{flag} {unknown[0]} is not a column's name, or its position from 0")
+    return [places[own if own in places else own.lower()] for own in wanted]
 
 
 def _is_words(body: Body, column: int) -> bool:
@@ -82,11 +85,14 @@ def _is_words(body: Body, column: int) -> bool:
 
 def _refuse_if_long(names: list[str], body: Body, columns: list[int], has_groups: bool) -> None:
     """Only if its keys lead it, and one is text; else that may be chance, and gives a warning."""
+    columns, first = columns[:_KEY_COLUMNS], slice(1000)
+    if all(1.5 * len(set(own := body.text(i, first))) > len(own) for i in columns):
+        return
     table = {
         names[i] or str(i): body.text(i)
         if body.has_text(i) and is_text(body.text(i))
         else body.column(i)
-        for i in columns[:_KEY_COLUMNS]
+        for i in columns
     }
     if keys := find_keys(table):
         flag = shlex.quote(",".join(keys))

@@ -92,7 +92,8 @@ def _open_parquet(file: IO[bytes]) -> Source:
     def records(line: int) -> Iterator[tuple[int, Any]]:
         yield from [(0, names)][line:]
         for at in range(max(line, 1), len(frame) + 1, 256):
-            yield from enumerate(frame.iloc[at - 1 : at + 255].to_numpy(object, na_value=None), at)
+            rows = frame.iloc[at - 1 : at + 255].astype(object).to_numpy(na_value=None)
+            yield from enumerate((list(map(as_text, row)) for row in rows), at)
 
     return Source(
         records, lambda line, *_: [frame.iloc[line - 1 :]], len(frame), 0, None, n_labels, orders

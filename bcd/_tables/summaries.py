@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from .cells import Body
 from .labels import is_text
 from .numbers import is_word
 
-_ANYWHERE = re.compile(
-    r"(?im)^((grand |sub[- ]?)totals?\b.*|(grand )?(totals?|sum|mean|average):?\Z)$"
-)
+_LAST_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_ANY_LABEL = re.compile(r"(grand |sub[- ]?)totals?\b", re.IGNORECASE)
 _LIMIT = r"[lu][sc]l|((lower|upper|low|high|min|max)[ _.]*)?(spec|limit|tolerance)\w*( limit)?"
 _STATISTIC = rf"{_LIMIT}|n|count|mean|median|s\.?d\.?|std|min|max|\d\d%|target|nominal|lower|upper"
 _STATISTICS: tuple[Callable[..., Any], ...] = (
@@ -32,15 +32,15 @@ _MATCHING, _CHANCE = 0.75, 1e-6
 
 
 def drop_footnotes(body: Body, notes: list[str]) -> None:
-    others, count, last = list(range(1, len(body.columns))), len(body.rows), slice(-1, None)
+    others, before, last = list(range(1, len(body.columns))), len(body.rows), slice(-1, None)
     while len(body.rows) > 2 < len(body.columns) and is_text(body.text(0, last)):
         words = [own for i in others if body.has_text(i) and (own := body.text(i, last)[0])]
         is_prose = 2 * len(words) < len(others) and all(map(is_word, words))
         if not (is_prose and np.isnan(body.numbers(others, last)).all()):
             break
         body.rows = body.rows[:-1]
-    if len(body.rows) < count:
-        notes.append(f"footnotes: skipped {count - len(body.rows)} below the table")
+    if len(body.rows) < before:
+        notes.append(f"footnotes: skipped {before - len(body.rows)} below the table")
 
 
 def refuse_summary_row(body: Body, values: Floats, labels: np.ndarray | None) -> None:
@@ -53,7 +53,9 @@ def refuse_summary_row(body: Body, values: Floats, labels: np.ndarray | None) ->
 
 def _find_by_value(values: Floats) -> int | None:
     n = len(values)
-    values = np.asfortranarray(values[:, :: 1 + values.shape[1] // (100 if n < 2000 else 10)])
+    values = np.asfortranarray(
+        values[:, :: 1 + values.shape[1] // (100 if n < 2000 else 10 if n < 50_000 else 5)]
+    )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         # A lone total or mean can be anywhere, and is the row nearest to what it would be.
         wholes = np.nansum(values, axis=0) / 2, np.nanmean(values, axis=0)
@@ -80,17 +82,16 @@ def _find_by_value(values: Floats) -> int | None:
 
 def _find_by_label(labels: np.ndarray) -> int | None:
     """A total anywhere; or at either end a limit, or two statistics, if few other rows are such."""
-    if match := _ANYWHERE.search(lines := "\n".join(own.replace("\n", " ") for own in labels)):
-        return lines.count("\n", 0, match.start())
-    n, ends = len(labels), [*labels[:50], *labels[-50:]]
-    is_named = {own: bool(re.fullmatch(f"({_STATISTIC}):?", own, re.IGNORECASE)) for own in ends}
-    for rows in (
-        (range(n)[::-1], range(n)) if 2 * sum(map(is_named.__getitem__, ends)) < len(ends) else ()
-    ):
-        block = rows[: next((i for i, row in enumerate(rows[:50]) if not is_named[labels[row]]), 0)]
+    for row, label in enumerate(labels if "total" in "".join(labels).lower() else ()):
+        if _ANY_LABEL.match(label):
+            return row
+    n, ends = len(labels), {*labels[:50], *labels[-50:]}
+    named = {own for own in ends if re.fullmatch(f"({_STATISTIC}):?", own, re.IGNORECASE)}
+    for rows in (range(n)[::-1], range(n)) if 2 * len(named) < len(ends) else ():
+        block = list(takewhile(lambda row: labels[row] in named, rows))
         if len(block) > 1 or (block and re.fullmatch(_LIMIT, labels[block[0]], re.IGNORECASE)):
             return min(block)
-    return None
+    return n - 1 if _LAST_LABEL.fullmatch(labels[-1]) else None
 
 
 def _matches(row: Floats, others: Floats, statistic: Callable[..., Floats]) -> bool:

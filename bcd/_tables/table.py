@@ -79,15 +79,15 @@ def _read_body(
 ) -> tuple[Body, ReadingOptions]:
     """The options come back with the decimal mark, if the head shows it."""
     rows, used = head.text[layout.first :], np.flatnonzero((head.text[layout.top :] != "").any(0))
-    flagged = {*options.long, *options.drop, *options.index_col}
+    flagged = {own.lower() for own in (*options.long, *options.drop, *options.index_col)}
 
     def may_be_labels(place: int, column: int) -> bool:
-        is_flagged = str(place) in flagged or layout.names.get(column) in flagged
+        is_flagged = str(place) in flagged or layout.names.get(column, "").lower() in flagged
         is_whole = place < LEADING and is_integer(rows[0, column])
         return place == 0 or is_flagged or is_whole or is_word(rows[0, column])
 
     textual = {own for place, own in enumerate(used.tolist()) if may_be_labels(place, own)}
-    sample = rows[:, [own for own in used[:200] if own not in textual]]
+    sample = rows[:: 1 + len(rows) // 50, [own for own in used[:100] if own not in textual]]
     options = replace(options, decimal=options.decimal or likely_mark(sample, source.separator))
     line, width = head.lines[layout.first], head.text.shape[1]
     try:  # with a spare column, as pandas may drop a stray cell in silence

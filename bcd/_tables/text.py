@@ -4,108 +4,132 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import chain, islice
 from typing import IO
 
+import numpy as np
 import pandas as pd
 
+from .._parallel.threads import count_threads
 from .cells import Source
 from .numbers import MISSING, is_missing, is_number
 from .options import ReadingOptions
 
 _SEPARATORS = "\t;,| "
 _RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
-_SAMPLE_ROWS, _SAMPLE_WIDTH, _CHUNK_CELLS = 60, 5000, 2**20
+_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _END = "\0"  # no text has it, so a cell that ends in it has an open quote
 
 
 def open_text(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Source:
-    text, n_lines = _decode(file, options.encoding, notes)
-
-    def from_line(line: int) -> IO[str]:
-        text.seek(0)
-        for _ in range(min(line - 1, n_lines)):
-            text.readline()
-        return text
-
+    if options.encoding or not (n_lines := _count_plain_lines(file)):
+        text = _decode(_from_line(file, 1).read(), options.encoding, notes)
+        file, n_lines = io.BytesIO(text.encode()), text.count("\n") + 1
     first, separator = 1 + (options.skip_rows or 0), options.sep
-    lines = from_line(first).readlines(2**17) + list(islice(text, 5))
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[\s;,]*', lines[0])):  # as Excel writes it
-        first, separator = first + 1, separator or hint[1]
-    if re.match(r"\s*<(!doctype|html|table|meta|\?xml)\b", "".join(lines[:9]), re.IGNORECASE):
+    lines = [*_from_line(file, first).readlines(2**17), *islice(file, 5)]
+    sample = [own.decode("utf-8-sig")[:_SAMPLE_WIDTH] for own in lines if own.strip()]
+    if hint := re.match(rb'\W*sep=(.)"?[\s;,]*$', b"".join(lines[:1])):  # as Excel writes it
+        first, separator = first + 1, separator or hint[1].decode()
+    if re.match(r"\s*<(!doctype|html|table|meta|\?xml)\b", "".join(sample[:1]), re.IGNORECASE):
         raise ValueError("it is HTML or XML; open it in a spreadsheet, and save it as .xlsx or CSV")
-    lines = [line[:_SAMPLE_WIDTH] for line in lines if line.strip()]
-    lines = lines[:: 1 + len(lines) // _SAMPLE_ROWS]
-    mark = separator or max(_SEPARATORS, key=partial(_share_of_numbers, lines))
+    sample = sample[:: 1 + len(sample) // _SAMPLE_ROWS]
+    separator = separator or max(_SEPARATORS, key=partial(_share_of_numbers, sample))
+    chunks = partial(_chunks, file, separator, min(count_threads(options.jobs), 4))
+    return Source(partial(_records, file, separator), chunks, n_lines, first, separator)
 
-    def records(line: int) -> Iterator[tuple[int, list[str]]]:
-        lines = (own.lstrip("\ufeff") for own in from_line(line))
-        if mark == " ":  # a run of spaces is one separator, and a comment's mark is no cell
-            lines = (re.sub("^[#%] +", "#\xa0", own.replace("\t", " ").strip()) for own in lines)
-        reader, start = csv.reader(chain(lines, _END), delimiter=mark, skipinitialspace=True), line
+
+def _from_line(file: IO[bytes], line: int) -> IO[bytes]:
+    file.seek(0)
+    deque(islice(file, line - 1), maxlen=0)
+    return file
+
+
+def _records(file: IO[bytes], separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
+    lines = (own.decode().lstrip("\ufeff") for own in _from_line(file, first))
+    if separator == " ":  # a run of spaces is one separator, and a comment's mark is no cell
+        lines = (re.sub("^[#%] +", "#\xa0", own.replace("\t", " ").strip()) for own in lines)
+    reader, line = csv.reader(chain(lines, _END), delimiter=separator, skipinitialspace=True), first
+    try:
+        for row in reader:
+            if row == [_END]:
+                return
+            if not (row and row[-1].endswith(_END)):
+                yield line, list(map(str.strip, row))
+                line = first + reader.line_num
+    except csv.Error:
+        pass
+    raise ValueError(f"its quotes do not pair up, from line {line} on")
+
+
+def _chunks(
+    file: IO[bytes],
+    separator: str,
+    n_threads: int,
+    line: int,
+    width: int,
+    textual: set[int],
+    mark: str | None,
+) -> Iterator[pd.DataFrame]:
+    parse = partial(
+        pd.read_csv,
+        sep=r"\s+" if separator == " " else separator,
+        decimal=mark or "\x01",  # without one, a cell that has either stays text
+        names=range(width),
+        index_col=False,
+        converters=dict.fromkeys(textual, " {}".format),  # the space keeps "NA" as it is
+        na_values={*MISSING, *map(str.lower, MISSING), *map(str.upper, MISSING)},
+        keep_default_na=False,
+        skip_blank_lines=False,
+        low_memory=False,
+    )
+    _from_line(file, line)
+    ahead, size = deque[Future[pd.DataFrame]](), max(_BLOCK, 2000 * width)  # a column has its cost
+    with ThreadPoolExecutor(n_threads) as pool:
+        while block := file.read(size) + file.readline():
+            if b'"' in block and block.count(b'"') % 2:  # it may end inside a cell
+                block += file.read()
+            ahead.append(pool.submit(parse, io.BytesIO(block), skipinitialspace=b" " in block))
+            if len(ahead) > n_threads:
+                yield ahead.popleft().result()
+        yield from map(Future.result, ahead)
+
+
+def _count_plain_lines(file: IO[bytes]) -> int:
+    """0 unless it is UTF-8 with usual line ends, which can be parsed as it is."""
+    count = 1
+    while block := file.read(2**20) + file.readline():
+        is_utf8 = block.isascii() or block.decode(errors="ignore").encode() == block
+        has_odd_end = b"\x1a" in block or (b"\r" in block and re.search(b"\r(?!\n)", block))
+        if not is_utf8 or has_odd_end or b"\0" in block or _CONTROLS.search(block[:99]):
+            return 0
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+    return count
+
+
+def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    for candidate in (candidates := [encoding] if encoding else _likely_encodings(raw)):
         try:
-            for row in reader:
-                if row == [_END]:
-                    return
-                if not (row and row[-1].endswith(_END)):
-                    yield start, row
-                    start = line + reader.line_num
-        except csv.Error:
-            pass
-        raise ValueError(f"its quotes do not pair up, from line {start} on")
-
-    def chunks(line: int, width: int, textual: set[int], decimal: str | None) -> Iterator:
-        with pd.read_csv(
-            from_line(line),
-            sep=r"\s+" if mark == " " else mark,
-            decimal=decimal or "\x01",  # without one, a cell that has either stays text
-            names=range(width),
-            index_col=False,
-            converters=dict.fromkeys(textual, " {}".format),  # the space keeps "NA" as it is
-            na_values=[*MISSING, *map(str.lower, MISSING), *map(str.upper, MISSING)],
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            chunksize=max(_CHUNK_CELLS // width, 256),
-        ) as reader:
-            yield from reader
-
-    return Source(records, chunks, n_lines, first, mark)
-
-
-def _decode(file: IO[bytes], encoding: str | None, notes: list[str]) -> tuple[IO[str], int]:
-    """The text, and a bound on its number of lines."""
-    candidates = [encoding] if encoding else _likely_encodings(file.read(4000))
-    for candidate in candidates:
-        file.seek(0)
-        try:
-            text, n_lines = io.TextIOWrapper(file, candidate), 1
-            while part := text.read(2**20):
-                if "\0" in part:
-                    raise ValueError("it has NUL characters, so it is damaged or needs --encoding")
-                n_lines += part.count("\n")
-            if candidate == "cp1252" and not encoding:
-                notes.append(
-                    "encoding: taken as Windows-1252 (if names look wrong, set --encoding)"
-                )
-            return text, n_lines
+            text = raw.decode(candidate)
         except UnicodeError:
-            text.detach().seek(0)
-            # Valid UTF-8 beside a stray byte is a damaged file, which a code page would garble.
-            if not all(line.decode(errors="ignore").isascii() for line in file):
-                break
+            continue
         except LookupError:
             raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
+        if "\0" in text:
+            raise ValueError("it has NUL characters, so it is damaged or needs --encoding")
+        if candidate == "cp1252" and not encoding:
+            notes.append("encoding: taken as Windows-1252 (if names look wrong, set --encoding)")
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return text.strip("\ufeff\x1a")
     raise ValueError(f"it is not text in {' or '.join(candidates)}; set --encoding")
 
 
-def _likely_encodings(start: bytes) -> list[str]:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+def _likely_encodings(raw: bytes) -> list[str]:
+    if (start := raw[:4000]).startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return ["utf-32"]
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return ["utf-16"]
@@ -113,7 +137,8 @@ def _likely_encodings(start: bytes) -> list[str]:
         return ["utf-16-be" if excess > 0 else "utf-16-le"]
     if 50 * len(_CONTROLS.findall(start)) > len(start):
         raise ValueError("it is not text, and no table of a kind that is read; save it as CSV")
-    return ["utf-8-sig", "cp1252"]
+    # Valid UTF-8 beside a stray byte is a damaged file, which another code page would garble.
+    return ["utf-8", "cp1252"] if raw.decode(errors="ignore").isascii() else ["utf-8"]
 
 
 def _share_of_numbers(lines: list[str], separator: str) -> float:

@@ -63,7 +63,9 @@ def to_numbers(
     if (is_bad := is_given & np.isnan(best)).any():
         faults, bad = where(is_bad), cells[is_bad]
         remedy = f"; pass {_flags(bad[:5])} if that marks a missing cell"
-        if np.isnan(values[:, faults.argmax() % len(names)]).all():
+        if is_number(bad[0].strip("()-")) and not is_number(bad[0]):
+            remedy = "; a negative number needs its minus sign in front"
+        elif np.isnan(values[:, faults.argmax() % len(names)]).all():
             remedy = (
                 "; if the column holds no data, use --drop or --index-col, and else check --sep"
             )
@@ -72,11 +74,10 @@ def to_numbers(
         elif is_number(bad[0]):
             remedy = " with the decimal mark of the other cells (see --decimal)"
         refuse(faults, f"is not a finite number{remedy}")
-    if not np.isnan(other[is_given]).any():
-        unclear = where(is_given & (best != other))
-        refuse(unclear, "may have a decimal mark or a thousands mark; set --decimal")
-    marked = np.array([own.replace(",", ".") for own in options.na], dtype=object)
-    values[np.isin(values, pd.to_numeric(marked, errors="coerce"))] = np.nan
+    if (unclear := is_given & (best != other)).any() and not np.isnan(other[is_given]).any():
+        refuse(where(unclear), "may have a decimal mark or a thousands mark; set --decimal")
+    for code in options.na:
+        values[values == pd.to_numeric(code.replace(",", "."), errors="coerce")] = np.nan
     refuse(np.isinf(values), "is not a finite number; if it marks a missing cell, give it to --na")
     for sign in set(SIGNS) & set("".join(cells[is_given])):
         has_sign = where(is_given & [sign in own for own in cells])

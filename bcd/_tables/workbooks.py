@@ -9,7 +9,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from .._common.errors import warn
 from .._common.memory import require_memory
-from .cells import Source
+from .cells import Source, as_text
 from .options import ReadingOptions
 
 _EXPANSION, _CELL_BYTES = 20, 4  # in memory, of a byte of a table; and those of a blank cell
@@ -55,7 +55,7 @@ def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) ->
         raise ValueError("its formulas have no values; recalculate it in a spreadsheet and save it")
     rows = sheets[tables[0]]
     return Source(
-        lambda line: enumerate(rows[line - 1 :], line),
+        lambda line: enumerate((list(map(as_text, row)) for row in rows[line - 1 :]), line),
         lambda line, *_: [pd.DataFrame([row or [None] for row in rows[line - 1 :]])],
         len(rows),
         1 + (options.skip_rows or 0),
