@@ -17,7 +17,7 @@ from .._model.outliers import find_outliers
 from .._model.record import Model
 from .._tables.table import ReadTable
 from .output import write_csv
-from .reading import read_new_rows
+from .reading import OTHER_FORMS, read_new_rows
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,7 @@ def _read(arguments: Namespace, whole: bool) -> _Rows:
     frame = frame.loc[:, frame.notna().any().to_numpy() | frame.columns.isin(names)]
     if unknown := [own for own in frame if own not in names]:
         raise ValueError(
-            f"The model was not fitted on a column named {list_some(unknown)}. To leave one out, "
-            "pass --drop; a table in another form needs --long, --times or --transpose."
+            f"The model was not fitted on a column named {list_some(unknown)}. {OTHER_FORMS}."
         )
     frame = frame.set_axis(pd.Index([names[own] for own in frame], tupleize_cols=False), axis=1)
     located = model.locate(check_table(frame, str(arguments.table), allow_nan=True))

@@ -8,6 +8,7 @@ from functools import partial
 import pandas as pd
 
 from .._common.errors import warn
+from .._inputs.groups import list_some
 from .._model.record import Model
 from .._tables.options import Expected, ReadingOptions
 from .._tables.roles import find_columns
@@ -16,6 +17,7 @@ from .long import pivot_new_rows, pivot_to_fit
 
 Reading = dict[str, list[str]]  # as docs/reference.md describes it
 
+OTHER_FORMS = "A table in another form needs --long or --transpose, and a spare column --drop"
 _PLAUSIBLE_DEVIATIONS = 8
 
 
@@ -72,7 +74,7 @@ def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTab
         names=names,
         first_range=(mean[0] - reach, mean[0] + reach),
         missing_allowed=True,
-        complete=partial(_complete, reading, set(names or map(str, range(len(mean))))),
+        complete=partial(_complete, reading, names, len(mean)),
     )
     options = _options(arguments)
     options = replace(options, na=[*options.na, *reading.get("na", ())])
@@ -89,10 +91,10 @@ def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTab
 
 
 def _complete(
-    reading: Reading, known: set[str], options: ReadingOptions, header: list[str]
+    reading: Reading, names: list[str], p: int, options: ReadingOptions, header: list[str]
 ) -> ReadingOptions:
     """With the fit's flags, as far as this table has their columns and does not say otherwise."""
-    present = set(header)
+    present, known = set(header), set(names or map(str, range(p)))
     means = present & known
 
     def recall(flag: str) -> list[str]:
@@ -111,6 +113,10 @@ def _complete(
             options = replace(options, transpose=True)
         elif labels and "" not in labels:
             options = replace(options, index_col=labels)
+    if names and header and not (means or options.long or options.transpose):
+        raise ValueError(
+            f"the model was not fitted on a column named {list_some(header)}. {OTHER_FORMS}"
+        )
     if options.long and not options.covariates:
         own = [name for name in reading.get("covariates", ()) if name in present - set(drop)]
         options = replace(options, covariates=own)

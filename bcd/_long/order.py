@@ -17,6 +17,7 @@ from .readings import Reading, read_times, split_numbers
 Spelling = Callable[[str, Sequence[Any]], str]
 
 _JUMP = 5  # times any other step, where numbers start again as weeks do in a new year
+_POSSIBLE_WRAP, _LIKELY_WRAP = 1.1, 3  # the widest gap over that at the cycle's end; months vary
 
 
 def order_times(times: pd.Series, units: Ints, spell: Spelling) -> pd.Index:
@@ -132,24 +133,25 @@ def _by_reading(readings: Sequence[Reading], rows: _Rows) -> tuple[Ints, str]:
     """The same for numbers and dates."""
     orders = [np.argsort(own.positions, kind="stable") for own in readings]
     is_open = len(set(map(tuple, orders))) > 1
-    for reading, order in zip(readings, orders, strict=True):
-        if rows.follow(order) and np.diff(reading.positions[order]).all():
-            return order, rows.doubt_if_sorted() if is_open else ""
-
-    (positions, period, is_sure, _), order = readings[0], orders[0]
-    gaps = np.diff(positions[order])
-    if not gaps.all():
+    chosen = next((i for i, own in enumerate(orders) if rows.follow(own)), 0)
+    (positions, period, is_sure, _), order = readings[chosen], orders[chosen]
+    if not (gaps := np.diff(positions[order])).all():
         return order, "some of those are one time, spelt in two ways"
+    # Months and clock times are likely to start after the widest gap in their cycle.
+    wrap = gaps.max(initial=0) / max(period - gaps.sum(), 1) if period else 0
+    if rows.follow(order):
+        return order, rows.doubt_if_sorted() if is_open or wrap > _LIKELY_WRAP else ""
     if is_open or not is_sure:
         return order, "they can be read in another way"
+
     # The rows may start in the middle of a cycle, as November does, and go round its end.
     start = 0 if rows.order is None else int(np.argmax(order == rows.order[0]))
-    turned = np.roll(order, -start)
-    is_turned = start > 0 and rows.follow(turned)
-    if not period:
-        is_jump = len(gaps) > 1 and gaps[start - 1] > _JUMP * np.delete(gaps, start - 1).max()
-        return order, "the rows start again after the last of them" * bool(is_turned and is_jump)
-    may_wrap = gaps.max() > 1.1 * (period - gaps.sum())  # months differ in length
-    if is_turned and (len(order) > 2 or may_wrap):
+    is_turned = rows.follow(turned := np.roll(order, -start))
+    is_meant = is_turned and len(order) > 2 and not rows.doubt_if_sorted()
+    if period and (is_meant or (is_turned and wrap > _POSSIBLE_WRAP)):
         return turned, rows.doubt_if_sorted()
-    return order, "they may go past midnight, or into a new week or year" * bool(may_wrap)
+    if is_meant and gaps[start - 1] > _JUMP * np.delete(gaps, start - 1).max():
+        return order, "the rows start again after the last of them"
+    return order, "they may go past midnight, or into a new week or year" * bool(
+        wrap > _POSSIBLE_WRAP
+    )

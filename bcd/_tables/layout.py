@@ -32,7 +32,7 @@ def find_layout(
         if not has_names and (levels := join_levels(text[:, (text != "").any(0)], start < top)):
             top = start
             break
-    text, lines, n_fields = (own[top:] for own in head)
+    text, lines, n_fields = head.text[top:], head.lines[top:], head.n_fields[top:]
     if top > 0:
         notes.append(f"title: skipped all above line {lines[0]} (if wrong, set --skip-rows)")
     text = text[:, used := np.flatnonzero((text != "").any(axis=0))]
@@ -77,7 +77,7 @@ def _count_title_rows(head: Head, source: Source, options: ReadingOptions) -> in
 def _is_title(head: Head, at: int, usual: int) -> bool:
     """Whether a row is short or a comment, and neither data with gaps nor the names."""
     (row, below), n_fields = head.text[at : at + 2], head.n_fields[at : at + 3]
-    count = np.count_nonzero(row != "")
+    count = int(np.count_nonzero(row != ""))
     is_short = count <= usual // 2 and not (usual == 2 and row[0] == "")
     if any(map(is_number, below)):
         is_prose = row[0].startswith("#\xa0") and count != usual

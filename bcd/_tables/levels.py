@@ -22,7 +22,11 @@ def join_levels(text: np.ndarray, is_title: bool) -> tuple[list[str], int] | Non
     if len(text) < 3 or text.shape[1] < 2:
         return None
     # pandas gives the row labels' name a row of its own, below all levels.
-    depths = range(2, min(5 if is_mostly_words(text[0, 1:]) else 3, len(text)))
+    depths = [
+        own
+        for own in range(2, min(5, len(text)))
+        if own < 3 or is_mostly_words(text[2:own, 1:].ravel())
+    ]
     depth = next((own for own in depths if not (text[own, 1:].any() or is_number(text[own, 0]))), 0)
     starts_with_labels = bool(depth or not text[0, 0] or is_mostly_words(text[2:, 0]))
     *above, lower = text[: depth or 2, int(starts_with_labels) :]

@@ -4,6 +4,8 @@ import re
 import shlex
 from collections.abc import Sequence
 
+import pandas as pd
+
 from .._common.errors import warn
 from .._inputs.groups import list_some
 from .._long.keys import LEADING, find_keys
@@ -45,15 +47,18 @@ def find_roles(
         count = count_leading(header, body, left, expected)
         labels, data = left[:count][-1:], left[count:]
     if not (keys or options.no_index or options.transpose or expected.is_for_model):
-        _refuse_if_long(names, body, labels + data, expected.has_groups)
+        _refuse_if_long(names, body, labels + data, expected.has_groups or n_labels > 0)
 
     known = {"", *expected.names}
     words = [i for i in data if body.has_text(i) and names[i] not in known and _is_words(body, i)]
+    if len(options.long) == 2 and words:
+        _refuse_if_measured(names, body, labels[:2], words)
     if not options.no_index and len(data) - len(words) >= (1 if options.long else 2):
         labels = labels or [i for i in words if len(set(body.text(i))) == len(body.rows)][:1]
-        data, remedy = [i for i in data if i not in words], " or --covariates" * bool(options.long)
+        data = [i for i in data if i not in words]
         if left_out := [names[i] for i in words if i not in labels]:
-            warn(f"Left out as text: {list_some(left_out)}. Say which with --drop{remedy}.")
+            remedy = ", or --covariates for what belongs to the unit" * bool(options.long)
+            warn(f"Left out as text: {list_some(left_out)}. Use --drop to say so yourself{remedy}.")
     if not data:
         raise ValueError("it has no columns of numbers; check --sep and --no-index")
     is_spare = labels and 1 < len(data) != expected.n_columns and names[data[0]] not in known
@@ -83,7 +88,15 @@ def _is_words(body: Body, column: int) -> bool:
     return bool(filled) and all(_WORDS.match(x) and not _SPOILT_WORD.match(x) for x in filled)
 
 
-def _refuse_if_long(names: list[str], body: Body, columns: list[int], has_groups: bool) -> None:
+def _refuse_if_measured(names: list[str], body: Body, keys: list[int], words: list[int]) -> None:
+    cells = pd.DataFrame({i: body.text(i) for i in keys + words})
+    for i in words if cells.duplicated(keys).any() else ():
+        if not cells.duplicated([*keys, i]).any():
+            flag = shlex.quote(",".join(names[own] for own in [*keys, i]))
+            raise ValueError(f"{names[i]!r} seems to name the measure; pass --long {flag} if so")
+
+
+def _refuse_if_long(names: list[str], body: Body, columns: list[int], is_meant: bool) -> None:
     """Only if its keys lead it, and one is text; else that may be chance, and gives a warning."""
     columns, first = columns[:_KEY_COLUMNS], slice(1000)
     if all(1.5 * len(set(own := body.text(i, first))) > len(own) for i in columns):
@@ -98,6 +111,6 @@ def _refuse_if_long(names: list[str], body: Body, columns: list[int], has_groups
         flag = shlex.quote(",".join(keys))
         hint = f"seems to have a row for each {' and '.join(map(repr, keys))}; pass --long {flag}"
         is_leading = set(keys) <= set(list(table)[:LEADING])
-        if is_leading and not has_groups and any(table[own].dtype == object for own in keys):
+        if is_leading and not is_meant and any(table[own].dtype == object for own in keys):
             raise ValueError(f"it {hint} if so, or else --index-col {shlex.quote(keys[0])}")
         warn(f"The table {hint} if so.")

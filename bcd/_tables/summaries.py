@@ -96,7 +96,7 @@ def _find_by_label(labels: np.ndarray) -> int | None:
 
 def _matches(row: Floats, others: Floats, statistic: Callable[..., Floats]) -> bool:
     """In most columns, and more closely than an ordinary row would by chance."""
-    rounding = 0.5 / 10.0 ** sum(np.round(row, digits) != row for digits in range(16))
+    rounding = 0.5 / 10.0 ** np.sum([np.round(row, own) != row for own in range(16)], axis=0)
     expected = statistic(others, axis=0)
     # The other rows may have been rounded after the statistic was taken.
     slack = rounding * (1 + np.sqrt(len(others)) if statistic is np.nansum else 1.2)

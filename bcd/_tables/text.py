@@ -16,7 +16,7 @@ import pandas as pd
 
 from .._parallel.threads import count_threads
 from .cells import Source
-from .numbers import MISSING, is_missing, is_number
+from .numbers import MISSING, is_missing, is_number, is_word
 from .options import ReadingOptions
 
 _SEPARATORS = "\t;,| "
@@ -148,7 +148,12 @@ def _share_of_numbers(lines: list[str], separator: str) -> float:
     rows = [next(csv.reader([own], delimiter=separator, skipinitialspace=True)) for own in lines]
     rows = [[cell.strip() for cell in row[:100]] for row in rows]
     width = Counter(map(len, [*reversed(rows), ""])).most_common(1)[0][0]
-    # Text in the first cell may be a label, so it does not count against the separator.
-    cells = (own for row in rows if len(row) == width > 1 for own in row[not is_number(row[0]) :])
+    rows, stronger = [row for row in rows if len(row) == width > 1], _SEPARATORS.split(separator)[0]
+    # Text in the first cell may be a label, and counts against it only if it has another separator.
+    cells = (own for row in rows for own in row[not is_number(row[0]) :])
     found = [is_number(cell) for cell in cells if not is_missing(cell)]
-    return sum(found) / max(len(found), 1) - _RELUCTANCE * (separator == " ")
+    is_uncut = 2 * sum(
+        is_word(row[0]) and any(own in row[0] for own in stronger) for row in rows
+    ) > len(rows)
+    share = sum(found) / max(len(found), 1) / (1 + 9 * is_uncut)
+    return share - _RELUCTANCE * (separator == " ")

@@ -13,10 +13,10 @@ from .cells import Source, as_text
 from .options import ReadingOptions
 
 _EXPANSION, _CELL_BYTES = 20, 4  # in memory, of a byte of a table; and those of a blank cell
-_FORMULA = rb"<(?:\w+:)?c\b(?![^>]*t=.str)[^>]*>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*<[^>]*>)\s*"
+_FORMULA = rb"<(?:\w+:)?c\b(?![^<>]*t=.str)[^<>]*>\s*<(?:\w+:)?f\b(?:[^<>]*/>|[^<]*<[^<>]*>)\s*"
 _NO_VALUE = {
     ".xlsx": _FORMULA + rb"(?!\s*<(?:\w+:)?v>[^<])",
-    ".ods": rb"<table:table-cell(?![^>]*value-type)[^>]*table:formula",
+    ".ods": rb"<table:table-cell(?![^<>]*value-type)[^<>]*table:formula",
     ".xls": rb"(?s)\x06\x00.{8}\x03\x00{5}\xff\xff\x00{6}",  # as xlwt writes every formula
 }
 
@@ -87,24 +87,26 @@ def _inspect(file: IO[bytes]) -> list[bool]:
         rows = (row for own in sheets for row in own.split(b"<table:table-row") if b"-rep" in row)
         require_room(sum(map(_size_of_repeats, rows)))
         return [bool(re.search(_NO_VALUE[".ods"], own)) for own in sheets] or [False]
-    parts = {name.rpartition("/")[2].lower().encode(): name for name in archive.namelist()}
-    if not {b"workbook.xml", b"workbook.xml.rels"} <= parts.keys():
+
+    def read(end: str) -> bytes:
+        own = [name for name in archive.namelist() if name.lower().endswith(end.lower())]
+        return archive.read(own[0]) if own else b""
+
+    if not (book := read("workbook.xml")):
         raise ValueError("it is no .xlsx, .xls or .ods workbook; save it as CSV")
-    book, links = (archive.read(parts[own]) for own in (b"workbook.xml", b"workbook.xml.rels"))
     # XlsxWriter stores 0, and asks the spreadsheet to work out every formula.
-    has_zeros = re.search(rb"fullCalcOnLoad=.(1|true)", book)
-    no_value = _NO_VALUE[".xlsx"] + (b"|" + _FORMULA + b"<v>0</v>" if has_zeros else b"")
-    stale = []
-    for key in re.findall(rb"<(?:\w+:)?sheet [^>]*:id=(.\w+.)", book):
-        link = re.search(rb"(?=[^>]*Id=%s)[^>]*Target=.[^>]*?([^/>]+?)[\"']" % key, links)
-        sheet = archive.read(parts[link[1].lower()]) if link and link[1].lower() in parts else b""
-        columns = set(re.findall(rb'c r="([A-Z]{1,3})[^>]*[^/]>', sheet)) | {b"A"}
-        rows_in_use = re.findall(rb'row r="(\d{1,9})"[^>]*[^/]>', sheet)
-        width = max(26 ** (len(own) - 1) * (own[0] - 63) for own in columns)
-        require_room(_CELL_BYTES * width * max(map(int, rows_in_use), default=0) / 2)
-        if re.search(rb't="e"[^>]*>(<f[^v]*)?<v>#(?!N/A)', sheet):
+    has_zeros, links = re.search(rb"fullCalcOnLoad=.(1|true)", book), read("workbook.xml.rels")
+    no_value, stale = _NO_VALUE[".xlsx"] + (b"|%s<v>0</v>" % _FORMULA if has_zeros else b""), []
+    for key in re.findall(rb"<(?:\w+:)?sheet [^<>]*:id=(.\w+.)", book):
+        link = re.search(rb"<(?=[^<>]*Id=%s)[^<>]*Target=.[./]*([^\"']+)" % re.escape(key), links)
+        sheet = read(link[1].decode()) if link else b""
+        columns = set(re.findall(rb'c r="([A-Z]{1,3})[^<>]*[^/]>', sheet)) | {b"A"}
+        height = max(map(int, re.findall(rb'row r="(\d{1,9})[^<>]*[^/]>', sheet)), default=0)
+        width = max(26 ** (len(own) - 1) * (own[0] - 64) for own in columns)  # or up to twice that
+        require_room(_CELL_BYTES * height * width)  # calamine would abort
+        if re.search(rb't="e"[^<>]*>(<f[^<]*(</f>)?)?<v>#(?!N/A)', sheet):
             warn("The workbook has errors, such as #DIV/0!, which are read as missing cells.")
-        stale.append(bool(re.search(rb"[<:]f[ >]", sheet) and re.search(no_value, sheet)))
+        stale.append(bool(re.search(rb"f[ >]", sheet) and re.search(no_value, sheet)))
     return stale or [False]
 
 

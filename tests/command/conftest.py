@@ -1,3 +1,5 @@
+import shlex
+
 import pytest
 
 from bcd._command import main
@@ -10,10 +12,11 @@ def run(frame, tmp_path, monkeypatch, capsys):
 
     def run(line, status=0):
         try:
-            exit_status = main(line.split())
+            exit_status = main(shlex.split(line))
         except SystemExit as exit_:
             exit_status = exit_.code
         assert exit_status == status
         return capsys.readouterr()
 
+    run.capture = capsys.readouterr
     return run

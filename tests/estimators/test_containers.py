@@ -71,3 +71,25 @@ def test_the_summary_says_when_every_pair_is_linked(frame):
     )
     for line in ("raw: a to e", "edges: 105 (55 within groups, 50 across)", "Every pair is linked"):
         assert line in text
+
+
+def test_levels_of_column_names_are_kept(frame):
+    frame.columns = pd.MultiIndex.from_product([list("abc"), range(5)], names=["stage", "sensor"])
+    model, holed = bcd.BlockCholesky([5] * 3).fit(frame), frame.mask(frame > 2)
+    for found in (*model.impute(holed, return_std=True), *model.sample_missing(holed, 1)):
+        pd.testing.assert_index_equal(found.columns, frame.columns)
+    pd.testing.assert_index_equal(model.forecast(frame[["a", "b"]]).columns, frame.columns[10:])
+    assert model.sample(3)["b"].shape == (3, 5)
+
+
+@pytest.mark.parametrize("library", ["pyarrow", "polars"])
+def test_weights_and_groups_are_matched_by_name_after_saving_too(frame, library, rng, tmp_path):
+    weights = pd.DataFrame(np.add.outer(*[rng.random(15)] * 2), frame.columns, frame.columns)
+    groups = pd.Series(list("xxxxxyyyyzzzzzz"), frame.columns)
+    expected = bcd.BlockCholesky(groups, weights=weights).fit(frame)
+    module, columns = pytest.importorskip(library), weights.iloc[::-1, ::-1].to_dict("list")
+    table = module.table(columns) if library == "pyarrow" else module.DataFrame(columns)
+    bcd.BlockCholesky(groups[::-1], weights=table).fit(frame).save(tmp_path / "model.npz")
+    loaded = bcd.load(tmp_path / "model.npz")
+    assert_allclose(loaded.precision_, expected.precision_)
+    assert_allclose(loaded.fit(frame).precision_, expected.precision_)

@@ -112,8 +112,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 6})
-    with pytest.raises(ValueError, match=r"version 6.*upgrade"):
+    rewrite(path, {"version": 7})
+    with pytest.raises(ValueError, match=r"version 7.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):
@@ -201,3 +201,10 @@ def test_a_damaged_validation_is_refused(path, factors, changes):
     rewrite(path, {"validation": {"n_rows": 5, "band_factors": factors}}, **changes)
     with pytest.raises(ValueError, match="damaged"):
         bcd.load(path)
+
+
+def test_labels_that_an_earlier_version_saved_out_of_order_are_put_right(frame, tmp_path):
+    groups, path = list("xxxxxyyyyzzzzzz"), tmp_path / "model.npz"
+    (model := BlockCholesky(groups).fit(frame)).save(path)
+    rewrite(path, {"version": 5, "params": model.get_params() | {"groups": groups[::-1]}})
+    assert bcd.load(path).groups == groups

@@ -4,6 +4,7 @@ Run this file under the commit that brings a new format version, to add that ver
 """
 
 import sys
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -52,6 +53,7 @@ CASES = {
     "convex_holes": (BlockCholesky([3, 3], penalty="convex", missing="em"), NAMES),
     "auto_factors_total": (BlockCholeskyAuto([2, 4], factors=2), NAMES),
     "auto_seldom_weighted": (BlockCholeskyAuto([2, 4], factors=1), NAMES),
+    "series_groups": (BlockCholesky(pd.Series(list("yyyxxx"), NAMES[::-1])), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
@@ -59,7 +61,7 @@ DENSE += ("kkt_violation_", "converged_", "n_iter_", "n_features_in_")
 
 
 def state(model):
-    """Every fitted number, read through the public attributes."""
+    """Every fitted number, read through the public attributes, and what the command remembers."""
     arrays = {name: getattr(model, name) for name in DENSE}
     arrays |= {name: getattr(model, name).toarray() for name in ("coef_", "noise_precision_")}
     arrays["order"] = np.concatenate(list(model.groups_.values()))
@@ -75,6 +77,8 @@ def state(model):
         arrays["validation_"] = model.validation_.iloc[:, 1:]
         far = np.sqrt(np.diag(model.covariance_)) * np.linspace(-2, 2, model.n_features_in_)
         arrays["p_value"] = model.outliers([model.location_ + far])["p_value"]
+    if model._fitted.reading is not None:
+        arrays["reading"] = str(model._fitted.reading)
     nothing = np.full((1, model.n_features_in_), np.nan)
     arrays["std"] = model.impute(nothing, return_std=True)[1]
     for name, column in getattr(model, "search_results_", {}).items():
@@ -99,6 +103,8 @@ def _write(folder):
             X[5:, 3] = np.nan
         weights = np.linspace(1, 2, len(X)) if "weighted" in name else None
         model.fit(X if columns is None else pd.DataFrame(X, columns=columns), sample_weight=weights)
+        if "series" in name:  # as `bcd fit` leaves it
+            model._fitted = replace(model._fitted, reading={"drop": ["lot"], "na": ["-99"]})
         model.save(folder / f"{name}.npz")
         expected |= {f"{name}/{key}": values for key, values in state(model).items()}
     np.savez_compressed(folder / "expected.npz", **expected)

@@ -18,8 +18,8 @@ def plain(value):
     """Containers as lists, since a file keeps their contents and not always their type."""
     if isinstance(value, KFold):
         return plain(list(value.split(range(40))))
-    if isinstance(value, pd.DataFrame):
-        return plain(value.to_dict("split"))
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return plain(pd.DataFrame(value).to_dict("split"))
     if isinstance(value, dict):
         return [(key, plain(item)) for key, item in value.items()]
     is_sequence = isinstance(value, list | tuple | range | np.ndarray)

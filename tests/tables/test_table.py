@@ -1,8 +1,10 @@
 """Tables as people save them give the clean file's numbers, or an error that names the cure."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from bcd._tables import text
 from bcd._tables.options import Expected, ReadingOptions
 from bcd._tables.table import read_table
 
@@ -121,3 +123,77 @@ def test_a_doubt_names_the_flag_that_settles_it(read, content, flag, option, val
 def test_a_broken_table_is_explained(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+@pytest.fixture
+def tall(rng, monkeypatch):
+    """Its head is a small part of it, and its body several blocks."""
+    monkeypatch.setattr(text, "_BLOCK", 1)
+    values = rng.integers(-500, 500, (8000, 4)).astype(object)
+    return values, lambda sep=",": "".join(
+        sep.join(map(str, row)) + "\n" for row in [["id", *"abcd"], *np.c_[np.arange(8000), values]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("sep", "cell", "value"),
+    [
+        (",", "0.5", 0.5),
+        (",", '"1,234.5"', 1234.5),
+        (",", '"2\n"', 2),
+        (";", "0,25", 0.25),
+        (";", "1.234,5", 1234.5),
+        ("\t", " \u22127 ", -7),
+        (" ", "1e3", 1000),
+    ],
+)
+def test_a_cell_far_below_the_head_is_read_as_one_in_it(read, tall, sep, cell, value):
+    values, content = tall
+    values[7000, 2] = cell
+    found = read(content(sep)).frame
+    values[7000, 2] = value
+    assert_array_equal(found, values.astype(float))
+
+
+@pytest.mark.parametrize(
+    ("sep", "cell", "message"),
+    [
+        (",", "oops", "line 7003, 'c': 'oops'.*--na oops"),
+        (",", "inf", "line 7003, 'c': 'inf'"),
+        (",", "", "line 7003, 'c': the cell is empty"),
+        (",", "1,2", "no name"),
+        (",", "1,,,,2", "no name"),
+        (",", '"1', "quotes.*line 7003"),
+        (";", "1.234", "line 7003.*--decimal"),
+    ],
+)
+def test_a_fault_far_below_the_head_is_found_with_its_line(read, tall, sep, cell, message):
+    values, content = tall
+    values[10, 0], values[7000, 2] = '"3\n"', cell
+    with pytest.raises(ValueError, match=message):
+        read(content(sep))
+
+
+def test_a_total_below_a_tall_table_is_found(read, tall):
+    values, content = tall
+    values[-1] = values[:-1].sum(axis=0)
+    with pytest.raises(ValueError, match=r"line 8001 .* summary row"):
+        read(content())
+
+
+def test_labels_stay_as_they_are_written(read):
+    labels = ["NA", "007", "1e3"]
+    assert read(labelled("site,", labels), index_col=["site"]).frame.index.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["12.5%", "-3 %", "0"], [0.125, -0.03, 0]),
+        (["$1,200.50", "-$3", "($4.25)"], [1200.5, -3, -4.25]),
+        (["1.200,50 €", "-3\u00a0€", "0,25€"], [1200.5, -3, 0.25]),
+    ],
+)
+def test_percentages_and_money(read, cells, values):
+    content = "id;a\n" + "".join(f"r{i};{cell}\n" for i, cell in enumerate(cells))
+    assert read(content).frame["a"].tolist() == values
