@@ -1,5 +1,7 @@
+import io
 import shlex
 
+import pandas as pd
 import pytest
 
 from bcd._command import main
@@ -19,4 +21,5 @@ def run(frame, tmp_path, monkeypatch, capsys):
         return capsys.readouterr()
 
     run.capture = capsys.readouterr
+    run.table = lambda line: pd.read_csv(io.StringIO(run(line).out), index_col=0)
     return run

@@ -1,7 +1,6 @@
 """Files as people have them: each gives the clean file's result, or names its cure."""
 
 import gzip
-import io
 import shutil
 import subprocess
 import sys
@@ -33,10 +32,6 @@ def assert_clean(run, line, names=NAMES):
     run(f"fit {line} {FIXED}")
     assert_allclose(bcd.load("out/model.npz").precision_, EXPECTED.precision_, atol=1e-9)
     assert pd.read_csv("out/columns.csv")["column"].tolist() == names
-
-
-def printed(run, line):
-    return pd.read_csv(io.StringIO(run(line).out), index_col=0)
 
 
 @pytest.mark.parametrize(
@@ -164,7 +159,7 @@ def test_new_rows_are_never_shifted(run):
     run(f"fit clean.csv --groups 3,3 {FIXED}")
     assert "'moistur'" in run("forecast out/model.npz new_misspelt.csv", 1).err
     assert "--no-index" in run("forecast out/model.npz new_rising_integers.csv", 1).err
-    settled = printed(run, "forecast out/model.npz new_rising_integers.csv --no-index")
+    settled = run.table("forecast out/model.npz new_rising_integers.csv --no-index")
     assert_allclose(
         settled.reset_index(),
         EXPECTED.forecast(np.loadtxt("new_rising_integers.csv", delimiter=",")),
@@ -178,10 +173,10 @@ def test_each_row_is_forecast_from_the_cells_it_has(run, name):
     run(f"fit clean.csv --groups 3,3 {FIXED}")
     rows = pd.read_csv(name, index_col=0)
     mean, std = EXPECTED.impute(rows, return_std=True)
-    result = printed(run, f"forecast out/model.npz {name} --std")
+    result = run.table(f"forecast out/model.npz {name} --std")
     assert_allclose(result, np.hstack([mean.iloc[:, 3:], std.iloc[:, 3:]]))
     assert list(result)[3:] == ["offset_std", "hardness_std", "yield_std"]
-    assert_allclose(printed(run, f"impute out/model.npz {name}"), mean)
+    assert_allclose(run.table(f"impute out/model.npz {name}"), mean)
 
 
 def test_score_finds_the_unusual_group(run):
@@ -189,7 +184,7 @@ def test_score_finds_the_unusual_group(run):
     rows = CLEAN[:2] + np.array([[0, 0, 0, 0, 0, 30], [0, 0, 9000, 0, 0, 0]])
     rows.iloc[1, 3:] = np.nan
     rows.to_csv("t.csv")
-    result = printed(run, "score out/model.npz t.csv")
+    result = run.table("score out/model.npz t.csv")
     assert result["most_unusual_group"].tolist() == ["final", "raw"]
     assert_allclose(result["log_likelihood"].iloc[0], EXPECTED.score(rows[:1]))
     assert_allclose(result["mahalanobis"].iloc[0], EXPECTED.mahalanobis(rows[:1]).iloc[0])

@@ -1,6 +1,5 @@
 """Long tables, from a file to a forecast."""
 
-import io
 import re
 import shlex
 import shutil
@@ -32,10 +31,6 @@ def assert_clean(run, line):
     result = run(f"fit {line} {FIXED}")
     assert_allclose(bcd.load("out/model.npz").precision_, EXPECTED.precision_, atol=1e-9)
     return result
-
-
-def printed(run, line):
-    return pd.read_csv(io.StringIO(run(line).out), index_col=0)
 
 
 @pytest.mark.parametrize("name", ["us_newest_first", "eu_newest_first", "us_textsorted"])
@@ -76,7 +71,7 @@ def test_a_column_that_names_the_measure(run):
     assert_allclose(model.location_, wide.mean())
     long.query("t < '2024'").to_csv("early.csv", index=False)
     assert_allclose(
-        printed(run, "forecast out/model.npz early.csv"), model.forecast(wide.values[:, :4])
+        run.table("forecast out/model.npz early.csv"), model.forecast(wide.values[:, :4])
     )
 
 
@@ -93,8 +88,8 @@ def test_the_model_remembers_how_its_table_was_read(run):
     early.loc[early["t"] > 3, "value"] = -1
     for table in (early, early[::-1].drop(columns="lab"), known):
         table.to_csv("early.csv")
-        assert_allclose(printed(run, "forecast again.npz early.csv").sort_index(), expected)
-    assert len(printed(run, "score again.npz t.csv")) == 30
+        assert_allclose(run.table("forecast again.npz early.csv").sort_index(), expected)
+    assert len(run.table("score again.npz t.csv")) == 30
     assert "without the rows of the later times" in run("forecast again.npz t.csv", 1).err
     early.assign(sex="x").to_csv("early.csv")
     assert "never saw 'x'" in run("impute again.npz early.csv", 1).err

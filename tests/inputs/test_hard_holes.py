@@ -53,7 +53,10 @@ def test_what_is_constant_for_each_patient_survives_absent_visits(kind, rng):
     long["patient"], long["visit"] = np.divmod(np.arange(500), 5)
     long["height"] = rng.normal(170, 9, 100).round()[long["patient"]]
     long["sex"] = rng.integers(2, size=100)[long["patient"]]
-    wide, visits = bcd.pivot(long.sample(frac=0.8, random_state=0), unit="patient", time="visit")
+    with pytest.warns(UserWarning, match="covariates"):
+        wide, visits = bcd.pivot(
+            long.sample(frac=0.8, random_state=0), unit="patient", time="visit"
+        )
     model = make(kind, visits).fit(wide)
     assert model.converged_
     for name in ("height", "sex"):

@@ -53,15 +53,15 @@ def test_folds_survive_the_death_of_a_worker(client, wide, monkeypatch):
     model = BlockCholeskyCV([50] * 6, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4, 0.2], cv=3)
     X = wide[0][:, :300]
     expected = model.fit(X).search_results_["score"], model.precision_
-    victim, finish, finished = min(client.run(os.getpid).values()), Workers._finish, []
+    victim, join, joined = min(client.run(os.getpid).values()), Workers._join, []
 
-    def killing(self, task):
-        finished.append(task)
-        if len(finished) == 3:
+    def killing(self, tasks):
+        joined.append(tasks)
+        if len(joined) == 3:
             os.kill(victim, 9)
-        return finish(self, task)
+        return join(self, tasks)
 
-    monkeypatch.setattr(Workers, "_finish", killing)
+    monkeypatch.setattr(Workers, "_join", killing)
     with on_cluster(client):
         model.fit(X)
     assert victim not in client.run(os.getpid).values()
@@ -89,16 +89,16 @@ def test_a_fit_inside_a_worker_is_solved_there(client, X):
 def test_the_data_outlive_their_last_copy(client, wide, monkeypatch):
     model = BlockCholeskyCV([50] * 4, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4], cv=2)
     X = wide[0][:, :200]
-    expected, finish, finished = model.fit(X).precision_, Workers._finish, []
+    expected, join, joined = model.fit(X).precision_, Workers._join, []
 
-    def restarting(self, task):
-        finished.append(task)
-        if len(finished) == 2:
+    def restarting(self, tasks):
+        joined.append(tasks)
+        if len(joined) == 2:
             for victim in client.run(os.getpid).values():
                 os.kill(victim, 9)
-        return finish(self, task)
+        return join(self, tasks)
 
-    monkeypatch.setattr(Workers, "_finish", restarting)
+    monkeypatch.setattr(Workers, "_join", restarting)
     with on_cluster(client):
         assert_allclose(model.fit(X).precision_, expected, atol=1e-10)
 
