@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from bcd import BlockCholesky
 from bcd.datasets import make_staged
@@ -15,6 +16,14 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_core_for_each_process(worker_id):
+    """Processes that each take every core only slow each other. `-n 0` tests with all of them."""
+    if worker_id != "master":
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+        threadpool_limits(1)
 
 
 @pytest.fixture

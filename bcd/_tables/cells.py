@@ -48,12 +48,10 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _as_texts(values: Any) -> np.ndarray:
-    cells = values.tolist()
-    try:
-        return np.array(list(map(str.strip, cells)), dtype=object)
-    except TypeError:
-        return np.where(pd.isna(values), "", np.array(list(map(as_text, cells)), dtype=object))
+def _as_texts(values: np.ndarray) -> np.ndarray:
+    texts, is_given = np.full(len(values), "", dtype=object), ~pd.isna(values)
+    texts[is_given] = np.array(list(map(as_text, values[is_given].tolist())), dtype=object)
+    return texts
 
 
 def read_head(source: Source) -> Head:
@@ -89,15 +87,14 @@ class Body:
         self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
         for chunk in source.chunks(line, width, textual, mark):
             rows, end = slice(end, end + len(chunk)), end + len(chunk)
-            worded = {j for j, dtype in enumerate(chunk.dtypes) if dtype.kind not in "iuf"}
-            for j in worded | textual:
+            numeric = [j for j, dtype in enumerate(chunk.dtypes) if dtype.kind in "iuf"]
+            worded = list(set(range(chunk.shape[1])).difference(numeric) | textual)
+            for j, cells in zip(worded, chunk.iloc[:, worded].to_numpy(object).T, strict=True):
                 if j not in self._texts:
                     self._texts[j] = np.full(source.n_lines, "", dtype=object)
-                self._texts[j][rows] = _as_texts(chunk.iloc[:, j])
-            for j in worded:
-                chunk.isetitem(j, np.nan)
-            self._values[rows, : chunk.shape[1]] = chunk.to_numpy(float)
-            self._values[rows, chunk.shape[1] :] = np.nan
+                self._texts[j][rows] = _as_texts(cells)
+            self._values[rows, [*worded, *range(chunk.shape[1], width)]] = np.nan
+            self._values[rows, numeric] = chunk.iloc[:, numeric].to_numpy(float)
         is_filled = ~np.isnan(self._values[:end])
         for j, texts in self._texts.items():
             is_filled[:, j] |= texts[:end] != ""

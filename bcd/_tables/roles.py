@@ -84,8 +84,9 @@ def find_columns(names: list[str], wanted: Sequence[str], flag: str) -> list[int
 
 def _is_words(body: Body, column: int) -> bool:
     """Names, remarks or dates, with nothing that might be a number in units."""
-    filled = [cell for cell in set(body.text(column)) if not is_missing(cell)]
-    return bool(filled) and all(_WORDS.match(x) and not _SPOILT_WORD.match(x) for x in filled)
+    cells = set(body.text(column))
+    are_words = (is_missing(x) or (_WORDS.match(x) and not _SPOILT_WORD.match(x)) for x in cells)
+    return all(are_words) and not all(map(is_missing, cells))
 
 
 def _refuse_if_measured(names: list[str], body: Body, keys: list[int], words: list[int]) -> None:

@@ -20,6 +20,7 @@ from .workbooks import open_workbook, require_room
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _OTHER_KINDS = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF", b"\x93NUMPY")
+_PART, _LEEWAY = 2**24, 4
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 
 
@@ -44,17 +45,19 @@ def _start(file: IO[bytes]) -> bytes:
     return start
 
 
-def _copy(stream: IO[bytes]) -> IO[bytes]:
-    copy = io.BytesIO()
-    while copy.write(stream.read(2**24)):
-        require_room(copy.tell())
+def _copy(stream: IO[bytes], packed: IO[bytes] | None = None) -> IO[bytes]:
+    copy, size = io.BytesIO(), packed.seek(0, io.SEEK_END) + packed.seek(0) if packed else 0
+    while copy.write(stream.read(_PART)):
+        # The rest is likely to expand as the start did, so a hopeless file need not be unpacked.
+        growth = size / packed.tell() / _LEEWAY if packed and copy.tell() > _PART else 1
+        require_room(copy.tell() * max(growth, 1))
     return copy
 
 
 def _unpacked(file: IO[bytes]) -> IO[bytes]:
     for start, packer in _PACKERS.items():
         if _start(file).startswith(start):
-            return _copy(packer.open(file))
+            return _copy(packer.open(file), file)
     if not _start(file).startswith(_ZIP):
         return file
     archive = zipfile.ZipFile(file)

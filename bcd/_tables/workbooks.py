@@ -73,7 +73,9 @@ def _wanted(titles: list[str], wanted: str | None) -> list[str]:
 def _read_sheet(book: CalamineWorkbook, title: str) -> list[list[Any]]:
     sheet = book.get_sheet_by_name(title)
     require_room(_CELL_BYTES * (sheet.total_height + 1) * (sheet.total_width + 1))
-    rows = sheet.to_python(skip_empty_area=False)
+    rows = (
+        row if row.count("") < len(row) else [] for row in sheet.to_python(skip_empty_area=False)
+    )
     return [[None if own == "" else own for own in row] if "" in row else row for row in rows]
 
 

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import bcd
 from bcd._common import memory
+from bcd._tables import sources
 
 FORMS = Path(__file__).parents[1] / "data" / "forms"
 CLEAN = pd.read_csv(FORMS / "clean.csv", index_col=0)
@@ -180,9 +181,17 @@ def test_a_chart_sheet_is_no_table_and_an_error_is_no_blank(run):
     assert "#DIV/0!" in run(f"fit t.xlsx --missing em {FIXED}").err
 
 
-def test_what_expands_beyond_the_memory_is_refused(run, monkeypatch):
+def test_a_hopeless_file_is_refused_from_its_start(run, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**24)
-    zeros = b"0,1\n" * 2**19
+    monkeypatch.setattr(sources, "_PART", 2**17)
+    # What could be unpacked of it would fit, and what follows is damaged.
+    Path("t.gz").write_bytes(gzip.compress(b"0,1\n" * 2**17).ljust(2**22, b"x"))
+    assert "memory" in run(f"fit t.gz {FIXED}", 1).err
+
+
+def test_what_expands_beyond_the_memory_is_refused(run, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**22)
+    zeros = b"0,1\n" * 2**17
     for packer in (gzip, bz2, lzma):
         Path(f"t.{packer.__name__}").write_bytes(packer.compress(zeros))
     with zipfile.ZipFile("t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
@@ -194,7 +203,7 @@ def test_what_expands_beyond_the_memory_is_refused(run, monkeypatch):
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["CV900000"] = 1
     book.save("t.xlsx")
-    write_xls([[1], *[[]] * 60_000, [""] * 250 + [1]])
+    write_xls([[1], *[[]] * 6000, [""] * 250 + [1]])
     Path("t.csv").write_bytes(b"1,2\n" * 30_000 + b"1," * 5000)
     for path in Path().glob("t.*"):
         assert "would take about" in run(f"fit {path} {FIXED}", 1).err

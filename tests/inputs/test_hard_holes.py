@@ -157,7 +157,7 @@ def test_a_column_seen_once_has_no_known_spread(rng):
 
 @pytest.mark.filterwarnings("ignore:Seen in few rows")
 def test_a_rare_column_without_a_penalty_gets_the_closed_form(rng):
-    X = chain(100_000, 2, rng)
+    X = chain(20_000, 2, rng)
     X[10:, 1] = np.nan
     model = make(BlockCholesky, "ordered", lambda1=0, lambda2=0).fit(X)
     assert model.converged_

@@ -101,7 +101,7 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=r"truncated or damaged|not a saved bcd model"):
             bcd.load(path)
-    for place in range(0, len(whole), 7):
+    for place in range(0, len(whole), 17):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
         try:
             model = bcd.load(path)

@@ -1,6 +1,7 @@
 """On a real cluster of two worker processes, on the loopback address."""
 
 import logging
+import multiprocessing
 import os
 import threading
 
@@ -13,7 +14,7 @@ from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV
 from bcd._solver.problem import Problem
 from bcd._solver.workers import Workers
 
-distributed = pytest.importorskip("distributed")
+dask, distributed = map(pytest.importorskip, ["dask", "distributed"])
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:The best lambda")
 
 
@@ -22,6 +23,19 @@ OPTIONS = {
     "dashboard_address": "127.0.0.1:0",
     "silence_logs": logging.CRITICAL,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def workers_share_their_imports():
+    """The imports take seconds, and these tests start many workers."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield
+        return
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["distributed", "bcd._estimators.auto"])
+    context.Process().start()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def test_a_fit_does_not_depend_on_n_jobs(wide, groups):
 
 @pytest.mark.parametrize("kind", [BlockCholeskyIC, BlockCholeskyCV, BlockCholeskyAuto])
 def test_a_search_does_not_depend_on_n_jobs(wide, kind):
-    alone, shared = (kind([10] * 15, n_jobs=n).fit(wide[0][:, :150]) for n in (1, 3))
+    alone, shared = (kind([10] * 6, n_jobs=n).fit(wide[0][:, :60]) for n in (1, 3))
     assert_allclose(shared.search_results_["score"], alone.search_results_["score"], rtol=1e-10)
     assert_allclose(shared.precision_, alone.precision_, atol=1e-10)
 

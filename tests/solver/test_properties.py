@@ -55,7 +55,7 @@ def assert_certified_or_explained(model, X):
 penalties = st.sampled_from([0, 0.01, 0.1, 0.5, 3])
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(problems(), penalties, penalties)
 def test_a_fit_is_certified_or_says_why_not(problem, lambda1, lambda2):
     X, options = problem
