@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -6,8 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from bcd import BlockCholesky
-from bcd.datasets import make_staged
+import bcd
 
 from oracles.real_tables import load_table
 
@@ -16,6 +16,10 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage walks through all that was imported
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -47,14 +51,14 @@ def frame(X):
 def scattered(frame):
     """A model whose groups are neither adjacent nor in the order of the columns."""
     groups = {"early": list("nbfj"), "middle": list("acegkmo"), "late": list("ldhi")}
-    return BlockCholesky(groups, lambda1=0.15, lambda2=0.05).fit(frame)
+    return bcd.BlockCholesky(groups, lambda1=0.15, lambda2=0.05).fit(frame)
 
 
 @pytest.fixture(scope="session")
 def wide():
     """Enough columns for several batches, and for the check to take more than one panel."""
     groups = [50] * 24
-    return make_staged(groups, 100, random_state=1)[0], groups
+    return bcd.datasets.make_staged(groups, 100, random_state=1)[0], groups
 
 
 @pytest.fixture

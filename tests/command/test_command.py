@@ -102,7 +102,7 @@ def test_names_stay_text_and_plots_are_written(run, frame):
     ],
 )
 def test_an_error_is_one_line_and_leaves_earlier_results_whole(run, line, status, message):
-    run(FIT)
+    run(f"{FIT} --lambda1 0.2 --lambda2 0.1")
     before = results()
     out, err = run(line, status)
     assert (out, err.count("\n")) == ("", 1)

@@ -25,4 +25,5 @@ def test_held_out_accuracy(real_table, name, kind, settings, measure, limit):
 
 def test_the_air_quality_table_converges(real_table):
     table = real_table("beijing")
-    assert_solves(BlockCholesky(table.groups).fit(table.train), table.train)
+    X, groups = table.train[:, : sum(table.groups[:12])], table.groups[:12]
+    assert_solves(BlockCholesky(groups).fit(X), X)

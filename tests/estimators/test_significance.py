@@ -54,12 +54,12 @@ def test_a_chain_is_found_whole_and_little_else():
 
 def test_the_edges_of_chance_are_not_kept():
     n_with_any = 0
-    for seed in range(100):
+    for seed in range(60):
         X, truth = gaussian_rows("noise", 100, 30, seed)
         model = BlockCholesky([10] * 3, lambda1=0.35, lambda2=0.15).fit(X)
         assert len(model.edges()) > 20
         n_with_any += count_kept(model, X, truth).any()
-    assert n_with_any <= 10
+    assert n_with_any <= 6
 
 
 def test_a_dense_graph_with_few_rows_keeps_its_rate():

@@ -17,14 +17,19 @@ ESTIMATORS = [BlockCholesky, BlockCholeskyAuto, BlockCholeskyIC, BlockCholeskyCV
 BASELINES = [getattr(bcd.baselines, name) for name in bcd.baselines.__all__]
 
 
-@parametrize_with_checks([kind() for kind in ESTIMATORS + BASELINES] + [BlockCholesky("ordered")])
+def quick(kind, *groups):
+    return kind(*groups, **{"cv": 2} if "cv" in kind().get_params() else {})
+
+
+@parametrize_with_checks([*map(quick, ESTIMATORS + BASELINES), BlockCholesky("ordered")])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_clone_pickle_pipeline_and_discriminant_analysis(kind, X):
-    model = kind([5, 4, 6]).fit(X)
+    X = X[:, :6]
+    model = quick(kind, [2, 1, 3]).fit(X)
     assert_array_equal(pickle.loads(pickle.dumps(model)).precision_, model.precision_)
     assert not hasattr(clone(model), "precision_")
 

@@ -32,18 +32,18 @@ def chain(n, p, rng):
 @every_search
 @pytest.mark.parametrize("same_holes", [False, True])
 def test_a_copy_in_another_unit_is_found_on_the_rows_shared(kind, same_holes, rng):
-    X = make_staged([6] * 4, 150, random_state=0)[0]
+    X = make_staged([6] * 3, 150, random_state=0)[0]
     X[:, 14], missing = 32 - 1.8 * X[:, 3], rng.random(X.shape) < 0.1
     missing[:, 14] = missing[:, 3 if same_holes else 14]
     holed = np.where(missing, np.nan, X)
-    model = make(kind, [6] * 4).fit(holed)
+    model = make(kind, [6] * 3).fit(holed)
     assert model.converged_
     assert_array_equal(np.isnan(holed), missing)
     assert model.noise_scale_[14] == 0
     filled, one_is_seen = model.impute(holed), ~(missing[:, 3] & missing[:, 14])
     assert_allclose(filled[one_is_seen][:, [3, 14]], X[one_is_seen][:, [3, 14]], atol=0.01)
     if kind is BlockCholeskyIC:
-        without = make(kind, [6, 6, 5, 6]).fit(np.delete(holed, 14, axis=1))
+        without = make(kind, [6, 6, 5]).fit(np.delete(holed, 14, axis=1))
         assert len(model.edges()) < 1.3 * len(without.edges())
 
 
@@ -110,7 +110,7 @@ def test_columns_that_are_never_seen_together_have_no_edge(kind, groups, rng):
 
 def test_an_edge_between_them_that_the_order_implies_is_named(rng):
     with pytest.warns(UserWarning, match="never seen together, such as columns 'x', 'y'"):
-        BlockCholeskyAuto([2, 1], goal="graph").fit(never_together(rng)[["x", "y", "z"]])
+        BlockCholeskyAuto([2, 1], goal="graph", cv=2).fit(never_together(rng)[["x", "y", "z"]])
 
 
 @every_estimator

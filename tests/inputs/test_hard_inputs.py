@@ -89,17 +89,17 @@ def test_a_repeated_column(X, layout, n, copies):
 
 
 @pytest.mark.parametrize("kind", [BlockCholeskyIC, BlockCholeskyCV])
-@pytest.mark.parametrize(("n", "place"), [(60, 2), (60, 12), (12, 2)])
-@pytest.mark.parametrize("recipe", [[-3, 0], [1, 1]])
-def test_a_copy_or_a_total_does_not_drag_a_search_down(X, kind, n, place, recipe):
+@pytest.mark.parametrize(("n", "places"), [(60, [2, 12]), (12, [2])])
+def test_a_copy_or_a_total_does_not_drag_a_search_down(X, kind, n, places):
     X = X[:n]
     sizes = np.array([5, 4, 6])
     clean = kind(sizes).fit(X)
-    extended = np.insert(X, place, X[:, :2] @ recipe, axis=1)
-    model = kind(sizes + ([1, 0, 0] if place < 5 else [0, 0, 1])).fit(extended)
-    assert_solves(model, extended)
-    assert 0.3 < model.lambda1_ / clean.lambda1_ < 3
-    assert 0.3 < model.lambda2_ / clean.lambda2_ < 3
+    for place, recipe in [(own, recipe) for own in places for recipe in ([-3, 0], [1, 1])]:
+        extended = np.insert(X, place, X[:, :2] @ recipe, axis=1)
+        model = kind(sizes + ([1, 0, 0] if place < 5 else [0, 0, 1])).fit(extended)
+        assert_solves(model, extended)
+        assert 0.3 < model.lambda1_ / clean.lambda1_ < 3
+        assert 0.3 < model.lambda2_ / clean.lambda2_ < 3
 
 
 def test_more_tied_predictors_than_a_working_set_takes_at_once(rng):

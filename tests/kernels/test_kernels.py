@@ -144,7 +144,7 @@ def test_offsets_past_two_to_the_31(rng, tmp_path):
     assert_allclose(dense(fit.coef(), p)[0, -2], design[-1] @ design[-2])
 
 
-def test_both_instruction_sets_give_the_same_fit():
+def test_both_instruction_sets_give_the_same_fit(capsys):
     script = """
 import sys, bcd
 X, _ = bcd.datasets.make_scenario(5, random_state=0)
@@ -152,14 +152,12 @@ model = bcd.BlockCholesky([40] * 5, lambda1=0.5, tol=1e-9).fit(X)
 print(bcd._kernels.INSTRUCTION_SET, model.objective_, abs(model.precision_).sum())
 assert sys.float_info.min / 4 > 0, "subnormal numbers are flushed to zero"
 """
-    baseline, best = (
-        subprocess.check_output(
-            [sys.executable, "-P", "-c", script], env={**os.environ, "BCD_SIMD": choice}, text=True
-        ).split()
-        for choice in ("baseline", "")
-    )
-    assert (baseline[0], best[0]) == ("baseline", "avx2" if has_avx2() else "baseline")
-    assert_allclose(np.array(baseline[1:], dtype=float), np.array(best[1:], dtype=float), 1e-8)
+    exec(script, {})
+    here = capsys.readouterr().out.split()
+    other = {**os.environ, "BCD_SIMD": "" if here[0] == "baseline" else "baseline"}
+    there = subprocess.check_output([sys.executable, "-P", "-c", script], env=other, text=True)
+    assert {here[0], there.split()[0]} == {"baseline", "avx2" if has_avx2() else "baseline"}
+    assert_allclose(np.array(here[1:], dtype=float), np.array(there.split()[1:], dtype=float), 1e-8)
 
 
 @pytest.mark.parametrize(("q", "density"), [(1, 0), (30, 0), (200, 0.01), (200, 0.05), (40, 1)])

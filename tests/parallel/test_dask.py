@@ -1,5 +1,6 @@
 """On a real cluster of two worker processes, on the loopback address."""
 
+import contextlib
 import logging
 import multiprocessing
 import os
@@ -26,14 +27,15 @@ OPTIONS = {
 
 
 @pytest.fixture(scope="module", autouse=True)
-def workers_share_their_imports():
+def workers_share_their_imports(tmp_path_factory):
     """The imports take seconds, and these tests start many workers."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         yield
         return
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["distributed", "bcd._estimators.auto"])
-    context.Process().start()
+    with contextlib.chdir(tmp_path_factory.getbasetemp()):  # where no source folder hides bcd
+        context.Process().start()
     with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
         yield
 

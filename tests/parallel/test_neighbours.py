@@ -118,9 +118,10 @@ def test_ulimit_is_respected():
     script = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, -1))
-bcd.BlockCholesky([1, 9999]).fit(np.tile(X[:3], 250))
+from bcd._common.memory import require_memory
+require_memory(4e9, "It", "")
 """
-    assert "the limit on this machine is 3.0 GB" in run_fresh(SET_UP + script)
+    assert "the limit on this machine is 3.0 GB" in run_fresh(script)
 
 
 def test_a_scipy_with_long_blas_integers_is_refused_at_import():

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -28,12 +29,18 @@ def python(*arguments, cwd=None):
     [page for page in PAGES if PYTHON_BLOCK.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
-def test_the_code_on_a_page_runs(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(PYTHON_BLOCK.findall(page.read_text("utf-8"))), "utf-8")
-    run = python(script, cwd=tmp_path)
-    assert run.returncode == 0, run.stderr
-    assert not re.search("(User|Convergence)Warning", run.stderr)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, recwarn):
+    script, code = tmp_path / "page.py", "\n".join(PYTHON_BLOCK.findall(page.read_text("utf-8")))
+    script.write_text(code, "utf-8")
+    monkeypatch.chdir(tmp_path)
+    if "__main__" in code:  # it starts processes, which import it
+        run = python(script)
+        assert run.returncode == 0, run.stderr
+        assert not re.search("(User|Convergence)Warning", run.stderr)
+    else:
+        runpy.run_path(str(script))
+        pytest.importorskip("matplotlib.pyplot").close("all")
+        assert not [own for own in recwarn if issubclass(own.category, UserWarning)]
 
 
 def test_every_public_name_is_in_the_reference():
@@ -95,7 +102,9 @@ import bcd
     assert "shadowing the installed" in python("-c", script, cwd=tmp_path).stderr
 
 
-def test_the_covid_example(real_table):
+def test_the_covid_example(real_table, monkeypatch, capsys):
     real_table("covid")
-    run = python(ROOT / "examples" / "covid.py", table_path("covid"), "--quick")
-    assert float(re.search(r"^block Cholesky .* (\S+)$", run.stdout, re.MULTILINE)[1]) < 0.8
+    monkeypatch.setattr(sys, "argv", ["", str(table_path("covid")), "--quick"])
+    runpy.run_path(str(ROOT / "examples" / "covid.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert float(re.search(r"^block Cholesky .* (\S+)$", printed, re.MULTILINE)[1]) < 0.8

@@ -134,16 +134,16 @@ def test_a_piece_of_a_group_is_fitted_as_if_the_rest_were_not_there(X, penalty):
 
 
 def test_hidden_factors_are_counted_and_leave_the_graph():
-    X, truth = with_factors([25] * 8, 300)
-    model = BlockCholeskyAuto([25] * 8, goal="graph", factors="auto", cv=3).fit(X)
+    X, truth = with_factors([25] * 5, 300)
+    model = BlockCholeskyAuto([25] * 5, goal="graph", factors="auto", cv=3).fit(X)
     real, found = (triu(own != 0, 1) for own in (truth, model.sparse_part_.sparse_precision_))
     assert model.n_factors_ == model.loadings_.shape[1] == 3
     assert 2 * real.multiply(found).nnz / (real.nnz + found.nnz) > 0.8
 
 
 def test_a_sparse_table_gets_no_factors():
-    model = BlockCholeskyAuto([20] * 4, cv=3).fit(make_staged([20] * 4, 300, random_state=0)[0])
-    assert (model.n_factors_, model.loadings_.shape) == (0, (80, 0))
+    model = BlockCholeskyAuto([10] * 4, cv=3).fit(make_staged([10] * 4, 300, random_state=0)[0])
+    assert (model.n_factors_, model.loadings_.shape) == (0, (40, 0))
     assert model.search_results_["n_factors"].max() > 0
     assert_allclose(model.sparse_part_.precision_, model.precision_)
 

@@ -82,7 +82,7 @@ def test_a_table_too_wide_for_em_is_fitted_with_factors(rng):
     holed = hide(X, 0.1, rng)
     with pytest.raises(ValueError, match=r"at most 2,000.*BlockCholeskyAuto"):
         BlockCholesky(groups, missing="em").fit(holed)
-    model = BlockCholeskyAuto(groups, factors=2, bandwidth=3).fit(holed)
+    model = BlockCholeskyAuto(groups, factors=2, bandwidth=3, cv=2).fit(holed)
     mean, std = (own[np.isnan(holed)] for own in model.impute(holed, return_std=True))
     errors = mean - X[np.isnan(holed)]
     assert model.converged_

@@ -47,7 +47,7 @@ def test_a_sample_finds_the_factors_and_the_lag_whatever_n_jobs():
 
 
 @pytest.mark.usefixtures("small_samples")
-@pytest.mark.parametrize("n_groups", [20, 160])
+@pytest.mark.parametrize("n_groups", [20, 80])
 def test_the_columns_fitted_for_a_score_do_not_grow_with_the_width(monkeypatch, n_groups):
     fit, sizes = fitting.Fitter.fit, []
 

@@ -135,5 +135,5 @@ def test_rates_and_criteria_use_the_effective_number_of_rows(X, rng):
 @pytest.mark.parametrize("kind", [BlockCholeskyCV, BlockCholeskyAuto])
 def test_a_row_of_no_weight_is_not_there(X, kind):
     spoilt = np.vstack([np.full((3, 15), 1e6), X])
-    model = kind(GROUPS).fit(spoilt, sample_weight=[0] * 3 + [2] * 60)
-    assert_allclose(model.precision_, kind(GROUPS).fit(X).precision_, atol=1e-6)
+    model = kind(GROUPS, cv=2).fit(spoilt, sample_weight=[0] * 3 + [2] * 60)
+    assert_allclose(model.precision_, kind(GROUPS, cv=2).fit(X).precision_, atol=1e-6)

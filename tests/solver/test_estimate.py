@@ -135,10 +135,10 @@ def test_block_banded_sees_only_the_last_groups(X):
 def test_ordered_and_plain_is_a_lasso_of_each_column(X):
     model = fit(X, "ordered", penalty="plain")
     for k in range(1, 15):
-        variance = 1.0
-        for _ in range(60):
+        before, variance = np.inf, 1.0
+        while abs(variance / before - 1) > 1e-10:
             lasso = Lasso(0.3 * variance / 2, tol=1e-12, max_iter=10_000).fit(X[:, :k], X[:, k])
-            variance = np.var(X[:, k] - lasso.predict(X[:, :k]))
+            before, variance = variance, np.var(X[:, k] - X[:, :k] @ lasso.coef_)
         assert_allclose(model.coef_.toarray()[k, :k], lasso.coef_, atol=1e-6)
         assert_allclose(model.noise_precision_[k, k], 1 / variance, rtol=1e-6)
 
