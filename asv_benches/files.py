@@ -1,4 +1,4 @@
-"""Reading and writing tables as the command does, beside pandas, on one thread.
+"""Reading and writing tables as the command does, beside pandas. Both may use every core.
 
 Each read is in a process of its own. Its memory is what it adds to that process's peak.
 """
