@@ -50,7 +50,9 @@ def as_text(value: Any) -> str:
 
 def _as_texts(values: np.ndarray) -> np.ndarray:
     texts, is_given = np.full(len(values), "", dtype=object), ~pd.isna(values)
-    texts[is_given] = np.array(list(map(as_text, values[is_given].tolist())), dtype=object)
+    cells = values[is_given].tolist()
+    spell: Any = str.strip if set(map(type, cells)) == {str} else as_text
+    texts[is_given] = np.array(list(map(spell, cells)), dtype=object)
     return texts
 
 
@@ -87,14 +89,14 @@ class Body:
         self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
         for chunk in source.chunks(line, width, textual, mark):
             rows, end = slice(end, end + len(chunk)), end + len(chunk)
-            numeric = [j for j, dtype in enumerate(chunk.dtypes) if dtype.kind in "iuf"]
-            worded = list(set(range(chunk.shape[1])).difference(numeric) | textual)
-            for j, cells in zip(worded, chunk.iloc[:, worded].to_numpy(object).T, strict=True):
-                if j not in self._texts:
-                    self._texts[j] = np.full(source.n_lines, "", dtype=object)
-                self._texts[j][rows] = _as_texts(cells)
-            self._values[rows, [*worded, *range(chunk.shape[1], width)]] = np.nan
-            self._values[rows, numeric] = chunk.iloc[:, numeric].to_numpy(float)
+            self._values[rows, chunk.shape[1] :] = np.nan
+            for j, (_, column) in enumerate(chunk.items()):
+                is_numeric = column.dtype.kind in "iuf"
+                self._values[rows, j] = column.to_numpy(float) if is_numeric else np.nan
+                if j in textual or not is_numeric:
+                    if j not in self._texts:
+                        self._texts[j] = np.full(source.n_lines, "", dtype=object)
+                    self._texts[j][rows] = _as_texts(column.to_numpy(object))
         is_filled = ~np.isnan(self._values[:end])
         for j, texts in self._texts.items():
             is_filled[:, j] |= texts[:end] != ""

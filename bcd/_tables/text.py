@@ -21,7 +21,7 @@ from .options import ReadingOptions
 
 _SEPARATORS = "\t;,| "
 _RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
-_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**22
+_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**24
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _END = "\0"  # no text has it, so a cell that ends in it has an open quote
 
