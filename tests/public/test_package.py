@@ -36,11 +36,12 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, recwarn):
     if "__main__" in code:  # it starts processes, which import it
         run = python(script)
         assert run.returncode == 0, run.stderr
-        assert not re.search("(User|Convergence)Warning", run.stderr)
+        said = run.stderr
     else:
         runpy.run_path(str(script))
         pytest.importorskip("matplotlib.pyplot").close("all")
-        assert not [own for own in recwarn if issubclass(own.category, UserWarning)]
+        said = str([own.category for own in recwarn])
+    assert not re.search("(User|Convergence)Warning", said)
 
 
 def test_every_public_name_is_in_the_reference():
