@@ -51,7 +51,7 @@ def as_text(value: Any) -> str:
 def _as_texts(values: np.ndarray) -> np.ndarray:
     texts, is_given = np.full(len(values), "", dtype=object), ~pd.isna(values)
     cells = values[is_given].tolist()
-    spell: Any = str.strip if set(map(type, cells)) == {str} else as_text
+    spell: Any = str.strip if set(map(type, cells)) == {str} else as_text  # the same, but faster
     texts[is_given] = np.array(list(map(spell, cells)), dtype=object)
     return texts
 

@@ -20,14 +20,14 @@ from .workbooks import open_workbook, require_room
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _OTHER_KINDS = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF", b"\x93NUMPY")
-_PART, _LEEWAY = 2**24, 4
+_PART, _LEEWAY = 2**24, 4  # bytes unpacked at a time; how much better a start may pack
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 
 
 def open_source(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Source:
     try:
         file = file if file.seekable() and not file.tell() else _copy(file)
-        file = _unpacked(_unpacked(file))
+        file = _unpacked(_unpacked(file))  # an archive may hold a packed file
         if _start(file).startswith((_ZIP, _OLD_OFFICE)):
             return open_workbook(file, options, notes)
     except _DAMAGE as error:
@@ -40,13 +40,19 @@ def open_source(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> S
 
 
 def _start(file: IO[bytes]) -> bytes:
+    """The file is left at its start, where every reader expects it."""
     file.seek(0)
-    start, _ = file.read(8), file.seek(0)
+    start = file.read(8)
+    file.seek(0)
     return start
 
 
 def _copy(stream: IO[bytes], packed: IO[bytes] | None = None) -> IO[bytes]:
-    copy, size = io.BytesIO(), packed.seek(0, io.SEEK_END) + packed.seek(0) if packed else 0
+    """`packed` is the file that `stream` unpacks, of which it must have read nothing yet."""
+    copy, size = io.BytesIO(), 0
+    if packed:
+        size = packed.seek(0, io.SEEK_END)
+        packed.seek(0)
     while copy.write(stream.read(_PART)):
         # The rest is likely to expand as the start did, so a hopeless file need not be unpacked.
         growth = size / packed.tell() / _LEEWAY if packed and copy.tell() > _PART else 1
