@@ -181,6 +181,12 @@ def test_a_chart_sheet_is_no_table_and_an_error_is_no_blank(run):
     assert "#DIV/0!" in run(f"fit t.xlsx --missing em {FIXED}").err
 
 
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_is_known_at_every_level(run, level):
+    Path("t.bz2").write_bytes(bz2.compress(Path("clean.csv").read_bytes(), level))
+    assert_clean(run, "t.bz2")
+
+
 def test_a_hopeless_file_is_refused_from_its_start(run, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**24)
     monkeypatch.setattr(sources, "_PART", 2**17)
