@@ -8,7 +8,7 @@ from .._common.arrays import Floats
 
 _MEMORY = 12
 _RIDGE = 1e-10
-_SETBACK = 3
+_SETBACK_RATIO = 3
 _PATIENCE = 8
 
 
@@ -23,29 +23,30 @@ class Accelerator:
         self._results: deque[Floats] = deque(maxlen=_MEMORY)
         self._residuals: deque[Floats] = deque(maxlen=_MEMORY)
         self._milestone, self._last_size = np.inf, np.inf
-        self._waited = self._streak = 0
+        self._since_halving = self._streak = 0
 
     @property
     def is_coasting(self) -> bool:
-        return self._waited > _PATIENCE
+        return self._since_halving > _PATIENCE
 
     def extrapolate(self, guess: Floats, result: Floats) -> Floats:
         residual = (result - guess).ravel()
-        size, before = float(np.linalg.norm(residual)), self._last_size
-        self._last_size, self._waited = size, self._waited + 1
+        size, previous_size = float(np.linalg.norm(residual)), self._last_size
+        self._last_size = size
+        self._since_halving += 1
         if size <= self._milestone / 2:
-            self._milestone, self._waited, self._streak = size, 0, 0
+            self._milestone, self._since_halving, self._streak = size, 0, 0
         if self.is_coasting:
-            return self._coast(result, residual, size)
-        if size > _SETBACK * before:  # the last leap failed, so go back to a plain step
+            return self._momentum_step(result, residual, size)
+        if size > _SETBACK_RATIO * previous_size:  # the extrapolation failed: take a plain step
             self._residuals.clear()
             self._last_size = np.inf
             return self._results[-1]
         self._results.append(result)
         self._residuals.append(residual)
-        return self._mix() if size > 0 else result
+        return self._anderson_step() if size > 0 else result
 
-    def _coast(self, result: Floats, residual: Floats, size: float) -> Floats:
+    def _momentum_step(self, result: Floats, residual: Floats, size: float) -> Floats:
         move = result - self._results[-1]
         self._results.append(result)
         self._residuals.clear()
@@ -53,7 +54,7 @@ class Accelerator:
         self._streak = self._streak + 1 if move.ravel() @ residual > 0 else 0
         return result + self._streak / (self._streak + 3) * move
 
-    def _mix(self) -> Floats:
+    def _anderson_step(self) -> Floats:
         products = np.array([[a @ b for a in self._residuals] for b in self._residuals])
         products += _RIDGE * np.diag(products.diagonal())
         shares = np.linalg.solve(products, np.ones(len(products)))

@@ -55,23 +55,25 @@ def _solve_densely(
     screen = _new_screen(problem, batch, team)
     try:
         start = _find_start(problem, batch, screen, lambda1, stopping)
-    except solver.Degenerate as lost:
-        return [NoSolution(batch.first + lost.args[0])] * len(lambda2s)
+    except solver.Degenerate as error:
+        return [NoSolution(batch.first + error.args[0])] * len(lambda2s)
     variances = start.variances()
     noise_scale = np.sqrt(variances)
     if warm is None and penalty.ends_at_pilot and len(batch.bounds) - 1 == batch.size:
-        return [_collect(batch, start, noise_scale, 0, 1, 0)] * len(lambda2s)
-    violation, start_operations = start.totals()[-1], start.n_operations()
-    shortfall = violation if violation > stopping.tol else 0
+        return [_as_solution(batch, start, noise_scale, 0, 1, 0)] * len(lambda2s)
+    violation = start.totals()[-1]
+    start_operations = start.n_operations()
+    start_violation = violation if violation > stopping.tol else 0
     has_predictors = bool(
         np.any(problem.layout.since[batch.rows] < problem.layout.until[batch.rows])
     )
     weights = problem.theta_weights(batch.rows, batch.rows)
-    outset = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
+    starting_point = Start(batch.bounds, lambda1, scale, variances, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:
         # A copy of the screen counts its operations from zero, without those of the start.
-        descent = penalty.descend(screen.copy() if len(lambda2s) > 1 else screen, outset, lambda2)
+        state = screen.copy() if len(lambda2s) > 1 else screen
+        descent = penalty.descend(state, starting_point, lambda2)
         uncounted = start_operations - descent.n_operations()
         if warm is not None:
             span = batch.first, batch.end
@@ -79,9 +81,9 @@ def _solve_densely(
         try:
             budget = stopping.budget * batch.size - uncounted
             n_iter = descent.run(stopping.tol, stopping.max_iter, budget)
-        except solver.Degenerate as lost:
-            return NoSolution(batch.first + lost.args[0])
-        return _collect(batch, descent, noise_scale, shortfall, n_iter, uncounted)
+        except solver.Degenerate as error:
+            return NoSolution(batch.first + error.args[0])
+        return _as_solution(batch, descent, noise_scale, start_violation, n_iter, uncounted)
 
     return [fit(lambda2) for lambda2 in lambda2s]
 
@@ -98,16 +100,16 @@ def _solve_blocks(
 ) -> Fit:
     """Groups of these rows of the design, without predictors, as a fit of their own."""
     design, size = problem.design.select(members), len(members)
-    nowhere, ones = np.zeros(size, dtype=np.intc), np.ones(size)
-    predictors = solver.Predictors(nowhere, nowhere, np.ones((1, 0)), np.inf, _require_room)
+    zeros, ones = np.zeros(size, dtype=np.intc), np.ones(size)
+    predictors = solver.Predictors(zeros, zeros, np.ones((1, 0)), np.inf, _require_memory)
     table = solver.Table(design.rows, design.single_rows)
     screen = solver.Screen(predictors, solver.Regressions(table, 0, size, team.stop))
     descent = solver.Alternation(screen, bounds, 0, ones, ones, lambda2, factors, weights, False)
     try:
         n_iter = descent.run(stopping.tol, stopping.max_iter, stopping.budget * size)
-    except solver.Degenerate as lost:
-        return NoSolution(int(members[lost.args[0]]))
-    return _collect(Batch(0, 0, size, bounds), descent, ones, 0, n_iter, 0)
+    except solver.Degenerate as error:
+        return NoSolution(int(members[error.args[0]]))
+    return _as_solution(Batch(0, 0, size, bounds), descent, ones, 0, n_iter, 0)
 
 
 def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
@@ -116,14 +118,14 @@ def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
         problem.layout.until[batch.rows],
         problem.coef_weights(batch),
         memory.memory_limit(),
-        _require_room,
+        _require_memory,
     )
     table = solver.Table(problem.design.rows, problem.design.single_rows, *problem.gram or ())
     regressions = solver.Regressions(table, batch.first, batch.size, team.stop)
     return solver.Screen(predictors, regressions)
 
 
-def _require_room(n_bytes: float, widest: int) -> None:
+def _require_memory(n_bytes: float, widest: int) -> None:
     what = f"Regressions on up to {widest:,} predictors each"
     memory.require_memory(n_bytes, what, "Raise lambda1, or set a bandwidth.")
 
@@ -148,11 +150,11 @@ def _find_start(
     return start
 
 
-def _collect(
+def _as_solution(
     batch: Batch,
     descent: Descent,
     noise_scale: Floats,
-    start_shortfall: float,
+    start_violation: float,
     n_iter: int,
     uncounted: float,
 ) -> Solution:
@@ -167,7 +169,7 @@ def _collect(
         log_det=log_det,
         trace=trace,
         objective=objective,
-        violation=max(violation, start_shortfall),
+        violation=max(violation, start_violation),
         n_iter=n_iter,
         n_operations=descent.n_operations() + uncounted,
     )

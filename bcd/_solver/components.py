@@ -71,17 +71,19 @@ def solve_graphical_lasso(
         return solver.solve_components(*problem, tol, max_sweeps, *results, team.stop)
 
     def solve_all(team: Team) -> Outcome:
-        sizes, outcomes = np.diff(spans).ravel(), {}
+        sizes = np.diff(spans).ravel()
+        outcomes = {}
         degrees = 2 * np.add.reduceat(counts[members], spans[:, 0]) / sizes
         if alpha > 0 and (chosen := _suited_to_sparse(sizes, degrees)):
-            source, labels = _MatrixSource(emp_cov, unit, weights), np.empty(p, dtype=int)
+            source = _MatrixSource(emp_cov, unit, weights)
+            labels = np.empty(p, dtype=int)
             labels[members] = np.repeat(np.arange(len(spans)), sizes)
             whole = Component(source, alpha, np.arange(p), screen_pairs(source, alpha, team))
             stopping = Stopping(tol, math.ceil(max_sweeps / STEPS_PER_ITERATION))
             for i, component in zip(chosen, split_component(whole, labels, chosen), strict=True):
                 if outcome := _try_sparse(component, stopping, *results, team):
                     outcomes[i] = outcome
-        shares = _share_out(np.delete(spans, list(outcomes), axis=0), team.size)
+        shares = _divide_among_threads(np.delete(spans, list(outcomes), axis=0), team.size)
         dense = team.run(partial(solve_dense, team), shares)
         violations, sweeps = zip(*outcomes.values(), *dense, strict=True)
         return float(np.max(violations)), max(sweeps)
@@ -114,7 +116,7 @@ def _try_sparse(
     return fit.violation, STEPS_PER_ITERATION * fit.n_iter
 
 
-def _share_out(spans: Indices, n_threads: int) -> list[Indices]:
+def _divide_among_threads(spans: Indices, n_threads: int) -> list[Indices]:
     """Among the dense solver's threads, if it has room for the largest."""
     sizes = np.diff(spans).ravel().astype(float)
     largest = int(sizes.max(initial=0))

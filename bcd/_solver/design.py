@@ -71,11 +71,12 @@ def rows_from_chunks(
     with np.errstate(over="ignore", invalid="ignore"):
         if _is_tall(n_rows, p, banded):
             gram = sum((chunk.T @ chunk for chunk in chunks()), np.zeros((p, p)))
-            rows = np.ascontiguousarray(_root_of(gram, chunks))
+            rows = np.ascontiguousarray(_gram_root(gram, chunks))
         else:
             rows, end = np.empty((p, n_rows)), 0
             for chunk in chunks():
-                rows[:, end : end + len(chunk)], end = chunk.T, end + len(chunk)
+                rows[:, end : end + len(chunk)] = chunk.T
+                end += len(chunk)
         return rows, _normalise(rows, location, 1)
 
 
@@ -132,11 +133,11 @@ def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
     if centre:
         location = location + total / n
         gram -= np.outer(total, total / n)
-    root = _root_of(gram, partial(_shifted_chunks, X, location))
+    root = _gram_root(gram, partial(_shifted_chunks, X, location))
     return np.ascontiguousarray(root[order]), location[order]
 
 
-def _root_of(gram: Floats, chunks: Chunks) -> Floats:
+def _gram_root(gram: Floats, chunks: Chunks) -> Floats:
     """Rows whose products are the Gram matrix of these chunks."""
     lengths = np.sqrt(np.diag(gram))
     if np.all((lengths > 0) & np.isfinite(lengths)):

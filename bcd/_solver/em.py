@@ -22,14 +22,14 @@ from .solution import Fit, NoSolution, Solution, join
 MOST_COLUMNS, _STEPS_PER_ITERATION = 2000, 5
 _BYTES_PER_PAIR = 300
 # An M-step is solved to this share of the last change, and no worse than this.
-_STEP_SHARE, _ROUGHEST = 0.02, 3e-3
+_STEP_TOL_RATIO, _LOOSEST_STEP_TOL = 0.02, 3e-3
 _STEPS_PER_CHECK = 12
 _STEP_ITERATIONS = 20
 _CHANGE_PER_VIOLATION = 3
 # What is seen in a smaller share of the rows moves the moments so little that `tol` would be met
 # far from the fixed point. Its violation is scaled up to this share.
 _FULL_SHARE = 0.05
-_PULL_PER_SHARE = 10  # a pair whose penalty is above its share times this stays at zero
+_PENALTY_PER_SHARE = 10  # a pair whose penalty is above its share times this stays at zero
 
 
 def require_room_for_em(p: int) -> None:
@@ -54,24 +54,26 @@ def solve_by_em(
 ) -> list[Fit]:
     """Each fit is in the units of the problem's design."""
     assert problem.incomplete is not None
-    expectation, fits = Expectation(problem.incomplete, problem.design, team), []
+    expectation = Expectation(problem.incomplete, problem.design, team)
+    fits = []
     for lambda2 in lambda2s:
         lowest = min(lambda1, lambda2)
-        strictness = _strictness(problem.incomplete, lowest) if stopping.certify else 1
-        iteration = _Iteration(problem, expectation, lambda1, lambda2, team)
-        fit = iteration.run(replace(stopping, tol=stopping.tol / strictness), warm)
+        multiplier = _violation_multiplier(problem.incomplete, lowest) if stopping.certify else 1
+        em = _EMFit(problem, expectation, lambda1, lambda2, team)
+        fit = em.run(replace(stopping, tol=stopping.tol / multiplier), warm)
         if isinstance(fit, Solution):
-            fit = replace(fit, violation=fit.violation * strictness)
+            fit = replace(fit, violation=fit.violation * multiplier)
         fits.append(fit)
     return fits
 
 
-def _strictness(sample: Sample, penalty: float) -> float:
-    least = sample.seen.min()
-    if 2 * least - 1 < _FULL_SHARE:  # then some pair may be rarer still
-        pairs = inner_products(patterns := seen_patterns(sample), patterns)
-        least = pairs.min(initial=least, where=_PULL_PER_SHARE * pairs > penalty)
-    return max(_FULL_SHARE / float(least), 1)
+def _violation_multiplier(sample: Sample, penalty: float) -> float:
+    rarest = sample.seen.min()
+    if 2 * rarest - 1 < _FULL_SHARE:  # then some pair may be rarer still
+        patterns = seen_patterns(sample)
+        pair_shares = inner_products(patterns, patterns)
+        rarest = pair_shares.min(initial=rarest, where=_PENALTY_PER_SHARE * pair_shares > penalty)
+    return max(_FULL_SHARE / float(rarest), 1)
 
 
 def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
@@ -83,7 +85,7 @@ def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
     return replace(problem, design=design or problem.design, gram=None)
 
 
-class _Iteration:
+class _EMFit:
     def __init__(
         self, problem: Problem, expectation: Expectation, lambda1: float, lambda2: float, team: Team
     ) -> None:
@@ -92,13 +94,15 @@ class _Iteration:
 
     def run(self, stopping: Stopping, warm: Solution | None) -> Fit:
         origin, accelerator = self._problem.design, Accelerator()
-        used = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
-        design, change, settled = origin, 1.0, _CHANGE_PER_VIOLATION * stopping.tol
+        current = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
+        design, change = origin, 1.0
+        target_change = _CHANGE_PER_VIOLATION * stopping.tol
         moments = None if warm is None else self._expectation.moments(warm)
         if moments is not None and (guess := self._expectation.design(moments)):
-            used, design = moments, guess
+            current, design = moments, guess
         for step in count(1):
-            tol = max(min(_STEP_SHARE * change, _ROUGHEST), _STEP_SHARE * stopping.tol)
+            tol = min(_STEP_TOL_RATIO * change, _LOOSEST_STEP_TOL)
+            tol = max(tol, _STEP_TOL_RATIO * stopping.tol)
             tol = tol if stopping.certify else stopping.tol / 2
             fit = self._maximise(design, warm, Stopping(tol, _STEP_ITERATIONS))
             if isinstance(fit, NoSolution):
@@ -106,29 +110,30 @@ class _Iteration:
             warm, moments = fit, self._expectation.moments(fit)
             if moments is None:
                 return NoSolution(int(fit.theta.diagonal().argmax()))
-            change, n_iter = _largest_change(moments - used, fit), -(-step // _STEPS_PER_ITERATION)
-            running_away = accelerator.is_coasting and self._expectation.is_inflated(moments)
-            last = step == _STEPS_PER_ITERATION * stopping.max_iter or running_away
-            if not stopping.certify and (change <= settled or last):
+            change = _largest_change(moments - current, fit)
+            n_iter = -(-step // _STEPS_PER_ITERATION)
+            is_diverging = accelerator.is_coasting and self._expectation.is_inflated(moments)
+            is_last = step == _STEPS_PER_ITERATION * stopping.max_iter or is_diverging
+            if not stopping.certify and (change <= target_change or is_last):
                 return replace(fit, violation=change / _CHANGE_PER_VIOLATION, n_iter=n_iter)
-            if change <= settled or last or step % _STEPS_PER_CHECK == 0:
+            if change <= target_change or is_last or step % _STEPS_PER_CHECK == 0:
                 measured = self._certify(fit, moments, stopping.tol)
                 if isinstance(measured, NoSolution):
                     return measured
-                if measured.violation <= stopping.tol or last:
+                if measured.violation <= stopping.tol or is_last:
                     return replace(measured, n_iter=n_iter)
-                settled = change * min(0.7, stopping.tol / measured.violation)
-            used, design = self._next_guess(accelerator, used, moments, design)
+                target_change = change * min(0.7, stopping.tol / measured.violation)
+            current, design = self._next_guess(accelerator, current, moments, design)
         raise AssertionError("the last step returns")
 
     def _next_guess(
-        self, accelerator: Accelerator, used: Floats, moments: Floats, last: Design
+        self, accelerator: Accelerator, current: Floats, moments: Floats, previous: Design
     ) -> tuple[Floats, Design]:
-        leap = accelerator.extrapolate(used, moments) - moments
-        for share in (1, 0.3, 0):
-            if design := self._expectation.design(guess := moments + share * leap):
+        leap = accelerator.extrapolate(current, moments) - moments
+        for length in (1, 0.3, 0):
+            if design := self._expectation.design(guess := moments + length * leap):
                 return guess, design
-        return used, last
+        return current, previous
 
     def _maximise(self, design: Design, warm: Solution | None, stopping: Stopping) -> Fit:
         origin, problem = self._problem.design, replace(self._problem, design=design, gram=None)

@@ -20,24 +20,27 @@ class Expectation:
     """Moments are the mean stacked on the covariance, in the units of `origin`."""
 
     def __init__(self, sample: Sample, origin: Design, team: Team) -> None:
-        self._origin, self._team, p = origin, team, len(origin.scale)
+        self._origin, self._team = origin, team
+        p = len(origin.scale)
         # Complete rows are only added up, and the others are kept, pattern by pattern.
         self._sums, self._products = np.zeros(p), np.zeros((p, p))
         masks = []
         for values, shares in sample.chunks():
             masks.append(np.isnan(values))
-            values, is_whole = (values - origin.location) / origin.scale, ~masks[-1].any(axis=1)
-            self._sums += shares[is_whole] @ values[is_whole]
-            rooted = values[is_whole] * np.sqrt(shares[is_whole])[:, None]
-            self._products += rooted.T @ rooted
+            values = (values - origin.location) / origin.scale
+            is_complete = ~masks[-1].any(axis=1)
+            self._sums += shares[is_complete] @ values[is_complete]
+            weighted = values[is_complete] * np.sqrt(shares[is_complete])[:, None]
+            self._products += weighted.T @ weighted
         missing = np.vstack(masks)
-        holed = np.flatnonzero(missing.any(axis=1))
-        rows, height = sample.counted[holed[sort_by_pattern(missing[holed])[0]]], CHUNK_CELLS // p
+        incomplete = np.flatnonzero(missing.any(axis=1))
+        rows = sample.counted[incomplete[sort_by_pattern(missing[incomplete])[0]]]
+        height = CHUNK_CELLS // p
         del masks, missing
         shares, self._chunks = sample.shares, []
-        for own in (rows[start : start + height] for start in range(0, len(rows), height)):
-            values = sample.values[own].take(sample.order, axis=1)
-            self._chunks.append(((values - origin.location) / origin.scale, shares[own]))
+        for chunk in (rows[start : start + height] for start in range(0, len(rows), height)):
+            values = sample.values[chunk].take(sample.order, axis=1)
+            self._chunks.append(((values - origin.location) / origin.scale, shares[chunk]))
         self._seen = sample.seen
 
     def moments(self, fit: Solution) -> Floats | None:
@@ -46,7 +49,8 @@ class Expectation:
         mean, products = self._sums.copy(), self._products.copy()
         for values, shares in self._chunks:
             missing = np.isnan(values)
-            filled, holes = np.where(missing, 0, values - fit.shift), missing.view(np.uint8)
+            filled = np.where(missing, 0, values - fit.shift)
+            holes = missing.view(np.uint8)
             if not solver.expect_holes(precision, holes, shares, filled, products, self._team.stop):
                 return None
             filled += fit.shift

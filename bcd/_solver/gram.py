@@ -19,13 +19,15 @@ class Gram(NamedTuple):
 
 def rough_gram(rows: Singles) -> Gram:
     p, n = rows.shape
-    matrix, pieces = np.empty((p, p), dtype=np.float32), range(0, n, _PIECE)
+    matrix = np.empty((p, p), dtype=np.float32)
+    pieces = range(0, n, _PIECE)
     for top in range(0, p, _TILE):
-        own = slice(top, top + _TILE)
+        down = slice(top, top + _TILE)
         for start in range(0, top + 1, _TILE):
-            others = slice(start, start + _TILE)
-            tile = inner_products(rows[own, :_PIECE], rows[others, :_PIECE])
+            across = slice(start, start + _TILE)
+            tile = inner_products(rows[down, :_PIECE], rows[across, :_PIECE])
             for at in pieces[1:]:
-                tile += inner_products(rows[own, at : at + _PIECE], rows[others, at : at + _PIECE])
-            matrix[own, others], matrix[others, own] = tile, tile.T
+                piece = slice(at, at + _PIECE)
+                tile += inner_products(rows[down, piece], rows[across, piece])
+            matrix[down, across], matrix[across, down] = tile, tile.T
     return Gram(matrix, min(n, _PIECE) + len(pieces) + 4)

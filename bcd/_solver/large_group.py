@@ -47,7 +47,7 @@ class GroupSource(PairSource):
 
     def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
         return self._problem.theta_weights(
-            *(slice(self._first + own.start, self._first + own.stop) for own in (rows, columns))
+            *(slice(self._first + span.start, self._first + span.stop) for span in (rows, columns))
         )
 
     def correlations(self, left: Ints, right: Ints) -> Floats:
@@ -81,14 +81,15 @@ def solve_large_group(
     """None if the group is better solved as one dense block."""
     source = GroupSource(problem, batch)
     strengths, n_sampled = source.sample_strengths()
-    degree, near = (np.count_nonzero(strengths > own * lambda2) / n_sampled for own in (1, NEAR))
+    degree = np.count_nonzero(strengths > lambda2) / n_sampled
+    near_degree = np.count_nonzero(strengths > NEAR * lambda2) / n_sampled
     if has_dense_room(batch.size) and not (lambda2 > 0 and sparsity.is_sparse(batch.size, degree)):
         return None
 
     def refuse(n_bytes: float) -> TooDense:
         return TooDense(batch.first, n_bytes, sparsity.safe_level(strengths, n_sampled, lambda2))
 
-    n_bytes = _BYTES_PER_PAIR * near * batch.size / 2
+    n_bytes = _BYTES_PER_PAIR * near_degree * batch.size / 2
     if problem.weights is None and problem.penalty.has_pilot:
         chance = sparsity.chance_degree(batch.size, problem.design.rank, lambda2)
         n_bytes += sparsity.least_fill_bytes(batch.size, min(chance, degree))
@@ -112,10 +113,11 @@ def solve_large_group(
             return refuse(fit.n_bytes)
     for members, bounds in _bundle(labels, np.flatnonzero(is_dense)):
         weights = source.weights(members[:, None], members)
-        own = solve_dense(batch.first + members, bounds, source.factors[members], weights, stopping)
-        if isinstance(own, NoSolution):
+        factors = source.factors[members]
+        part = solve_dense(batch.first + members, bounds, factors, weights, stopping)
+        if isinstance(part, NoSolution):
             return NoSolution(batch.first)
-        parts.append((members, own))
+        parts.append((members, part))
     return _assemble(batch, parts, spent)
 
 
@@ -157,10 +159,11 @@ def _assemble(batch: Batch, parts: list[tuple[Ints, Solution]], spent: float) ->
     total = join([fit for _, fit in parts])
     assert isinstance(total, Solution)
     stacked, sizes = total.theta_rows, [len(members) for members, _ in parts]
-    members, offsets = np.concatenate([own for own, _ in parts]), np.cumsum(sizes) - sizes
-    owners = stacked.owners
-    partners = members[stacked.indices + np.repeat(offsets, sizes)[owners]]
-    theta = coo_array((stacked.data, (members[owners], batch.first + partners))).tocsr()
+    members = np.concatenate([variables for variables, _ in parts])
+    offsets = np.cumsum(sizes) - sizes
+    rows = stacked.owners
+    columns = members[stacked.indices + np.repeat(offsets, sizes)[rows]]
+    theta = coo_array((stacked.data, (members[rows], batch.first + columns))).tocsr()
     return replace(
         total,
         first=batch.first,

@@ -113,7 +113,7 @@ class Layout:
         cuts = (
             first + np.array(gather_groups(bounds[first : end + 1], width)) for first, end in spans
         )
-        return _as_batches(bounds, [run for own in cuts for run in pairwise(own)])
+        return _as_batches(bounds, [run for span_cuts in cuts for run in pairwise(span_cuts)])
 
 
 def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]:

@@ -19,7 +19,7 @@ from .sample import Sample
 _ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.25
 
 
-def _enough(sample: Sample) -> float:
+def _enough_share(sample: Sample) -> float:
     """As a share."""
     return min(_ENOUGH_ROWS / sample.n_samples, _ENOUGH_SHARE)
 
@@ -28,7 +28,7 @@ def band_widening(sample: Sample, varies: Mask) -> Floats:
     """Student's 95% band for a new value over the normal one, where a column is seldom seen."""
     counts = np.maximum(sample.seen * sample.n_samples, 2)
     student = np.sqrt((counts + 1) / (counts - 1)) * stdtrit(counts - 1, 0.975) / ndtri(0.975)
-    is_seldom = (sample.seen > 0) & (sample.seen < _enough(sample) * (1 - 1e-9))
+    is_seldom = (sample.seen > 0) & (sample.seen < _enough_share(sample) * (1 - 1e-9))
     return np.where(is_seldom, np.where(varies, student, np.inf), 1.0)
 
 
@@ -42,7 +42,7 @@ class Overlap:
     @classmethod
     def of(cls, sample: Sample) -> "Overlap | None":
         """None if every weight is surely 1."""
-        enough = _enough(sample)
+        enough = _enough_share(sample)
         if len(sample.seen) < 2 or np.sum(np.partition(sample.seen, 1)[:2]) - 1 >= enough:
             return None
         return cls(seen_patterns(sample, enough))
@@ -54,7 +54,8 @@ class Overlap:
         return _weights(inner_products(self.patterns[rows], self.patterns[columns]))
 
     def at(self, left: Ints, right: Ints) -> Floats:
-        return _weights(reduce(np.add, (own[left] * own[right] for own in self.patterns.T)))
+        terms = (pattern[left] * pattern[right] for pattern in self.patterns.T)
+        return _weights(reduce(np.add, terms))
 
 
 def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
@@ -66,6 +67,6 @@ def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
     return np.multiply(seen.T, roots.astype(np.float32), order="C")
 
 
-def _weights(counts: Singles) -> Floats:
+def _weights(ratios: Singles) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.where(counts < 0.999, 1 / counts.astype(float) ** 3, 1)
+        return np.where(ratios < 0.999, 1 / ratios.astype(float) ** 3, 1)

@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
     penalty: Floats
 
     def select(self, kept: Ints | Mask) -> "Pairs":
-        return Pairs._make(own[kept] for own in self)
+        return Pairs._make(field[kept] for field in self)
 
     @classmethod
     def join(cls, parts: Sequence["Pairs"]) -> "Pairs":
@@ -86,9 +86,9 @@ class PairSource(ABC):
         for start, end in zip(
             starts, np.minimum(starts[1:], starts[:-1] + _RUN_LENGTH), strict=False
         ):
-            own = self.strengths(slice(start, end), slice(0, self.size))[0]
-            own[np.arange(end - start), np.arange(start, end)] = 0
-            sample.append(own)
+            strengths = self.strengths(slice(start, end), slice(0, self.size))[0]
+            strengths[np.arange(end - start), np.arange(start, end)] = 0
+            sample.append(strengths)
         return np.concatenate(sample, axis=None), sum(map(len, sample))
 
 
@@ -102,18 +102,19 @@ class Screened(NamedTuple):
 
 def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
     def scan(tiles: list[tuple[slice, slice]]) -> tuple[Pairs, float]:
-        found, lightest = [], math.inf
+        found, least_weight = [], math.inf
         for rows, columns in tiles:
             team.check_stop()
             strengths, weight = source.strengths(rows, columns)
             left, right = np.divmod(np.flatnonzero(strengths > NEAR * level), strengths.shape[1])
             left, right = left + rows.start, right + columns.start
             found.append(source.pairs(left[left > right], right[left > right], level))
-            lightest = min(lightest, weight)
-        return Pairs.join(found), lightest
+            least_weight = min(least_weight, weight)
+        return Pairs.join(found), least_weight
 
-    shares, weights = zip(*team.run(scan, _share_tiles(source.size, team)), strict=True)
-    pairs, margin = Pairs.join(shares), (1 - NEAR) * level * min(*weights, 1e300)
+    parts, weights = zip(*team.run(scan, _tiles_by_thread(source.size, team)), strict=True)
+    pairs = Pairs.join(parts)
+    margin = (1 - NEAR) * level * min(*weights, 1e300)
     order = np.argsort(pairs.left * source.size + pairs.right)  # the same for any team
     return Screened(pairs.select(order), math.sqrt(margin) * source.factors)
 
@@ -133,10 +134,10 @@ def strongest_pair(source: PairSource, team: Team) -> float:
             strongest = max(strongest, float(largest))
         return strongest
 
-    return max(team.run(scan, _share_tiles(source.size, team)))
+    return max(team.run(scan, _tiles_by_thread(source.size, team)))
 
 
-def _share_tiles(size: int, team: Team) -> list[list[tuple[slice, slice]]]:
+def _tiles_by_thread(size: int, team: Team) -> list[list[tuple[slice, slice]]]:
     """They cover the lower triangle."""
     tiles = [
         (rows, slice(start, min(start + _TILE_WIDTH, rows.stop)))

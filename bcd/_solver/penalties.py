@@ -73,7 +73,8 @@ class Penalty(ABC):
 
 
 class Scaled(Penalty):
-    has_pilot, ends_at_pilot, remedy = True, True, ""
+    has_pilot = ends_at_pilot = True
+    remedy = ""
 
     def predictor_weights(self, scale: Floats) -> Floats:
         return np.ones_like(scale)
@@ -94,7 +95,9 @@ class Scaled(Penalty):
 class Convex(Scaled):
     """Penalises B = Θ A, with the scaled penalty's pilot. Without predictors the two agree."""
 
-    ends_at_pilot, strictness, certifying_cost = False, 2.5, 4.0
+    ends_at_pilot = False
+    strictness = 2.5
+    certifying_cost = 4.0
 
     def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
         if not start.has_predictors:
@@ -106,7 +109,8 @@ class Convex(Scaled):
 
 
 class Plain(Penalty):
-    has_pilot, remedy = False, "use penalty='scaled', "
+    has_pilot = False
+    remedy = "use penalty='scaled', "
 
     def predictor_weights(self, scale: Floats) -> Floats:
         return 1 / scale

@@ -85,8 +85,8 @@ class Problem:
         if not (by_em and sample.has_holes):
             return problem
         # EM sets out from holes that are independent of all else.
-        own = np.diag(np.sqrt(np.maximum(1 - sample.seen, 0)))[:, sample.is_holed]
-        rows = np.hstack([np.sqrt(sample.seen)[:, None] * self.design.rows, own])
+        noise = np.diag(np.sqrt(np.maximum(1 - sample.seen, 0)))[:, sample.is_holed]
+        rows = np.hstack([np.sqrt(sample.seen)[:, None] * self.design.rows, noise])
         return replace(problem, design=replace(self.design, rows=rows), incomplete=sample)
 
     def reweighted(self, kind: str, parts: Sequence[Solution]) -> "Problem":
@@ -111,8 +111,8 @@ class Problem:
         """
         predictors = slice(self.layout.since[batch.first], self.layout.until[batch.end - 1])
         weights = self.penalty.predictor_weights(self.design.scale[None, predictors])
-        own = self._pair_weights(batch.rows, predictors)
-        return weights if own is None else np.multiply(own, weights, out=own)
+        by_pair = self._pair_weights(batch.rows, predictors)
+        return weights if by_pair is None else np.multiply(by_pair, weights, out=by_pair)
 
     def theta_weights(self, rows: slice, columns: slice) -> Floats | None:
         weights = self._pair_weights(rows, columns)
@@ -123,29 +123,29 @@ class Problem:
 
     def theta_weights_at(self, left: Ints, right: Ints) -> Floats | None:
         """The same for scattered pairs, whose two rows of the design are broadcast."""
-        own, others = self.layout.columns[left], self.layout.columns[right]
+        left_places, right_places = self.layout.columns[left], self.layout.columns[right]
         weights = None if self.learned is None else self.learned.at(left, right)
         if self.weights is not None:
-            weights = self.weights[own, others] * (1 if weights is None else weights)
+            weights = self.weights[left_places, right_places] * (1 if weights is None else weights)
         if self.overlap is not None:
             weights = _with_overlap(weights, self.overlap.at(left, right))
         if self.unlinked is not None:
-            is_cut = self.unlinked[own] | self.unlinked[others]
+            is_cut = self.unlinked[left_places] | self.unlinked[right_places]
             weights = np.where(is_cut, np.inf, 1.0 if weights is None else weights)
         return weights
 
     def _pair_weights(self, rows: slice, columns: slice) -> Floats | None:
         """A new array, or None if all are 1."""
-        own, others = self.layout.columns[rows], self.layout.columns[columns]
+        row_places, column_places = self.layout.columns[rows], self.layout.columns[columns]
         weights = None if self.learned is None else self.learned.block(rows, columns)
         if self.weights is not None:
-            given = np.ascontiguousarray(self.weights[np.ix_(own, others)])
+            given = np.ascontiguousarray(self.weights[np.ix_(row_places, column_places)])
             weights = given if weights is None else given * weights
         if self.overlap is not None:
             weights = _with_overlap(weights, self.overlap.block(rows, columns))
-        if self.unlinked is not None and self.unlinked[own].any():
-            weights = np.ones((len(own), len(others))) if weights is None else weights
-            weights[self.unlinked[own]] = np.inf
+        if self.unlinked is not None and self.unlinked[row_places].any():
+            weights = np.ones((len(row_places), len(column_places))) if weights is None else weights
+            weights[self.unlinked[row_places]] = np.inf
         return weights
 
 

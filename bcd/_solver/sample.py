@@ -28,14 +28,15 @@ class Sample:
     @cached_property
     def is_holed(self) -> Mask:
         """For each column."""
-        counts = True if self.weights is None else self.weights[:, None] > 0
-        return np.isnan(np.min(self.values, axis=0, where=counts, initial=np.inf)[self.order])
+        has_weight = True if self.weights is None else self.weights[:, None] > 0
+        return np.isnan(np.min(self.values, axis=0, where=has_weight, initial=np.inf)[self.order])
 
     @cached_property
     def seen(self) -> Floats:
         """For each column, the share of the weight that is on rows which have it."""
         chunks = self.chunks() if self.has_holes else ()
-        return np.where(self.is_holed, sum(shares @ ~np.isnan(own) for own, shares in chunks), 1.0)
+        observed = sum(shares @ ~np.isnan(values) for values, shares in chunks)
+        return np.where(self.is_holed, observed, 1.0)
 
     @property
     def missing_share(self) -> float:
@@ -89,8 +90,8 @@ class Sample:
         """The rows that have any weight, a few at a time and in group order, with their shares."""
         rows, shares = self.counted, self.shares
         height = max(CHUNK_CELLS // max(self.values.shape[1], 1), min(len(rows) // 16, 1024), 1)
-        for own in (rows[start : start + height] for start in range(0, len(rows), height)):
-            yield self.values[own].take(self.order, axis=1), shares[own]
+        for chunk in (rows[start : start + height] for start in range(0, len(rows), height)):
+            yield self.values[chunk].take(self.order, axis=1), shares[chunk]
 
     def design(self, centre: bool, banded: bool, spread: Floats | None = None) -> Design:
         """A hole counts as its column's mean, and not for its scale. An empty column's is NaN.

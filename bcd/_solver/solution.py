@@ -64,7 +64,8 @@ class Solution:
     @classmethod
     def without_links(cls, first: int, end: int) -> "Solution":
         size, starts = end - first, np.arange(end - first + 1, dtype=np.intc)
-        theta, empty = Rows(np.ones(size), first + starts[:-1], starts), Rows.empty(size)
+        theta = Rows(np.ones(size), first + starts[:-1], starts)
+        empty = Rows.empty(size)
         return cls(first, empty, theta, empty, np.ones(size), 0, size, size, 0, 0, 0)
 
     @property
@@ -84,15 +85,15 @@ class Solution:
     def converted(self, old: Design, new: Design) -> "Solution":
         """The same whole fit, for variables that are standardised as in another design."""
         ratio = old.scale / new.scale
-        units = 2 * float(np.log(ratio).sum())
+        log_det_change = 2 * float(np.log(ratio).sum())
         return replace(
             self,
             coef_rows=self.coef_rows.rescaled(ratio, 1 / ratio),
             link_rows=self.link_rows.rescaled(ratio, 1 / ratio),
             theta_rows=self.theta_rows.rescaled(1 / ratio, 1 / ratio),
             noise_scale=self.noise_scale * ratio,
-            log_det=self.log_det - units,
-            objective=self.objective + units,
+            log_det=self.log_det - log_det_change,
+            objective=self.objective + log_det_change,
             shift=self.shift * ratio + (old.location - new.location) / new.scale,
         )
 
@@ -157,8 +158,8 @@ def stack_rows(parts: list[Rows]) -> Rows:
         return parts[0]
     data, indices, starts = zip(*parts, strict=True)
     offsets = np.cumsum([0, *map(len, data)])
-    kind = np.intc if offsets[-1] < 2**31 else np.int64
-    ends = [own[1:].astype(kind) + int(at) for own, at in zip(starts, offsets, strict=False)]
+    dtype = np.intc if offsets[-1] < 2**31 else np.int64
+    ends = [indptr[1:].astype(dtype) + int(at) for indptr, at in zip(starts, offsets, strict=False)]
     return Rows(
         np.concatenate(data), np.concatenate(indices), np.concatenate([starts[0][:1], *ends])
     )

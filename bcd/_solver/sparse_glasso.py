@@ -19,9 +19,10 @@ STEPS_PER_ITERATION = 40
 # A variable gains this many links in one iteration, or as many as it has. Where columns share a
 # factor, most pairs above their penalty end at zero, and would only fill the factor.
 _FEWEST_ADMITTED = 8
-_LIKELY = 0.97  # a pair is admitted from this share of its penalty on, which saves an iteration
+# A pair may be admitted once |W - S| passes this share of its penalty, which saves an iteration.
+_ADMITTED_SHARE = 0.97
 _OUTSIDE_SHARE = 0.1  # while violators are left out, a solve goes to this share of the worst
-_BYTES_PER_FILL = 32
+_BYTES_PER_FACTOR_ENTRY = 32
 # The dense solver takes about this many sweeps; the sparse one is tried if it can take this many
 # steps for as much, and is given up at the last multiple of that.
 _DENSE_SWEEPS, _FEWEST_STEPS, _PATIENCE = 12, 15, 2
@@ -59,38 +60,40 @@ def solve_sparse(
     """The outcome, and its operations. The budget is for the whole component."""
     pairs, size = component.screened.pairs, len(component.members)
     dense_cost = _dense_cost(pairs, size) if has_dense_room(size) else math.inf
-    diagonal, values, gaps = np.ones(size), np.zeros(len(pairs.left)), -pairs.correlation
-    spent, lowest, n_unfinished = 0.0, math.inf, 0
+    diagonal, values = np.ones(size), np.zeros(len(pairs.left))
+    gaps = -pairs.correlation
+    spent, last_objective, n_unfinished = 0.0, math.inf, 0
     for n_iter in range(1, stopping.max_iter + 1):
-        working, outside = _choose_working_set(pairs, values, gaps, size)
-        own = pairs.select(working)
-        room = memory.memory_limit() / _BYTES_PER_FILL
+        working, worst_outside = _choose_working_set(pairs, values, gaps, size)
+        active = pairs.select(working)
+        most_entries = memory.memory_limit() / _BYTES_PER_FACTOR_ENTRY
         kernel = solver.SparseGlasso(
-            size, own.left.astype(np.intc), own.right.astype(np.intc), room, team.stop
+            size, active.left.astype(np.intc), active.right.astype(np.intc), most_entries, team.stop
         )
         if kernel.n_bytes > memory.memory_limit() or _FEWEST_STEPS * kernel.step_cost > dense_cost:
             return Abandoned(kernel.n_bytes), spent + kernel.n_operations()
 
         theta = np.append(diagonal, values[working])
-        target = max(stopping.tol / 2, _OUTSIDE_SHARE * outside)
+        target = max(stopping.tol / 2, _OUTSIDE_SHARE * worst_outside)
         log_det, objective = kernel.run(
-            np.append(np.ones(size), own.correlation),
-            np.append(np.zeros(size), own.penalty),
+            np.append(np.ones(size), active.correlation),
+            np.append(np.zeros(size), active.penalty),
             theta,
             target,
             STEPS_PER_ITERATION,
             min(stopping.budget, _PATIENCE * dense_cost) - spent,
         )
         diagonal, values[working] = theta[:size], theta[size:]
-        pairs, gaps = _inspect(kernel, component, pairs, team)
+        pairs, gaps = _scan_inverse(kernel, component, pairs, team)
         values = np.append(values, np.zeros(len(gaps) - len(values)))
         spent += kernel.n_operations() + kernel.inspection_cost()
 
-        roots = np.sqrt(kernel.variances())
-        excess = (np.abs(gaps) - pairs.penalty) / (roots[pairs.left] * roots[pairs.right])
+        deviations = np.sqrt(kernel.variances())
+        excess = (np.abs(gaps) - pairs.penalty) / (deviations[pairs.left] * deviations[pairs.right])
         violation = max(kernel.violation, excess.max(initial=0, where=values == 0))
         # Rounding ends the descent, where a tolerance is beyond the conditioning.
-        has_stalled, lowest = objective >= lowest, objective
+        has_stalled = objective >= last_objective
+        last_objective = objective
         n_unfinished += kernel.violation > target
         if violation <= stopping.tol or spent > stopping.budget:
             break
@@ -119,8 +122,9 @@ def _choose_working_set(
 
     `gaps` is W - S.
     """
-    working, excess = values != 0, np.abs(gaps) - pairs.penalty
-    likely = np.flatnonzero(~working & (np.abs(gaps) > _LIKELY * pairs.penalty))
+    working = values != 0
+    excess = np.abs(gaps) - pairs.penalty
+    likely = np.flatnonzero(~working & (np.abs(gaps) > _ADMITTED_SHARE * pairs.penalty))
     likely = likely[np.argsort(-excess[likely], kind="stable")]
     ends = np.column_stack([pairs.left[likely], pairs.right[likely]]).ravel()
     order = np.argsort(ends, kind="stable")
@@ -132,7 +136,7 @@ def _choose_working_set(
     return working, float(excess.max(initial=0, where=~working))
 
 
-def _inspect(
+def _scan_inverse(
     kernel: solver.SparseGlasso, component: Component, pairs: Pairs, team: Team
 ) -> tuple[Pairs, Floats]:
     """Go through all of W. Returns the pairs, with any that it shows to matter, and their W - S."""
@@ -157,18 +161,19 @@ def _inspect(
 
 
 def _as_matrix(diagonal: Floats, pairs: Pairs, values: Floats) -> csr_array:
-    own = np.arange(len(diagonal))
-    rows, columns = np.r_[own, pairs.left, pairs.right], np.r_[own, pairs.right, pairs.left]
+    index = np.arange(len(diagonal))
+    rows, columns = np.r_[index, pairs.left, pairs.right], np.r_[index, pairs.right, pairs.left]
     return coo_array((np.r_[diagonal, values, values], (rows, columns))).tocsr()
 
 
 def split_component(whole: Component, labels: Ints, chosen: Iterable[int]) -> list[Component]:
     """The variables that have each of the chosen labels."""
     pairs, parts = whole.screened.pairs, []
-    inside = np.where(labels[pairs.left] == labels[pairs.right], labels[pairs.left], -1)
+    pair_labels = np.where(labels[pairs.left] == labels[pairs.right], labels[pairs.left], -1)
     for label in chosen:
-        members, own = np.flatnonzero(labels == label), pairs.select(inside == label)
-        left, right = np.searchsorted(members, own.left), np.searchsorted(members, own.right)
-        screened = Screened(own._replace(left=left, right=right), whole.screened.limits[members])
+        members = np.flatnonzero(labels == label)
+        kept = pairs.select(pair_labels == label)
+        left, right = np.searchsorted(members, kept.left), np.searchsorted(members, kept.right)
+        screened = Screened(kept._replace(left=left, right=right), whole.screened.limits[members])
         parts.append(Component(whole.source, whole.level, whole.members[members], screened))
     return parts

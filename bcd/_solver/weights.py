@@ -19,16 +19,17 @@ from .solution import Rows, Solution
 _STEEPNESS = 30
 
 
-def _sizes(parts: Sequence[Solution], p: int) -> coo_array:
+def _link_sizes(parts: Sequence[Solution], p: int) -> coo_array:
     """Standardised coefficients across groups, and partial correlations within, made positive."""
     sizes, rows, columns = [], [], []
     for part in parts:
         links, theta = part.link_rows, part.theta_rows
         owners, partners = theta.owners, theta.indices - part.first
-        roots, pairs = np.sqrt(theta.data[owners == partners]), owners != partners
-        sizes += [links.data, (theta.data / (roots[owners] * roots[partners]))[pairs]]
-        rows += [part.first + links.owners, part.first + owners[pairs]]
-        columns += [links.indices, theta.indices[pairs]]
+        roots = np.sqrt(theta.data[owners == partners])
+        is_pair = owners != partners
+        sizes += [links.data, (theta.data / (roots[owners] * roots[partners]))[is_pair]]
+        rows += [part.first + links.owners, part.first + owners[is_pair]]
+        columns += [links.indices, theta.indices[is_pair]]
     entries = np.concatenate(rows), np.concatenate(columns)
     return coo_array((np.abs(np.concatenate(sizes)), entries), shape=(p, p))
 
@@ -41,7 +42,7 @@ class EntryWeights:
 
     @classmethod
     def learn(cls, parts: Sequence[Solution], layout: Layout) -> "EntryWeights":
-        sizes = _sizes(parts, len(layout.columns)).tocsr().sorted_indices()
+        sizes = _link_sizes(parts, len(layout.columns)).tocsr().sorted_indices()
         return cls(Rows(sizes.data, sizes.indices, sizes.indptr))
 
     def block(self, rows: slice, columns: slice) -> Floats:
@@ -75,21 +76,16 @@ class PooledWeights:
 
     @classmethod
     def learn(cls, parts: Sequence[Solution], layout: Layout) -> "PooledWeights":
-        groups, positions, sizes = (
-            layout.groups,
-            layout.positions,
-            _sizes(parts, len(layout.columns)),
-        )
-        reach = int(layout.sizes.max())
-        keys = 2 * reach * (groups[sizes.row] - groups[sizes.col]).astype(np.int64)
-        keys += reach + positions[sizes.row] - positions[sizes.col]
+        groups, positions = layout.groups, layout.positions
+        sizes = _link_sizes(parts, len(layout.columns))
+        widest = int(layout.sizes.max())
+        keys = 2 * widest * (groups[sizes.row] - groups[sizes.col]).astype(np.int64)
+        keys += widest + positions[sizes.row] - positions[sizes.col]
         keys, which = np.unique(keys, return_inverse=True)
-        lags, offsets = (
-            (keys // (2 * reach)).astype(np.intc),
-            (keys % (2 * reach) - reach).astype(np.intc),
-        )
+        lags = (keys // (2 * widest)).astype(np.intc)
+        offsets = (keys % (2 * widest) - widest).astype(np.intc)
         counts = solver.count_pairs(
-            lags, offsets, layout.sizes.astype(np.intc), _spans(parts, layout)
+            lags, offsets, layout.sizes.astype(np.intc), _fitted_spans(parts, layout)
         )
         means = np.bincount(which, sizes.data, len(keys)) / counts
         return cls(layout, lags, offsets, 1 / (1 + _STEEPNESS * means))
@@ -109,10 +105,10 @@ class PooledWeights:
 
     def at(self, left: Ints, right: Ints) -> Floats:
         groups, positions = self.layout.groups, self.layout.positions
-        reach = self.layout.sizes.max()
-        keys = 2 * reach * (groups[left] - groups[right]) + positions[left] - positions[right]
+        widest = self.layout.sizes.max()
+        keys = 2 * widest * (groups[left] - groups[right]) + positions[left] - positions[right]
         return _look_up(
-            2 * reach * self.lags.astype(np.int64) + self.offsets, self.weights, keys, 1
+            2 * widest * self.lags.astype(np.int64) + self.offsets, self.weights, keys, 1
         )
 
 
@@ -124,7 +120,7 @@ def _look_up(keys: Ints, values: Floats, wanted: Ints, default: float) -> Floats
     return np.where(keys[at] == wanted, values[at], default)
 
 
-def _spans(parts: Sequence[Solution], layout: Layout) -> Indices:
+def _fitted_spans(parts: Sequence[Solution], layout: Layout) -> Indices:
     """For each group, or piece of one, that was fitted: its number, first position and end."""
     spans = []
     for part in parts:
