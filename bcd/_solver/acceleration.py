@@ -6,10 +6,10 @@ import numpy as np
 
 from .._common.arrays import Floats
 
-_MEMORY = 12
-_RIDGE = 1e-10
-_SETBACK_RATIO = 3
-_PATIENCE = 8
+_MEMORY = 12  # past results that Anderson's method mixes
+_RIDGE = 1e-10  # keeps the mixing weights defined where the residuals are collinear
+_SETBACK_RATIO = 3  # a step that multiplies the residual's norm by more than this is undone
+_PATIENCE = 8  # steps in which the residual may fail to halve before momentum takes over
 
 
 class Accelerator:
@@ -27,9 +27,11 @@ class Accelerator:
 
     @property
     def is_coasting(self) -> bool:
+        """Whether momentum has taken over from Anderson's method."""
         return self._since_halving > _PATIENCE
 
     def extrapolate(self, guess: Floats, result: Floats) -> Floats:
+        """Return the next guess, given that one step of the iteration took `guess` to `result`."""
         residual = (result - guess).ravel()
         size, previous_size = float(np.linalg.norm(residual)), self._last_size
         self._last_size = size
@@ -47,6 +49,7 @@ class Accelerator:
         return self._anderson_step() if size > 0 else result
 
     def _momentum_step(self, result: Floats, residual: Floats, size: float) -> Floats:
+        """Extend the last move, with a momentum that restarts if the residual opposes it."""
         move = result - self._results[-1]
         self._results.append(result)
         self._residuals.clear()
@@ -55,6 +58,7 @@ class Accelerator:
         return result + self._streak / (self._streak + 3) * move
 
     def _anderson_step(self) -> Floats:
+        """Return the affine combination of recent results whose combined residual is least."""
         products = np.array([[a @ b for a in self._residuals] for b in self._residuals])
         products += _RIDGE * np.diag(products.diagonal())
         shares = np.linalg.solve(products, np.ones(len(products)))

@@ -28,7 +28,7 @@ def solve_batch(
     team: Team,
     warm: Solution | None = None,
 ) -> list[Fit]:
-    """Every fit sets out from the same start, or from the whole fit `warm`."""
+    """Fit a batch at each λ2, all from one convex start, or from `warm`, a fit of all groups."""
     if warm is not None or not is_large_group(problem, batch):
         return _solve_densely(problem, batch, lambda1, lambda2s, stopping, team, warm)
 
@@ -51,6 +51,7 @@ def _solve_densely(
     team: Team,
     warm: Solution | None,
 ) -> list[Fit]:
+    """Fit a batch at each λ2 with the kernels that hold each group's S and W as dense arrays."""
     penalty, scale = problem.penalty, problem.design.scale[batch.rows]
     screen = _new_screen(problem, batch, team)
     try:
@@ -98,7 +99,7 @@ def _solve_blocks(
     weights: Floats | None,
     stopping: Stopping,
 ) -> Fit:
-    """Groups of these rows of the design, without predictors, as a fit of their own."""
+    """Fit a graphical lasso to each group of `members`, numbering them from 0 in the result."""
     design, size = problem.design.select(members), len(members)
     zeros, ones = np.zeros(size, dtype=np.intc), np.ones(size)
     predictors = solver.Predictors(zeros, zeros, np.ones((1, 0)), np.inf, _require_memory)
@@ -113,6 +114,7 @@ def _solve_blocks(
 
 
 def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
+    """Return the kernel's state for a batch's regressions, which screens their predictors."""
     predictors = solver.Predictors(
         problem.layout.since[batch.rows],
         problem.layout.until[batch.rows],
@@ -126,6 +128,7 @@ def _new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:
 
 
 def _require_memory(n_bytes: float, widest: int) -> None:
+    """Raise MemoryError if the regressions' working sets would pass the memory limit."""
     what = f"Regressions on up to {widest:,} predictors each"
     memory.require_memory(n_bytes, what, "Raise lambda1, or set a bandwidth.")
 
@@ -158,6 +161,7 @@ def _as_solution(
     n_iter: int,
     uncounted: float,
 ) -> Solution:
+    """Read a kernel's fit into a Solution, adding the start's violation and operations."""
     coef, links = Rows(*descent.coef()), descent.links()
     log_det, trace, objective, violation = descent.totals()
     return Solution(

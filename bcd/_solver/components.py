@@ -21,14 +21,19 @@ from .sparse_glasso import (
 )
 from .workers import SHARED_SIZE
 
-# A problem this small, in this few sweeps, ends too soon to need Ctrl-C, and BLAS would not thread.
+# Up to this many columns and sweeps, a problem is solved directly in the calling thread: it ends
+# too soon to need Ctrl-C, and BLAS would not use threads for it.
 _TINY_SIZE, _TINY_SWEEPS = 32, 1000
 
 Outcome = tuple[float, int]  # the violation, or NaN if there is no minimum; and the sweeps
 
 
 class _MatrixSource(PairSource):
-    """`unit` is 1 / sqrt of the diagonal. The penalty is `weights`, or else the level."""
+    """The pairs of a covariance matrix that is given in full.
+
+    `unit` is 1 / sqrt of its diagonal. A pair's penalty is its entry of `weights`, or else the
+    level.
+    """
 
     rounding = 4 * float(np.finfo(np.float32).eps)
 
@@ -59,7 +64,7 @@ def solve_graphical_lasso(
     max_sweeps: int,
     n_jobs: int | None,
 ) -> tuple[Floats, Floats, float, int]:
-    """The covariance, the precision, and their Outcome."""
+    """Return the covariance, the precision, the violation (NaN if no minimum) and the sweeps."""
     p = len(unit)
     members, spans, counts = solver.find_components(emp_cov, alpha, weights)
     if p >= SHARED_SIZE:
@@ -94,6 +99,7 @@ def solve_graphical_lasso(
 
 
 def _suited_to_sparse(sizes: Ints, degrees: Floats) -> list[int]:
+    """Return the large components that are sparse, or too large in memory for the dense solver."""
     large = np.flatnonzero(sizes >= sparsity.FEWEST_COLUMNS).tolist()
     return [
         i for i in large if sparsity.is_sparse(sizes[i], degrees[i]) or not has_dense_room(sizes[i])
@@ -103,7 +109,7 @@ def _suited_to_sparse(sizes: Ints, degrees: Floats) -> list[int]:
 def _try_sparse(
     component: Component, stopping: Stopping, covariance: Floats, precision: Floats, team: Team
 ) -> Outcome | None:
-    """Write the component into the results, unless the dense solver would do better."""
+    """Solve a component sparsely into the two matrices, or return None if that is abandoned."""
     fit, _ = solve_sparse(component, stopping, team)
     members = component.members
     if not isinstance(fit, SparseFit):
@@ -117,7 +123,7 @@ def _try_sparse(
 
 
 def _divide_among_threads(spans: Indices, n_threads: int) -> list[Indices]:
-    """Among the dense solver's threads, if it has room for the largest."""
+    """Divide components among the dense solver's threads; raise MemoryError if one is too large."""
     sizes = np.diff(spans).ravel().astype(float)
     largest = int(sizes.max(initial=0))
     require_memory(group_bytes(largest), f"A component of {largest:,} columns", "Raise alpha.")

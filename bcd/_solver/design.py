@@ -11,8 +11,8 @@ from .._common.arrays import Floats, Ints, Singles
 from .._kernels import solver
 from .._parallel.threads import Team
 
-CHUNK_CELLS = 2**18
-# A reduction through the Gram matrix squares the condition number; past this, use QR.
+CHUNK_CELLS = 2**18  # cells of a table to process at a time, which keeps temporary arrays small
+# A reduction through the Gram matrix squares the condition number; below this reciprocal, use QR.
 _SMALLEST_RCOND = 1e-8
 
 Chunks = Callable[[], Iterator[Floats]]  # each call goes through a table's rows again
@@ -33,14 +33,16 @@ class Design:
 
     @property
     def rank(self) -> int:
-        """The most that the sample size allows."""
+        """The largest rank that the sample size allows the correlation matrix."""
         return round(self.n_samples) - self.centred
 
     @cached_property
     def single_rows(self) -> Singles:
+        """`rows` in single precision."""
         return self.rows.astype(np.float32)
 
     def select(self, kept: Ints) -> "Design":
+        """Return the design of these variables alone."""
         return Design(
             self.rows[kept], self.location[kept], self.scale[kept], self.n_samples, self.centred
         )
@@ -66,7 +68,7 @@ def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Desi
 def rows_from_chunks(
     chunks: Chunks, n_rows: int, location: Floats, banded: bool
 ) -> tuple[Floats, Floats]:
-    """The `rows` and `scale` of a design, from rows whose products add up to the covariance."""
+    """Return a design's `rows` and `scale`, from chunks whose C'C add up to the covariance."""
     p = len(location)
     with np.errstate(over="ignore", invalid="ignore"):
         if _is_tall(n_rows, p, banded):
@@ -81,12 +83,15 @@ def rows_from_chunks(
 
 
 def _is_tall(n: int, p: int, banded: bool) -> bool:
-    """The reduction is quadratic in p, which a banded fit otherwise never is."""
+    """Return whether a table has enough rows to be worth reducing to a p x p factor.
+
+    The reduction is quadratic in p, which a banded fit otherwise never is.
+    """
     return n >= 1.5 * p and not (banded and p > 1000)
 
 
 def _normalise(rows: Floats, location: Floats, n: int) -> Floats:
-    """Give them unit length, and return the scale."""
+    """Scale the rows to unit length in place, and return their deviations, or 0 if constant."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     scale = lengths / np.sqrt(n)
     scale[scale <= 2 * np.finfo(float).eps * np.abs(location)] = 0
@@ -95,11 +100,12 @@ def _normalise(rows: Floats, location: Floats, n: int) -> Floats:
 
 
 def count_effective(shares: Floats) -> float:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size, for row weights that add up to 1."""
     return float(1 / (shares @ shares))
 
 
 def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
+    """Return the columns in `order` as rows, centred if asked, and the means taken out."""
     n, p = X.shape
     rows, location = np.empty((p, n)), np.zeros(p)
     width = max(CHUNK_CELLS // n, 8)
@@ -115,6 +121,7 @@ def _centred_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
 
 
 def _shifted_chunks(X: Floats, shift: Floats) -> Iterator[Floats]:
+    """Yield X - shift a few rows at a time. Each chunk overwrites the one before."""
     height = max(CHUNK_CELLS // X.shape[1], min(2 * X.shape[1], 1024))
     buffer = np.empty((min(height, len(X)), X.shape[1]))
     for start in range(0, len(X), height):
@@ -123,6 +130,7 @@ def _shifted_chunks(X: Floats, shift: Floats) -> Iterator[Floats]:
 
 
 def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]:
+    """Return p x p rows with the same inner products as `_centred_rows` gives, and the means."""
     n, p = X.shape
     # A rough mean is enough to avoid cancellation, and saves a pass over the table.
     location = np.median(X[:: max(n // 63, 1)], axis=0) if centre else np.zeros(p)
@@ -138,7 +146,7 @@ def _reduced_rows(X: Floats, order: Ints, centre: bool) -> tuple[Floats, Floats]
 
 
 def _gram_root(gram: Floats, chunks: Chunks) -> Floats:
-    """Rows whose products are the Gram matrix of these chunks."""
+    """Return L with L L' = gram: by Cholesky, or by QR of the chunks if it is ill-conditioned."""
     lengths = np.sqrt(np.diag(gram))
     if np.all((lengths > 0) & np.isfinite(lengths)):
         correlation = gram / np.outer(lengths, lengths)
@@ -156,6 +164,7 @@ def _gram_root(gram: Floats, chunks: Chunks) -> Floats:
 def design_from_covariance(
     covariance: Covariance, order: Ints, n_samples: float, centred: bool, team: Team
 ) -> Design:
+    """Return a design with this covariance: its Cholesky factor, pivoted if it is singular."""
     factor = covariance.correlation.copy()
     if solver.factor_in_place(factor, team.stop):
         factor = np.triu(factor).T

@@ -19,21 +19,22 @@ from .problem import Problem, Stopping
 from .sample import Sample
 from .solution import Fit, NoSolution, Solution, join
 
-MOST_COLUMNS, _STEPS_PER_ITERATION = 2000, 5
-_BYTES_PER_PAIR = 300
-# An M-step is solved to this share of the last change, and no worse than this.
+MOST_COLUMNS = 2000  # the time of an EM step grows as the cube of the columns
+_STEPS_PER_ITERATION = 5  # EM steps that count as one towards max_iter
+_BYTES_PER_PAIR = 300  # EM's memory, for each entry of the covariance
+# An M-step's tolerance is this ratio times the last change in the moments, up to the loosest.
 _STEP_TOL_RATIO, _LOOSEST_STEP_TOL = 0.02, 3e-3
-_STEPS_PER_CHECK = 12
-_STEP_ITERATIONS = 20
-_CHANGE_PER_VIOLATION = 3
-# What is seen in a smaller share of the rows moves the moments so little that `tol` would be met
-# far from the fixed point. Its violation is scaled up to this share.
+_STEPS_PER_CHECK = 12  # the violation is measured this often, even if the moments still move
+_STEP_ITERATIONS = 20  # max_iter of one M-step
+_CHANGE_PER_VIOLATION = 3  # the assumed ratio of a step's change in the moments to the violation
+# A column or pair that is observed in a smaller share of the rows moves the moments so little that
+# `tol` would be met far from the fixed point. The violation is then multiplied by this / its share.
 _FULL_SHARE = 0.05
-_PENALTY_PER_SHARE = 10  # a pair whose penalty is above its share times this stays at zero
+_PENALTY_PER_SHARE = 10  # a pair stays at zero if its penalty is above this times its share
 
 
 def require_room_for_em(p: int) -> None:
-    """Every step forms and factors a dense covariance."""
+    """Raise if p columns are too many for EM, whose every step factors a dense covariance."""
     if p > MOST_COLUMNS:
         raise ValueError(
             f"X has missing cells and {p:,} columns, and EM takes at most {MOST_COLUMNS:,}: its "
@@ -52,7 +53,7 @@ def solve_by_em(
     warm: Solution | None,
     team: Team,
 ) -> list[Fit]:
-    """Each fit is in the units of the problem's design."""
+    """Fit the incomplete rows by EM at each λ2, in the units of the problem's design."""
     assert problem.incomplete is not None
     expectation = Expectation(problem.incomplete, problem.design, team)
     fits = []
@@ -68,6 +69,7 @@ def solve_by_em(
 
 
 def _violation_multiplier(sample: Sample, penalty: float) -> float:
+    """Return how much to inflate the violation for the most rarely observed column or pair."""
     rarest = sample.seen.min()
     if 2 * rarest - 1 < _FULL_SHARE:  # then some pair may be rarer still
         patterns = seen_patterns(sample)
@@ -77,7 +79,7 @@ def _violation_multiplier(sample: Sample, penalty: float) -> float:
 
 
 def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
-    """The problem with a better guess: the expected covariance under this fit."""
+    """Return the problem with a better first guess: the moments expected under this fit."""
     assert problem.incomplete is not None
     expectation = Expectation(problem.incomplete, problem.design, team)
     moments = expectation.moments(fit)
@@ -86,6 +88,8 @@ def expecting(problem: Problem, fit: Solution, team: Team) -> Problem:
 
 
 class _EMFit:
+    """EM at one λ1 and λ2. Moments and fits are kept in the units of the problem's design."""
+
     def __init__(
         self, problem: Problem, expectation: Expectation, lambda1: float, lambda2: float, team: Team
     ) -> None:
@@ -93,6 +97,7 @@ class _EMFit:
         self._expectation = expectation
 
     def run(self, stopping: Stopping, warm: Solution | None) -> Fit:
+        """Alternate M-steps and E-steps until the fit meets `tol`, diverges or reaches max_iter."""
         origin, accelerator = self._problem.design, Accelerator()
         current = np.vstack([np.zeros(len(origin.rows)), origin.rows @ origin.rows.T])
         design, change = origin, 1.0
@@ -129,6 +134,7 @@ class _EMFit:
     def _next_guess(
         self, accelerator: Accelerator, current: Floats, moments: Floats, previous: Design
     ) -> tuple[Floats, Design]:
+        """Return the next moments and their design, extrapolating less if they are indefinite."""
         leap = accelerator.extrapolate(current, moments) - moments
         for length in (1, 0.3, 0):
             if design := self._expectation.design(guess := moments + length * leap):
@@ -136,6 +142,7 @@ class _EMFit:
         return current, previous
 
     def _maximise(self, design: Design, warm: Solution | None, stopping: Stopping) -> Fit:
+        """Take an M-step: fit every batch to the covariance of `design`."""
         origin, problem = self._problem.design, replace(self._problem, design=design, gram=None)
         warm = warm and warm.converted(origin, design)
         settings = self._lambda1, [self._lambda2], stopping, self._team, warm
@@ -143,7 +150,7 @@ class _EMFit:
         return fit if isinstance(fit, NoSolution) else fit.converted(design, origin)
 
     def _certify(self, fit: Solution, moments: Floats, tol: float) -> Fit:
-        """Measure the fit, as it stands, against the moments that it expects."""
+        """Return the fit, unmoved, with its violation against the moments that it expects."""
         design = self._expectation.design(moments)
         if design is None:
             return replace(fit, violation=np.inf)
@@ -155,6 +162,6 @@ class _EMFit:
 
 
 def _largest_change(change: Floats, fit: Solution) -> float:
-    """In the mean, and in the covariance of each column's noise with every column."""
+    """Return the largest change in a mean, or in a scaled residual's covariance with a column."""
     noise = (change[1:] - fit.coef @ change[1:]) * np.sqrt(fit.theta.diagonal())[:, None]
     return float(max(np.abs(change[0]).max(), np.abs(noise).max()))

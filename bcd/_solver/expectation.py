@@ -12,12 +12,15 @@ from .patterns import sort_by_pattern
 from .sample import Sample
 from .solution import Solution
 
-_MOST_INFLATION = 2.5
-_SLACK = 1e-13
+_MOST_INFLATION = 2.5  # an expected deviation this many times the observed one suggests divergence
+_SLACK = 1e-13  # times p: how far below 0 rounding may take an eigenvalue of the correlations
 
 
 class Expectation:
-    """Moments are the mean stacked on the covariance, in the units of `origin`."""
+    """The E-step for one sample. *Moments* are the mean stacked on the covariance.
+
+    Both are in the standardised units of `origin`.
+    """
 
     def __init__(self, sample: Sample, origin: Design, team: Team) -> None:
         self._origin, self._team = origin, team
@@ -44,7 +47,7 @@ class Expectation:
         self._seen = sample.seen
 
     def moments(self, fit: Solution) -> Floats | None:
-        """None if the fit is singular to rounding."""
+        """Return the expected moments under a fit, or None if it is numerically singular."""
         precision = np.ascontiguousarray(fit.dense_precision())
         mean, products = self._sums.copy(), self._products.copy()
         for values, shares in self._chunks:
@@ -61,9 +64,9 @@ class Expectation:
         return np.vstack([mean, products - np.outer(mean, mean)])
 
     def is_inflated(self, moments: Floats) -> bool:
-        """Whether some column's expected spread is far beyond that of its observed cells.
+        """Return whether some column's expected spread is far beyond that of its observed cells.
 
-        There may be no fixed point: a shrunken coefficient widens the values filled in for its
+        EM may have no fixed point: a shrunken coefficient widens the values filled in for its
         predictor, which raises the penalty on that coefficient.
         """
         sums, squares = self._sums.copy(), self._products.diagonal().copy()
@@ -74,7 +77,7 @@ class Expectation:
         return bool(np.any(moments[1:].diagonal() > _MOST_INFLATION**2 * variances))
 
     def design(self, moments: Floats) -> Design | None:
-        """None if the covariance is not semidefinite, as an extrapolation may leave it."""
+        """Return a design with these moments, or None if extrapolation left them indefinite."""
         origin, variances = self._origin, moments[1:].diagonal()
         if not variances.min() > 0:
             return None

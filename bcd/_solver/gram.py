@@ -1,4 +1,4 @@
-"""The Gram matrix of a design in single precision, from which checks and factors are cheaper."""
+"""A design's Gram matrix in single precision, to speed up checks and Cholesky factors."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,20 @@ import numpy as np
 from .._common.arrays import Singles
 from .._common.singles import inner_products
 
-_TILE = 512
-# A sum's rounding is bounded by its number of terms, so a long one is added up in pieces.
+_TILE = 512  # rows and columns of the matrix that one product computes
+# A sum's rounding error grows with its number of terms, so a long one is added this many at a time.
 _PIECE = 128
 
 
 class Gram(NamedTuple):
+    """The inner products of a design's rows, with a bound on their error."""
+
     matrix: Singles
-    n_terms: int  # its rounding is that of a sum of so many
+    n_terms: int  # an entry's rounding error is at most that of a sum of this many terms
 
 
 def rough_gram(rows: Singles) -> Gram:
+    """Return `rows @ rows.T` in single precision."""
     p, n = rows.shape
     matrix = np.empty((p, p), dtype=np.float32)
     pieces = range(0, n, _PIECE)

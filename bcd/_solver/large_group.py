@@ -23,16 +23,16 @@ from .problem import Problem, Stopping, has_dense_room
 from .solution import Fit, NoSolution, Rows, Solution, TooDense, join
 from .sparse_glasso import Component, SparseFit, solve_sparse, split_component
 
-# It takes variables, the bounds of their groups, their factors and weights, and a Stopping.
+# It takes variables, the bounds of their groups, their penalty factors and weights, and a Stopping.
 DenseSolver = Callable[[Ints, Indices, Floats, Floats | None, Stopping], Fit]
 
-_BUNDLE_WIDTH = 256  # small components share a call of the kernel
-_BYTES_PER_PAIR = 200
-_CHUNK_CELLS = 2**16
+_BUNDLE_WIDTH = 256  # small components share one call of the kernel, up to this many columns
+_BYTES_PER_PAIR = 200  # the sparse solver's memory, for each pair that passes the screening
+_CHUNK_CELLS = 2**16  # cells of the design that are copied at a time for scattered correlations
 
 
 class GroupSource(PairSource):
-    """The pairs of a batch that is one group, at Θ's penalty for a noise scale of 1."""
+    """The pairs of a batch that is a single group, penalised as for a noise scale of 1."""
 
     def __init__(self, problem: Problem, batch: Batch) -> None:
         self._problem, self._first = problem, batch.first
@@ -62,6 +62,7 @@ class GroupSource(PairSource):
 
 
 def is_large_group(problem: Problem, batch: Batch) -> bool:
+    """Return whether a batch is one group without predictors, wide enough to solve sparsely."""
     layout = problem.layout
     return (
         len(batch.bounds) == 2
@@ -78,7 +79,10 @@ def solve_large_group(
     team: Team,
     solve_dense: DenseSolver,
 ) -> Fit | None:
-    """None if the group is better solved as one dense block."""
+    """Fit a large group by components, or return None if one dense block would be better.
+
+    The fit is TooDense if neither solver has the memory for it.
+    """
     source = GroupSource(problem, batch)
     strengths, n_sampled = source.sample_strengths()
     degree = np.count_nonzero(strengths > lambda2) / n_sampled
@@ -99,7 +103,7 @@ def solve_large_group(
     whole = Component(source, lambda2, np.arange(batch.size), screen_pairs(source, lambda2, team))
     labels = _label_components(whole)
     large = np.flatnonzero(np.bincount(labels) >= sparsity.FEWEST_COLUMNS)
-    spent = batch.size**2 * (1 + problem.design.rows.shape[1] / 16)  # half the pairs, in a product
+    spent = batch.size**2 * (1 + problem.design.rows.shape[1] / 16)  # the screening's operations
     parts: list[tuple[Ints, Solution]] = []
     is_dense = np.ones(batch.size, dtype=bool)
     for component in split_component(whole, labels, large):
@@ -122,6 +126,7 @@ def solve_large_group(
 
 
 def _label_components(whole: Component) -> Ints:
+    """Return each variable's connected component, in the graph of pairs above their penalty."""
     pairs, size = whole.screened.pairs, len(whole.members)
     edges = pairs.select(np.abs(pairs.correlation) > pairs.penalty)
     ends = edges.left.astype(np.intc), edges.right.astype(np.intc)
@@ -130,7 +135,7 @@ def _label_components(whole: Component) -> Ints:
 
 
 def _bundle(labels: Ints, variables: Ints) -> Iterator[tuple[Ints, Indices]]:
-    """The members of a few components at a time, and the bounds between those."""
+    """Yield the members of a few components at a time, and the bounds between the components."""
     variables = variables[np.argsort(labels[variables], kind="stable")]
     bounds = np.flatnonzero(np.diff(labels[variables], prepend=-1, append=-1)).astype(np.intc)
     for first, end in pairwise(gather_groups(bounds, _BUNDLE_WIDTH)):
@@ -138,6 +143,7 @@ def _bundle(labels: Ints, variables: Ints) -> Iterator[tuple[Ints, Indices]]:
 
 
 def _as_solution(fit: SparseFit) -> Solution:
+    """Return a component's sparse fit as a Solution with an empty A."""
     empty = Rows.empty(size := fit.theta.shape[0])
     return Solution(
         first=0,
@@ -155,7 +161,7 @@ def _as_solution(fit: SparseFit) -> Solution:
 
 
 def _assemble(batch: Batch, parts: list[tuple[Ints, Solution]], spent: float) -> Solution:
-    """Each part is a fit of its members alone, numbered from 0."""
+    """Join the fits of components, each with its members numbered from 0, into the group's fit."""
     total = join([fit for _, fit in parts])
     assert isinstance(total, Solution)
     stacked, sizes = total.theta_rows, [len(members) for members, _ in parts]

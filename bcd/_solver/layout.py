@@ -9,10 +9,11 @@ import numpy as np
 
 from .._common.arrays import Indices, Ints, Mask
 
-# Wide batches make the check's matrix product efficient; a small problem needs several.
+# The range of the limit on a batch's columns. Wide batches make the optimality check efficient.
 _BATCH_WIDTHS = (128, 256)
+# A small table is still cut into about 5 batches. A larger one aims at 16, within that range.
 _FEWEST_BATCHES, _BATCHES_WANTED = 5, 16
-_RUN_WIDTH = 64  # of a sample, which narrow runs spread along the table
+_RUN_WIDTH = 64  # columns in each run of a sample; narrow runs spread it along the table
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,17 @@ class Layout:
 
     @cached_property
     def groups(self) -> Ints:
+        """The group of each column."""
         return np.searchsorted(np.cumsum(self.sizes), self.columns, side="right")
 
     @cached_property
     def starts(self) -> Indices:
-        """Of the groups among all the table's columns, and the end of the last."""
+        """Where each group starts among all the table's columns, and where the last ends."""
         return np.append(0, np.cumsum(self.sizes)).astype(np.intc)
 
     @cached_property
     def positions(self) -> Ints:
-        """Of each column within its group."""
+        """The position of each column within its group."""
         return self.columns - self.starts[self.groups]
 
     @cached_property
@@ -71,31 +73,35 @@ class Layout:
 
     @cached_property
     def since(self) -> Indices:
+        """For each row of the design, its first predictor."""
         lag = len(self.sizes) if self.bandwidth is None else min(self.bandwidth, len(self.sizes))
         return np.searchsorted(self.groups, self.groups - lag).astype(np.intc)
 
     @cached_property
     def until(self) -> Indices:
+        """For each row of the design, the end of its predictors, where its group starts."""
         return np.searchsorted(self.groups, self.groups).astype(np.intc)
 
     @cached_property
     def bounds(self) -> Indices:
+        """Where each non-empty group starts in the design, and where the last ends."""
         return np.append(np.unique(self.until), len(self.columns)).astype(np.intc)
 
     @cached_property
     def batches(self) -> list[Batch]:
+        """The batches of a fit of the whole table."""
         cuts = np.searchsorted(self.groups, _choose_cuts(self.sizes))
         return _as_batches(self.bounds, pairwise(np.searchsorted(self.bounds, cuts)))
 
     def gather(self, width: int) -> list[Batch]:
-        """All the groups, in as few batches as this width allows."""
+        """Return all the groups, in as few batches as this width allows."""
         return _as_batches(self.bounds, pairwise(gather_groups(self.bounds, width)))
 
     def sample(self, n_columns: int, widest: int, turn: int = 0) -> list[Batch]:
-        """About so many columns, in runs of groups at even distances; other runs at each turn.
+        """Return about `n_columns` columns, as evenly spaced runs of consecutive groups.
 
-        A run keeps all its predictors, so it is fitted just as in the whole table, unless it is a
-        piece of a group that is wider than `widest`.
+        Each `turn` gives other runs. A run keeps all its predictors, so it is fitted just as in the
+        whole table, unless it is a piece of a group that is wider than `widest`.
         """
         bounds, p = split_groups(self.bounds, widest), len(self.columns)
         cuts = gather_groups(bounds, _RUN_WIDTH)
@@ -106,7 +112,7 @@ class Layout:
         return _as_batches(bounds, [(cuts[run], cuts[run + 1]) for run in runs])
 
     def cover(self, wanted: Mask, widest: int, width: int) -> list[Batch]:
-        """The groups, or pieces as in `sample`, that start at a wanted column, in runs."""
+        """Batch the groups, or pieces as in `sample`, that start at a wanted column."""
         bounds = split_groups(self.bounds, widest)
         is_taken = wanted[bounds[:-1]]
         spans = np.flatnonzero(np.diff(is_taken, prepend=False, append=False)).reshape(-1, 2)
@@ -117,7 +123,7 @@ class Layout:
 
 
 def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]:
-    """A run is a first group and an end. An empty one keeps its number."""
+    """Return a batch for each run (first group, end). An empty run only uses up its number."""
     spans = (bounds[first : end + 1] for first, end in runs)
     return [
         Batch(number, int(span[0]), int(span[-1]), span - span[0])
@@ -127,7 +133,7 @@ def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]
 
 
 def gather_groups(bounds: Ints, width: int) -> list[int]:
-    """Where runs of groups start, and the last ends. A run is this wide at most, or one group."""
+    """Return the cuts that gather groups into runs, each of up to `width` columns or one group."""
     cuts = [0]
     while cuts[-1] < len(bounds) - 1:
         fitting = np.searchsorted(bounds, bounds[cuts[-1]] + width, side="right") - 1
@@ -136,7 +142,7 @@ def gather_groups(bounds: Ints, width: int) -> list[int]:
 
 
 def split_groups(bounds: Indices, width: int) -> Indices:
-    """The bounds, with each group that is wider than this cut into even pieces."""
+    """Return the bounds, with each group that is wider than `width` cut into even pieces."""
     wide = np.flatnonzero(np.diff(bounds) > width)
     spans = zip(bounds[wide], bounds[wide + 1], strict=True)
     cuts = [np.linspace(a, b, 1 - (a - b) // width).astype(bounds.dtype) for a, b in spans]
@@ -144,7 +150,10 @@ def split_groups(bounds: Indices, width: int) -> Indices:
 
 
 def _choose_cuts(sizes: Ints) -> list[int]:
-    """The groups at which batches start. They never depend on the threads, so nor do results."""
+    """Return the groups at which batches start, and the end of the last.
+
+    The cuts never depend on the number of threads, so neither do the results.
+    """
     bounds = np.append(0, np.cumsum(sizes))
     p = int(bounds[-1])
     if p <= _FEWEST_BATCHES * _BATCH_WIDTHS[0]:

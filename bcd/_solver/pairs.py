@@ -1,4 +1,4 @@
-"""The pairs of a large group that can matter, found without ever holding its correlation matrix."""
+"""Screening of a large group's pairs, without ever holding its whole correlation matrix."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,15 +10,15 @@ import numpy as np
 from .._common.arrays import Floats, Ints, Mask, Singles
 from .._parallel.threads import Team
 
-# A pair is listed from this share of its penalty on. Any other is then optimal at zero for as long
-# as its entry of W is within the remaining share.
+# A pair is listed if its correlation is above this share of its penalty. Any other is then optimal
+# at zero for as long as its entry of W is within the remaining share.
 NEAR = 0.8
-_TILE_HEIGHT, _TILE_WIDTH = 512, 1024
-_SAMPLED_RUNS, _RUN_LENGTH = 8, 16
+_TILE_HEIGHT, _TILE_WIDTH = 512, 1024  # the block of correlations that a thread holds at once
+_SAMPLED_RUNS, _RUN_LENGTH = 8, 16  # runs of adjacent variables, from which to estimate sparsity
 
 
 class Pairs(NamedTuple):
-    """Pair i is of the variables left[i] > right[i]."""
+    """A list of pairs, of which pair i is of the variables left[i] > right[i]."""
 
     left: Ints
     right: Ints
@@ -34,9 +34,10 @@ class Pairs(NamedTuple):
 
 
 class PairSource(ABC):
-    """Correlations on demand. Pair (k, l) has the penalty level * factors[k] * factors[l] * weight.
+    """Correlations and penalties of pairs, computed on demand.
 
-    Its *strength* is the level below which its correlation is above that penalty.
+    Pair (k, l) has the penalty level * factors[k] * factors[l] * weight, where the *level* is λ2 or
+    alpha. Its *strength* is the level below which its correlation is above that penalty.
     """
 
     factors: Floats
@@ -48,27 +49,29 @@ class PairSource(ABC):
 
     @abstractmethod
     def tile(self, rows: slice, columns: slice) -> Singles:
-        """A new array."""
+        """Return a block of correlations, as a new array that the caller may overwrite."""
 
     @abstractmethod
     def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
-        """None if all are 1."""
+        """Return the penalty weights of a block, or None if all are 1."""
 
     @abstractmethod
-    def correlations(self, left: Ints, right: Ints) -> Floats: ...
+    def correlations(self, left: Ints, right: Ints) -> Floats:
+        """Return the correlations of the pairs (left, right), in double precision."""
 
     @abstractmethod
     def weights(self, left: Ints, right: Ints) -> Floats | None:
-        """The two are broadcast against each other."""
+        """Return the weights of the pairs (left, right), broadcast, or None if all are 1."""
 
     def pairs(self, left: Ints, right: Ints, level: float) -> Pairs:
+        """Return these pairs with their correlations, and their penalties at this level."""
         penalty = level * self.factors[left] * self.factors[right]
         if (weights := self.weights(left, right)) is not None:
             penalty = np.multiply(penalty, weights, out=weights.copy(), where=weights < np.inf)
         return Pairs(left, right, self.correlations(left, right), penalty)
 
     def strengths(self, rows: slice, columns: slice) -> tuple[Singles | Floats, float]:
-        """Upper bounds on them; and the smallest positive weight."""
+        """Return upper bounds on a block's strengths, and its smallest positive weight."""
         sizes = self.tile(rows, columns)
         np.abs(sizes, out=sizes)
         sizes += np.float32(self.rounding)
@@ -80,7 +83,7 @@ class PairSource(ABC):
         return scaled, 1 if weights is None else weights.min(initial=np.inf, where=weights > 0)
 
     def sample_strengths(self) -> tuple[Floats, int]:
-        """Those of a few variables with all others, and how many variables that is."""
+        """Return the strengths of all pairs of a few variables, and the number of those."""
         starts = np.linspace(0, self.size, _SAMPLED_RUNS + 1).astype(int)
         sample = []
         for start, end in zip(
@@ -101,6 +104,8 @@ class Screened(NamedTuple):
 
 
 def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
+    """Return the pairs that are near their penalty or above it, from a scan of all pairs."""
+
     def scan(tiles: list[tuple[slice, slice]]) -> tuple[Pairs, float]:
         found, least_weight = [], math.inf
         for rows, columns in tiles:
@@ -115,12 +120,12 @@ def screen_pairs(source: PairSource, level: float, team: Team) -> Screened:
     parts, weights = zip(*team.run(scan, _tiles_by_thread(source.size, team)), strict=True)
     pairs = Pairs.join(parts)
     margin = (1 - NEAR) * level * min(*weights, 1e300)
-    order = np.argsort(pairs.left * source.size + pairs.right)  # the same for any team
+    order = np.argsort(pairs.left * source.size + pairs.right)  # whatever the number of threads
     return Screened(pairs.select(order), math.sqrt(margin) * source.factors)
 
 
 def strongest_pair(source: PairSource, team: Team) -> float:
-    """The largest strength of a pair that has a penalty."""
+    """Return the largest strength of a pair that has a penalty."""
 
     def scan(tiles: list[tuple[slice, slice]]) -> float:
         strongest = 0.0
@@ -138,7 +143,7 @@ def strongest_pair(source: PairSource, team: Team) -> float:
 
 
 def _tiles_by_thread(size: int, team: Team) -> list[list[tuple[slice, slice]]]:
-    """They cover the lower triangle."""
+    """Return each thread's tiles, which together cover the lower triangle."""
     tiles = [
         (rows, slice(start, min(start + _TILE_WIDTH, rows.stop)))
         for rows in (

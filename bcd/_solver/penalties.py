@@ -12,14 +12,17 @@ Descent = solver.Alternation | solver.Convex
 
 
 class CoefPenalty(NamedTuple):
-    """Σ_k (rooted sqrt(Θ_kk) + linear[k]) * norms[k]: one of the two terms is zero."""
+    """The penalty on A: Σ_k (rooted sqrt(Θ_kk) + linear[k]) times the weighted L1 norm of row k.
+
+    Either `rooted` or `linear` is zero.
+    """
 
     rooted: float
     linear: Floats
 
 
 class Start(NamedTuple):
-    """A batch at the solution of its convex start, from which each λ2 sets out."""
+    """A batch at the solution of its convex first problem, from which each λ2's fit starts."""
 
     bounds: Indices
     lambda1: float
@@ -32,34 +35,34 @@ class Start(NamedTuple):
 class Penalty(ABC):
     """All that differs between objectives. `scale` is always the columns' standard deviations."""
 
-    has_pilot: bool  # the start fits Θ's diagonal too, and its σ is part of the objective
-    strictness = 1.0  # the violation of a fit that is as close as a scaled one, over that one's
-    certifying_cost = 2.0  # of a fit at the default tol, over that of a search's rough one
-    ends_at_pilot = False  # where each group is one column
-    remedy: str  # for a degenerate fit, beyond those that suit every penalty
+    has_pilot: bool  # whether the start fits Θ's diagonal too, whose σ is part of the objective
+    strictness = 1.0  # a fit's violation, over that of an equally accurate scaled fit
+    certifying_cost = 2.0  # the cost of a fit at the default tol, over that of a search's rough fit
+    ends_at_pilot = False  # whether the pilot is already the fit, where each group is one column
+    remedy: str  # advice for a degenerate fit, beyond what suits every penalty
 
     @abstractmethod
     def predictor_weights(self, scale: Floats) -> Floats:
-        """The weight of a standardised coefficient on each of these columns."""
+        """Return the weight of a standardised coefficient on each of these columns."""
 
     @abstractmethod
     def on_coef(self, lambda1: float, scale: Floats) -> CoefPenalty:
-        """The penalty on the rows of A that belong to these columns."""
+        """Return the penalty on the rows of A that belong to these columns."""
 
     @abstractmethod
     def on_start(self, lambda1: float, scale: Floats) -> CoefPenalty:
-        """The same, in the convex problem from whose solution the alternation sets out."""
+        """Return the penalty on A in the convex problem that starts the alternation."""
 
     @abstractmethod
     def theta_factors(self, scale: Floats, noise_scale: Floats) -> Floats:
-        """The weight of Θ_kl is factors[k] * factors[l]."""
+        """Return the factors f for which Θ_kl has the penalty λ2 f[k] f[l]."""
 
     @abstractmethod
     def emptying_lambda1(self, scale: Floats) -> Floats:
-        """For each row, the λ1 that holds at zero a predictor of correlation and weight 1."""
+        """Return each row's λ1 that holds at zero a predictor of correlation and weight 1."""
 
     def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
-        """The solver, which takes the screen over."""
+        """Return the kernel that minimises this objective. It goes on to change `screen`."""
         return solver.Alternation(
             screen,
             start.bounds,
@@ -73,6 +76,8 @@ class Penalty(ABC):
 
 
 class Scaled(Penalty):
+    """The default penalty, which scales A's by sqrt(Θ_kk) and Θ's by the pilot's σ."""
+
     has_pilot = ends_at_pilot = True
     remedy = ""
 
@@ -93,7 +98,7 @@ class Scaled(Penalty):
 
 
 class Convex(Scaled):
-    """Penalises B = Θ A, with the scaled penalty's pilot. Without predictors the two agree."""
+    """The penalty on B = Θ A, with the scaled penalty's pilot. Without predictors they agree."""
 
     ends_at_pilot = False
     strictness = 2.5
@@ -109,6 +114,8 @@ class Convex(Scaled):
 
 
 class Plain(Penalty):
+    """The paper's penalty: the L1 norms of A and of Θ off its diagonal, in the data's units."""
+
     has_pilot = False
     remedy = "use penalty='scaled', "
 

@@ -18,19 +18,21 @@ from .sample import Sample
 from .solution import Solution
 from .weights import REWEIGHTINGS, LearnedWeights
 
-_GRAM_ROWS = 200  # with fewer, a check costs little anyway
+_GRAM_ROWS = 200  # with fewer rows, an optimality check is cheap without the Gram matrix
 
 
 def group_bytes(size: int) -> int:
-    """The memory that solving a group takes: S, W and the inverse, and Θ at its densest."""
+    """Return the memory to solve a group densely: S, W and the inverse, and Θ at its densest."""
     return 60 * size**2
 
 
 def has_dense_room(size: int) -> bool:
+    """Return whether the dense solver has the memory for a group of this size."""
     return group_bytes(size) <= memory.memory_limit()
 
 
 def require_room_for_group(size: int) -> None:
+    """Raise MemoryError if a group of this size is too large for the dense solver."""
     memory.require_memory(
         group_bytes(size), f"A group of {size:,} columns", "Split it into smaller ordered groups."
     )
@@ -38,10 +40,12 @@ def require_room_for_group(size: int) -> None:
 
 @dataclass(frozen=True)
 class Stopping:
+    """When a fit stops: at a violation of `tol`, after `max_iter`, or when its budget is spent."""
+
     tol: float
     max_iter: int
-    certify: bool = True  # otherwise EM takes its last change for its violation
-    budget: float = math.inf  # of operations for each column, past which a batch is left as it is
+    certify: bool = True  # if False, EM estimates its violation from its last change
+    budget: float = math.inf  # operations for each column, past which a batch is left as it is
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,14 @@ class Problem:
     incomplete: Sample | None = None  # rows to fit by EM, of which the design is a first guess
     overlap: Overlap | None = None
     gram: Gram | None = None
-    # Among all columns in group order: those that may predict later groups, and have no other link.
+    # Marks, among all columns in group order, those whose only links are to predict later groups.
     unlinked: Mask | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"gram": None}  # it is not worth sending
+        return vars(self) | {"gram": None}  # it is not worth sending to another process
 
     def select(self, kept: Ints) -> "Problem":
+        """Return the problem for these variables of the design alone."""
         if len(kept) == len(self.layout.columns):
             return self
         return replace(
@@ -75,37 +80,39 @@ class Problem:
         )
 
     def on_sample(self, sample: Sample) -> "Problem":
-        """For some of the rows. Any holes are left to EM if this problem's are."""
+        """Return the same problem for another sample of rows, with EM if this one uses it."""
         design = sample.design(self.design.centred, self.layout.bandwidth is not None)
         return replace(self, design=design).with_holes_of(sample, self.incomplete is not None)
 
     def with_holes_of(self, sample: Sample, by_em: bool) -> "Problem":
-        """The design must be the sample's."""
+        """Return the problem set up for the holes of `sample`, whose design it must have."""
         problem = replace(self, incomplete=None, overlap=Overlap.of(sample))
         if not (by_em and sample.has_holes):
             return problem
-        # EM sets out from holes that are independent of all else.
+        # EM starts by treating the missing cells as noise that is independent of all else.
         noise = np.diag(np.sqrt(np.maximum(1 - sample.seen, 0)))[:, sample.is_holed]
         rows = np.hstack([np.sqrt(sample.seen)[:, None] * self.design.rows, noise])
         return replace(problem, design=replace(self.design, rows=rows), incomplete=sample)
 
     def reweighted(self, kind: str, parts: Sequence[Solution]) -> "Problem":
+        """Return the problem with penalty weights learned from the parts of an earlier fit."""
         return replace(self, learned=REWEIGHTINGS[kind].learn(parts, self.layout))
 
     def unlinking(self, places: Sequence[int]) -> "Problem":
+        """Return the problem in which the columns at these places may only be predictors."""
         if not places:
             return self
         return replace(self, unlinked=np.isin(np.arange(self.layout.starts[-1]), places))
 
     def with_gram(self, budget: float) -> "Problem":
-        """Make the checks and the factors of supports cheaper, if that is worth the memory."""
+        """Return the problem with a Gram matrix, if that saves time and fits `budget` bytes."""
         rows, (p, n) = self.design.single_rows, self.design.rows.shape
         pairs = np.sum(self.layout.until - self.layout.since)
         worthwhile = n >= _GRAM_ROWS and 2 * pairs > p * n and 4 * p**2 <= budget
         return replace(self, gram=rough_gram(rows)) if worthwhile else self
 
     def coef_weights(self, batch: Batch) -> Floats:
-        """The weight of each standardised coefficient, from the batch's first predictor on.
+        """Return the weight of each standardised coefficient, from the batch's first predictor on.
 
         It is a single row where all rows share it.
         """
@@ -115,6 +122,7 @@ class Problem:
         return weights if by_pair is None else np.multiply(by_pair, weights, out=by_pair)
 
     def theta_weights(self, rows: slice, columns: slice) -> Floats | None:
+        """Return the penalty weights of a block of Θ, or None if all are 1."""
         weights = self._pair_weights(rows, columns)
         if self.unlinked is not None and (cut := self.unlinked[self.layout.columns[columns]]).any():
             weights = np.ones((rows.stop - rows.start, len(cut))) if weights is None else weights
@@ -122,7 +130,7 @@ class Problem:
         return weights
 
     def theta_weights_at(self, left: Ints, right: Ints) -> Floats | None:
-        """The same for scattered pairs, whose two rows of the design are broadcast."""
+        """Return `theta_weights` for the pairs (left, right) of variables, broadcast."""
         left_places, right_places = self.layout.columns[left], self.layout.columns[right]
         weights = None if self.learned is None else self.learned.at(left, right)
         if self.weights is not None:
@@ -135,7 +143,7 @@ class Problem:
         return weights
 
     def _pair_weights(self, rows: slice, columns: slice) -> Floats | None:
-        """A new array, or None if all are 1."""
+        """Return a block's weights from all sources, as a new array, or None if all are 1."""
         row_places, column_places = self.layout.columns[rows], self.layout.columns[columns]
         weights = None if self.learned is None else self.learned.block(rows, columns)
         if self.weights is not None:
@@ -150,7 +158,7 @@ class Problem:
 
 
 def _with_overlap(weights: Floats | None, overlap: Floats) -> Floats:
-    """A pair that is never seen together is forbidden, even at a weight of 0."""
+    """Multiply weights into `overlap`. A pair never observed stays `inf`, even at a weight of 0."""
     if weights is None:
         return overlap
     return np.multiply(overlap, weights, out=overlap, where=overlap < np.inf)

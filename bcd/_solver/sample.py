@@ -1,4 +1,4 @@
-"""The rows behind a design, for what needs more than their products: folds, and missing cells."""
+"""The rows behind a design, for folds and missing cells, which need more than correlations."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,12 +9,13 @@ import numpy as np
 from .._common.arrays import Floats, Ints, Mask
 from .design import CHUNK_CELLS, Design, count_effective, design_from_data, rows_from_chunks
 
-_ROUNDING = 1e-6  # of the largest step; a cell that is filled from a copy is that inexact
+# A gap under this share of a column's largest is rounding, as in a cell filled from a copy.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`values[:, order]` is the table in group order. `weights` may be None, for equal ones."""
+    """A table's rows and their weights (None if equal). `values[:, order]` is in group order."""
 
     values: Floats
     order: Ints
@@ -22,18 +23,18 @@ class Sample:
 
     @cached_property
     def has_holes(self) -> bool:
-        """In the rows that have any weight."""
+        """Whether a cell is missing in any row of positive weight."""
         return bool(self.is_holed.any())
 
     @cached_property
     def is_holed(self) -> Mask:
-        """For each column."""
+        """For each column, whether it is missing in any row of positive weight."""
         has_weight = True if self.weights is None else self.weights[:, None] > 0
         return np.isnan(np.min(self.values, axis=0, where=has_weight, initial=np.inf)[self.order])
 
     @cached_property
     def seen(self) -> Floats:
-        """For each column, the share of the weight that is on rows which have it."""
+        """For each column, the share of the rows' weight in which it is observed."""
         chunks = self.chunks() if self.has_holes else ()
         observed = sum(shares @ ~np.isnan(values) for values, shares in chunks)
         return np.where(self.is_holed, observed, 1.0)
@@ -44,59 +45,66 @@ class Sample:
 
     @property
     def n_samples(self) -> float:
+        """The number of rows, or their effective number if they have weights."""
         return len(self.values) if self.weights is None else count_effective(self.shares)
 
     @property
     def ordered(self) -> Floats:
+        """A copy of the table with its columns in group order."""
         return self.values[:, self.order]
 
     @property
     def shares(self) -> Floats:
+        """The rows' weights, scaled to add up to 1."""
         weights = np.ones(len(self.values)) if self.weights is None else self.weights
         return weights / weights.sum()
 
     @property
     def counted(self) -> Ints:
-        """The rows that have any weight."""
+        """The indices of the rows of positive weight."""
         return np.arange(len(self.values)) if self.weights is None else np.flatnonzero(self.weights)
 
     def mean_weight(self, rows: Ints) -> float:
         return 1 if self.weights is None else float(self.weights[rows].mean())
 
     def count_distinct(self) -> int:
-        """Of the rows that have any weight."""
+        """Return the number of different rows among those of positive weight."""
         return len({hash(self.values[row].tobytes()) for row in self.counted})
 
     def smallest_step(self, column: int) -> float:
-        """Between two of a column's values, which must not all be equal. Rounding is none."""
+        """Return the least gap, beyond rounding, between the values of a column that must vary."""
         steps = np.diff(np.unique(self.values[self.counted, self.order[column]]))
         return float(steps[steps > _ROUNDING * np.nanmax(steps)].min())
 
     def standardised(self, design: Design) -> Floats:
-        """In a design's units, and like it with a row for each variable."""
+        """Return the table in a design's units, with a row for each variable."""
         return np.ascontiguousarray(((self.ordered - design.location) / design.scale).T)
 
     def take(self, rows: Ints | Mask) -> "Sample":
+        """Return the sample of these rows alone."""
         weights = None if self.weights is None else self.weights[rows]
         return Sample(self.values[rows], self.order, weights)
 
     def select(self, kept: Ints) -> "Sample":
+        """Return the sample of these columns alone."""
         return replace(self, order=self.order[kept])
 
     def without_idle_rows(self) -> "Sample":
+        """Return the sample without its rows of weight 0."""
         return self if self.weights is None or self.weights.all() else self.take(self.counted)
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
-        """The rows that have any weight, a few at a time and in group order, with their shares."""
+        """Yield a few rows of positive weight at a time, in group order, with their shares."""
         rows, shares = self.counted, self.shares
         height = max(CHUNK_CELLS // max(self.values.shape[1], 1), min(len(rows) // 16, 1024), 1)
         for chunk in (rows[start : start + height] for start in range(0, len(rows), height)):
             yield self.values[chunk].take(self.order, axis=1), shares[chunk]
 
     def design(self, centre: bool, banded: bool, spread: Floats | None = None) -> Design:
-        """A hole counts as its column's mean, and not for its scale. An empty column's is NaN.
+        """Return the standardised design of these rows, with each hole at its column's mean.
 
-        The products of the rows of any `spread` are added to the covariance.
+        Holes do not count towards a column's scale, and an empty column's mean is NaN. If `spread`
+        is given, spread.T @ spread is added to the covariance.
         """
         if self.weights is None and spread is None and not self.has_holes:
             if len(self.order) < self.values.shape[1]:
@@ -120,7 +128,7 @@ class Sample:
         return Design(rows, location, scale / np.sqrt(seen), self.n_samples, centre)
 
     def _split_means(self) -> tuple[Floats, Floats]:
-        """One of each column's values, and its mean less that, which is 0 if it is constant."""
+        """Return one value of each column, and its mean less that: exactly 0 if it is constant."""
         origin, total = np.full(len(self.order), np.nan), np.zeros(len(self.order))
         with np.errstate(over="ignore", invalid="ignore"):
             for values, shares in self.chunks():

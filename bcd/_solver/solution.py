@@ -26,6 +26,7 @@ class Rows(NamedTuple):
 
     @property
     def counts(self) -> Indices:
+        """The number of entries in each row."""
         return np.diff(self.indptr)
 
     @property
@@ -34,10 +35,12 @@ class Rows(NamedTuple):
         return np.repeat(np.arange(len(self.indptr) - 1), self.counts)
 
     def between(self, first: int, end: int) -> "Rows":
+        """Return the rows from `first` up to `end`."""
         span = slice(self.indptr[first], self.indptr[end])
         return Rows(self.data[span], self.indices[span], self.indptr[first : end + 1] - span.start)
 
     def rescaled(self, left: Floats, right: Floats) -> "Rows":
+        """Return diag(left) @ self @ diag(right)."""
         return self._replace(data=self.data * (left[self.owners] * right[self.indices]))
 
     def matrix(self, width: int) -> csr_array:
@@ -46,7 +49,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """The rows of a fit from `first` on, for the standardised variables."""
+    """A fit of the standardised variables from `first` on. It is *whole* if it has them all."""
 
     first: int
     coef_rows: Rows
@@ -58,11 +61,12 @@ class Solution:
     objective: float
     violation: float
     n_iter: int
-    n_operations: float  # what it took; src/common/runtime.pxd defines the unit
+    n_operations: float  # the work done; src/common/runtime.pxd defines the unit
     shift: Floats | float = 0  # the mean, which only missing cells move from 0
 
     @classmethod
     def without_links(cls, first: int, end: int) -> "Solution":
+        """Return the fit in which these variables are independent: A = 0 and Θ = I."""
         size, starts = end - first, np.arange(end - first + 1, dtype=np.intc)
         theta = Rows(np.ones(size), first + starts[:-1], starts)
         empty = Rows.empty(size)
@@ -83,7 +87,7 @@ class Solution:
         return self.theta_rows.matrix(self.end)
 
     def converted(self, old: Design, new: Design) -> "Solution":
-        """The same whole fit, for variables that are standardised as in another design."""
+        """Return the same whole fit, in the units of the design `new` instead of `old`."""
         ratio = old.scale / new.scale
         log_det_change = 2 * float(np.log(ratio).sum())
         return replace(
@@ -98,6 +102,7 @@ class Solution:
         )
 
     def dense_precision(self) -> Floats:
+        """Return Ω = (I - A)' Θ (I - A), of a whole fit."""
         whitener = np.eye(len(self.noise_scale)) - self.coef.toarray()
         return whitener.T @ (self.theta @ whitener)
 
@@ -111,12 +116,13 @@ class NoSolution:
 
 @dataclass(frozen=True)
 class TooDense(NoSolution):
-    """The group would take at least `n_bytes`, for which there is no room; at `lambda2`, less."""
+    """A group that would take at least `n_bytes`, past the limit; `lambda2` would take less."""
 
     n_bytes: float
     lambda2: float
 
     def error(self, group: str, refused: float) -> MemoryError:
+        """Return the error that tells the user why λ2 = `refused` failed, and what to try."""
         limit = memory.memory_limit()
         size = f"at least {self.n_bytes / 1e9:,.1f} GB" if limit < self.n_bytes < np.inf else "more"
         return MemoryError(
@@ -130,7 +136,7 @@ Fit = Solution | NoSolution
 
 
 def join(fits: Sequence[Fit]) -> Fit:
-    """One fit from those of consecutive batches."""
+    """Join the fits of consecutive batches into one, or return the first that failed."""
     parts = [fit for fit in fits if isinstance(fit, Solution)]
     if len(parts) < len(fits):
         return next(fit for fit in fits if isinstance(fit, NoSolution))

@@ -1,4 +1,4 @@
-"""The graphical lasso of one large component, on a working set of pairs that grows by checks."""
+"""The graphical lasso of one large component, on a growing working set of pairs."""
 
 import math
 from collections.abc import Iterable
@@ -15,22 +15,22 @@ from .._parallel.threads import Team
 from .pairs import Pairs, PairSource, Screened
 from .problem import Stopping, has_dense_room
 
-STEPS_PER_ITERATION = 40
-# A variable gains this many links in one iteration, or as many as it has. Where columns share a
-# factor, most pairs above their penalty end at zero, and would only fill the factor.
+STEPS_PER_ITERATION = 40  # the most L-BFGS steps between two checks of all pairs
+# A variable admits this many pairs in an iteration, or as many as it has links. Under a common
+# factor, most pairs above their penalty end at zero, and would only fill Θ's Cholesky factor.
 _FEWEST_ADMITTED = 8
 # A pair may be admitted once |W - S| passes this share of its penalty, which saves an iteration.
 _ADMITTED_SHARE = 0.97
-_OUTSIDE_SHARE = 0.1  # while violators are left out, a solve goes to this share of the worst
-_BYTES_PER_FACTOR_ENTRY = 32
-# The dense solver takes about this many sweeps; the sparse one is tried if it can take this many
-# steps for as much, and is given up at the last multiple of that.
-_DENSE_SWEEPS, _FEWEST_STEPS, _PATIENCE = 12, 15, 2
-_MOST_UNFINISHED = 3  # iterations that run out of steps; the conditioning is then beyond it
+_OUTSIDE_SHARE = 0.1  # a solve stops at this share of the worst violation outside the working set
+_BYTES_PER_FACTOR_ENTRY = 32  # as in `selected_bytes` of src/factor/partial_inverse.pxi
+_DENSE_SWEEPS = 12  # about how many sweeps the dense solver takes
+_FEWEST_STEPS = 15  # the sparse solver is tried only if it can take this many steps for that cost
+_PATIENCE = 2  # it is abandoned once it has cost this many times as much as the dense solver
+_MOST_UNFINISHED = 3  # or once this many iterations run out of steps, a sign of ill-conditioning
 
 
 class Component(NamedTuple):
-    """Variables of a source, and their screened pairs, in which they are numbered from 0."""
+    """Some of a source's variables, and their screened pairs, which number them from 0."""
 
     source: PairSource
     level: float
@@ -39,6 +39,8 @@ class Component(NamedTuple):
 
 
 class SparseFit(NamedTuple):
+    """The sparse solver's fit of one component."""
+
     kernel: solver.SparseGlasso  # it can still give the inverse
     theta: csr_array
     log_det: float
@@ -49,7 +51,7 @@ class SparseFit(NamedTuple):
 
 
 class Abandoned(NamedTuple):
-    """The dense solver is the quicker; or, if that has no room, the fill takes these bytes."""
+    """The sparse solver gave up: the dense one is quicker, or `n_bytes` is past the limit."""
 
     n_bytes: float
 
@@ -57,7 +59,10 @@ class Abandoned(NamedTuple):
 def solve_sparse(
     component: Component, stopping: Stopping, team: Team
 ) -> tuple[SparseFit | Abandoned, float]:
-    """The outcome, and its operations. The budget is for the whole component."""
+    """Fit a component or abandon it, and return that outcome with the operations spent.
+
+    Here `stopping.budget` is for the whole component, not for each column.
+    """
     pairs, size = component.screened.pairs, len(component.members)
     dense_cost = _dense_cost(pairs, size) if has_dense_room(size) else math.inf
     diagonal, values = np.ones(size), np.zeros(len(pairs.left))
@@ -91,7 +96,7 @@ def solve_sparse(
         deviations = np.sqrt(kernel.variances())
         excess = (np.abs(gaps) - pairs.penalty) / (deviations[pairs.left] * deviations[pairs.right])
         violation = max(kernel.violation, excess.max(initial=0, where=values == 0))
-        # Rounding ends the descent, where a tolerance is beyond the conditioning.
+        # Rounding stalls the descent if `tol` is tighter than the conditioning allows.
         has_stalled = objective >= last_objective
         last_objective = objective
         n_unfinished += kernel.violation > target
@@ -110,7 +115,8 @@ def solve_sparse(
 
 
 def _dense_cost(pairs: Pairs, size: int) -> float:
-    """In operations. A row seldom has over 30 links, however many pairs are above the penalty."""
+    """Estimate the dense solver's operations for a component with these pairs."""
+    # A row seldom has over 30 links, however many pairs are above the penalty.
     links = min(2 * np.count_nonzero(np.abs(pairs.correlation) > pairs.penalty) / size, 30)
     return _DENSE_SWEEPS * size**2 * (links + 16) / 2
 
@@ -118,9 +124,9 @@ def _dense_cost(pairs: Pairs, size: int) -> float:
 def _choose_working_set(
     pairs: Pairs, values: Floats, gaps: Floats, size: int
 ) -> tuple[Mask, float]:
-    """The non-zeros, and each variable's worst violators; and the worst violation left out.
+    """Return which pairs to optimise next, and the worst violation among those left out.
 
-    `gaps` is W - S.
+    They are the non-zeros of `values`, and each variable's worst violators. `gaps` is W - S.
     """
     working = values != 0
     excess = np.abs(gaps) - pairs.penalty
@@ -139,7 +145,7 @@ def _choose_working_set(
 def _scan_inverse(
     kernel: solver.SparseGlasso, component: Component, pairs: Pairs, team: Team
 ) -> tuple[Pairs, Floats]:
-    """Go through all of W. Returns the pairs, with any that it shows to matter, and their W - S."""
+    """Scan all of W, and return the pairs, with any others that may violate, and their W - S."""
     places, size = kernel.places(), len(component.members)
     variables = np.argsort(places)
     columns, rows = np.sort([places[pairs.left], places[pairs.right]], axis=0)
@@ -152,7 +158,7 @@ def _scan_inverse(
 
     large_rows, large_columns, large = map(np.concatenate, zip(*found, strict=True))
     right, left = np.sort([variables[large_rows], variables[large_columns]], axis=0)
-    keys, first = np.unique(left * size + right, return_index=True)  # in one order for any team
+    keys, first = np.unique(left * size + right, return_index=True)  # whatever the threads' order
     new = first[~np.isin(keys, pairs.left * size + pairs.right, assume_unique=True)]
     members = component.members
     added = component.source.pairs(members[left[new]], members[right[new]], component.level)
@@ -161,13 +167,14 @@ def _scan_inverse(
 
 
 def _as_matrix(diagonal: Floats, pairs: Pairs, values: Floats) -> csr_array:
+    """Return the symmetric matrix with this diagonal, and these values at the pairs."""
     index = np.arange(len(diagonal))
     rows, columns = np.r_[index, pairs.left, pairs.right], np.r_[index, pairs.right, pairs.left]
     return coo_array((np.r_[diagonal, values, values], (rows, columns))).tocsr()
 
 
 def split_component(whole: Component, labels: Ints, chosen: Iterable[int]) -> list[Component]:
-    """The variables that have each of the chosen labels."""
+    """Return a component for each chosen label, of the variables that have that label."""
     pairs, parts = whole.screened.pairs, []
     pair_labels = np.where(labels[pairs.left] == labels[pairs.right], labels[pairs.left], -1)
     for label in chosen:

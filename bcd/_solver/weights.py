@@ -1,7 +1,8 @@
-"""Weights learned from a first fit: 1 / (1 + 30 z), for a pair of size z.
+"""Penalty weights learned from a first fit: 1 / (1 + 30 z), for a pair whose link has size z.
 
-Neither kind is ever held for all pairs; a batch asks for its own block. The fit comes in parts,
-which need not cover the table, and a pair of which they say nothing has a weight of 1.
+They are never held for all pairs: `block` returns a rectangle of them, and `at` those of scattered
+pairs. The fit comes in parts, which need not cover the table, and a pair of which they say nothing
+has a weight of 1.
 """
 
 from collections.abc import Sequence
@@ -16,11 +17,11 @@ from .._kernels import solver
 from .layout import Layout
 from .solution import Rows, Solution
 
-_STEEPNESS = 30
+_STEEPNESS = 30  # a link of size 1 / 30 has its penalty halved
 
 
 def _link_sizes(parts: Sequence[Solution], p: int) -> coo_array:
-    """Standardised coefficients across groups, and partial correlations within, made positive."""
+    """Return z: absolute standardised coefficients across groups, partial correlations within."""
     sizes, rows, columns = [], [], []
     for part in parts:
         links, theta = part.link_rows, part.theta_rows
@@ -36,7 +37,7 @@ def _link_sizes(parts: Sequence[Solution], p: int) -> coo_array:
 
 @dataclass(frozen=True)
 class EntryWeights:
-    """Each pair has its own size."""
+    """Weights from each pair's size alone."""
 
     sizes: Rows
 
@@ -59,14 +60,16 @@ class EntryWeights:
 
     @cached_property
     def _keys(self) -> Ints:
+        """One integer for each link's row and column, in rising order."""
         return self.sizes.owners * len(self.sizes.indptr) + self.sizes.indices
 
 
 @dataclass(frozen=True)
 class PooledWeights:
-    """Pairs as many groups apart, and as far apart within their groups, share their mean size.
+    """Weights from the mean size of all pairs at the same lag and offset.
 
-    Only the lags and offsets at which the fit has a link are listed, in order of lag.
+    A pair's *lag* is how many groups apart it is, and its *offset* the difference of its positions
+    within them. Only those at which the fit has a link are listed, in order of lag.
     """
 
     layout: Layout
@@ -113,7 +116,7 @@ class PooledWeights:
 
 
 def _look_up(keys: Ints, values: Floats, wanted: Ints, default: float) -> Floats:
-    """`keys` must be sorted."""
+    """Return the value at each wanted key, or `default` if it is absent. `keys` must be sorted."""
     if not len(keys):
         return np.full(wanted.shape, float(default))
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
@@ -121,7 +124,7 @@ def _look_up(keys: Ints, values: Floats, wanted: Ints, default: float) -> Floats
 
 
 def _fitted_spans(parts: Sequence[Solution], layout: Layout) -> Indices:
-    """For each group, or piece of one, that was fitted: its number, first position and end."""
+    """Return the number, first position and end of each group, or piece of one, that was fitted."""
     spans = []
     for part in parts:
         firsts = part.first + np.flatnonzero(
