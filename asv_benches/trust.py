@@ -11,7 +11,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from bcd import BlockCholeskyAuto
-from bcd._search import choice
+from bcd._search import selection
 
 from suites.oracles.gaussian_rows import FAMILIES, even_groups, gaussian_rows
 from suites.oracles.real_tables import NINE, WIDE, RealTable, load_table
@@ -23,7 +23,7 @@ N_SEEDS = {10: 10, 50: 6, 500: 2}  # by the number of columns; twice as many wit
 
 def fit(table: RealTable) -> tuple[BlockCholeskyAuto, float]:
     """The model, and the time that its validation took over that of the rest."""
-    validate, spent = choice.validate, []
+    validate, spent = selection.validate, []
 
     def timed(*arguments: object) -> object:
         start = time.process_time()
@@ -31,7 +31,7 @@ def fit(table: RealTable) -> tuple[BlockCholeskyAuto, float]:
         spent.append(time.process_time() - start)
         return found
 
-    with patch.object(choice, "validate", timed), warnings.catch_warnings(action="ignore"):
+    with patch.object(selection, "validate", timed), warnings.catch_warnings(action="ignore"):
         start = time.process_time()
         model = BlockCholeskyAuto(table.groups, cv=table.cv, n_jobs=1).fit(table.train)
         return model, sum(spent) / (time.process_time() - start - sum(spent))

@@ -6,6 +6,7 @@ Each takes its penalty `alpha`, or with None chooses it by BIC, and has `fit`, `
 
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.utils.validation import check_is_fitted
@@ -20,8 +21,8 @@ from ._estimators.scio import choose_alpha, scio_columns, symmetrise
 from ._inputs.arguments import check_n_jobs, check_number
 from ._inputs.groups import resolve_groups
 from ._inputs.tables import check_scales, check_table
-from ._model.gaussian import Gaussian, Labelled
-from ._model.sparse import SparseGaussian
+from ._model.gaussian import Gaussian
+from ._model.labelled import Labelled, LabelledGaussian
 from ._parallel.threads import Team, count_threads, run_cancellable
 from ._solver.design import design_from_data
 from ._solver.problem import require_room_for_group
@@ -34,7 +35,7 @@ class _Baseline(LazyEstimator):
         self.alpha = alpha
         self.n_jobs = n_jobs
 
-    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[LabelledGaussian, float]:
         raise NotImplementedError
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
@@ -51,27 +52,27 @@ class _Baseline(LazyEstimator):
         """
         check_n_jobs(self.n_jobs)
         alpha = None if self.alpha is None else check_number(self.alpha, "alpha")
-        self._gaussian, self.alpha_ = self._estimate(X, alpha)
-        self.n_features_in_ = self._gaussian.distribution.p
+        self._fitted, self.alpha_ = self._estimate(X, alpha)
+        self.n_features_in_ = self._fitted.gaussian.p
         return self
 
     @property
     def location_(self) -> Floats:
         """The mean."""
         check_is_fitted(self)
-        return self._gaussian.distribution.mean.copy()
+        return self._fitted.gaussian.mean.copy()
 
     @property
     def precision_(self) -> Floats:
         """The estimate, as a dense array."""
         check_is_fitted(self)
-        return self._gaussian.precision
+        return self._fitted.precision
 
     @property
     def covariance_(self) -> Floats:
         """Its inverse."""
         check_is_fitted(self)
-        return self._gaussian.covariance
+        return self._fitted.covariance
 
     def forecast(self, X_early: ArrayLike) -> Labelled:
         """The conditional mean of the other columns, as in `BlockCholesky.forecast`.
@@ -85,7 +86,7 @@ class _Baseline(LazyEstimator):
         array or DataFrame
         """
         check_is_fitted(self)
-        return self._gaussian.forecast(check_table(X_early, "X_early"), with_std=False)[0]
+        return self._fitted.forecast(check_table(X_early, "X_early"), bands=None)[0]
 
 
 class _SpecialCase(_Baseline):
@@ -94,7 +95,7 @@ class _SpecialCase(_Baseline):
     _groups: ClassVar[str | None]
     _penalty: ClassVar[str]
 
-    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[LabelledGaussian, float]:
         settings: dict[str, Any] = {"penalty": self._penalty, "n_jobs": self.n_jobs}
         model: BlockCholesky | BlockCholeskyIC
         if alpha is None:
@@ -180,7 +181,7 @@ class SCIO(_Baseline):
     (15, 15)
     """
 
-    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[Gaussian, float]:
+    def _estimate(self, X: ArrayLike, alpha: float | None) -> tuple[LabelledGaussian, float]:
         table = check_table(X, min_rows=2)
         n, p = table.values.shape
         require_room_for_group(p)
@@ -206,7 +207,6 @@ class SCIO(_Baseline):
             return symmetrise(columns), chosen
 
         precision, chosen = run_cancellable(solve, count_threads(self.n_jobs))
-        sparse = SparseGaussian(
-            design.location, csr_array((p, p)), csr_array(precision), grouping.bounds
-        )
-        return Gaussian(sparse, grouping), chosen
+        coef, loadings = csr_array((p, p)), np.empty((p, 0))
+        gaussian = Gaussian(design.location, coef, csr_array(precision), grouping.bounds, loadings)
+        return LabelledGaussian(gaussian, grouping), chosen

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array, diags_array
 
 from ._common.arrays import Floats
 from ._inputs.arguments import check_choice, check_integer
-from ._model.sparse import SparseGaussian
+from ._model.gaussian import Gaussian, Sampler
+from ._model.matrices import sparse_precision
 
 __all__ = ["make_scenario", "make_staged"]
 
@@ -180,8 +181,8 @@ def make_staged(
     beside[bounds[1:-1] - 1] = 0
     theta = csr_array(diags_array([beside, np.ones(p), beside], offsets=[-1, 0, 1], shape=(p, p)))
     theta.eliminate_zeros()
-    truth = SparseGaussian(np.zeros(p), coef, theta, bounds)
-    return np.ascontiguousarray(truth.sample(n_samples, rng)), truth.sparse_precision()
+    truth = Gaussian(np.zeros(p), coef, theta, bounds, np.empty((p, 0)))
+    return np.ascontiguousarray(Sampler(truth).table(n_samples, rng)), sparse_precision(truth)
 
 
 def _distinct_draws(rng: np.random.Generator, limit: int, n_rows: int, count: int) -> np.ndarray:

@@ -62,7 +62,7 @@ def fit(arguments: Namespace) -> None:
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
     if is_graph:
-        print(_count_significant(edges, model._model.has_factors))
+        print(_count_significant(edges, model._model.gaussian.has_factors))
     if "loadings.csv" in written:
         print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
     print(f"wrote: {', '.join(written)} in {arguments.out}")

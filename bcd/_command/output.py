@@ -19,7 +19,7 @@ from .. import plot
 from .._common.errors import warn
 from .._common.files import replacing
 from .._estimators.base import Estimator
-from .._model.record import Model
+from .._model.model import Model
 from .._tables.layout import FORMULA_STARTS
 
 _RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
@@ -85,13 +85,15 @@ def write_matrix(path: Path, matrix: csr_array) -> None:
 
 def _list_columns(model: Model) -> pd.DataFrame:
     """The rows and columns of precision.mtx, in its order."""
-    return pd.DataFrame({"column": model.column_index(), "group": model.column_groups()})
+    return model.by_column(np.empty((model.gaussian.p, 0)), []).rename_axis("column").reset_index()
 
 
 def _list_loadings(model: Model) -> pd.DataFrame:
-    loadings = pd.DataFrame(model.loadings[model.grouping.rank])
+    loadings = pd.DataFrame(model.in_user_order(model.gaussian.loadings))
     loadings = loadings.rename(columns=lambda i: f"factor_{i + 1}")
-    return pd.concat([pd.DataFrame({"column": model.column_index()}), loadings], axis=1)
+    return pd.concat(
+        [pd.DataFrame({"column": model.labels_at(model.grouping.rank)}), loadings], axis=1
+    )
 
 
 def significant(edges: pd.DataFrame) -> pd.DataFrame:
@@ -117,10 +119,10 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
         model.save(scratch("model.npz"))
         _save_csv(scratch("edges.csv"), edges)
         _save_csv(scratch("columns.csv"), _list_columns(sparse_part))
-        if model._model.has_factors:
+        if model._model.gaussian.has_factors:
             _save_csv(scratch("loadings.csv"), _list_loadings(model._model))
-        if validation := model._model.validation:
-            skill = validation.frame(model._model).rename_axis("column").reset_index()
+        if model._model.validation:
+            skill = model._model.skill().rename_axis("column").reset_index()
             _save_csv(scratch("validation.csv"), skill)
         write_matrix(scratch("precision.mtx"), sparse_part.sparse_precision)
         for name, draw in _pictures(model, edges).items() if pictures else ():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._common.errors import warn
 from .._inputs.groups import list_some
-from .._model.record import Model
+from .._model.model import Model
 from .._tables.options import Expected, ReadingOptions
 from .._tables.roles import find_columns
 from .._tables.table import ReadTable, read_table
@@ -66,9 +66,9 @@ def read_to_fit(arguments: Namespace, expected: Expected) -> Training:
 
 
 def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTable:
-    labels, mean, reading = model.grouping.labels, model.distribution.mean, model.reading or {}
+    labels, mean, reading = model.grouping.labels, model.gaussian.mean, model.reading or {}
     names = [] if labels is None else [str(labels[i]) for i in model.grouping.order]
-    reach = _PLAUSIBLE_DEVIATIONS * model.first_deviation()
+    reach = _PLAUSIBLE_DEVIATIONS * model.gaussian.first_deviation()
     expected = Expected(
         n_columns=len(mean) if is_whole else None,
         names=names,

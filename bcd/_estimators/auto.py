@@ -14,10 +14,10 @@ from .._model.outliers import find_outliers
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.advice import warn_if_unsupported
-from .._search.choice import choose_everything
 from .._search.folds import split_rows, splits_that_count
-from .._search.goals import GOALS
+from .._search.plan import GOALS
 from .._search.redundancy import split_redundant
+from .._search.selection import choose_everything
 from .._solver.problem import Problem
 from .._solver.trimming import decompose
 from .base import Estimator
@@ -125,7 +125,7 @@ class BlockCholeskyAuto(Estimator):
         return self
 
     def _count_factors(self, problem: Problem) -> int | None:
-        """None if the search is to choose."""
+        """Return the number of factors that was asked for, or None if the search is to choose."""
         factors = self.factors
         if factors is None:
             # Factors link every pair, which a bandwidth or weights may be meant to forbid.
@@ -151,7 +151,7 @@ class BlockCholeskyAuto(Estimator):
     @property
     def n_factors_(self) -> int:
         """The number of common factors, k."""
-        return self._model.recipe.trim.n_factors if self._model.has_factors else 0
+        return self._model.candidate.trim.n_factors if self._model.gaussian.has_factors else 0
 
     @property
     def loadings_(self) -> Floats:
@@ -159,7 +159,7 @@ class BlockCholeskyAuto(Estimator):
 
         Its first k columns are the factors. Any others put back a share of the rest of the table.
         """
-        return self._model.loadings[self._model.grouping.rank]
+        return self._model.in_user_order(self._model.gaussian.loadings)
 
     @property
     def sparse_part_(self) -> BlockCholesky:
@@ -173,17 +173,17 @@ class BlockCholeskyAuto(Estimator):
     @property
     def penalty_(self) -> str:
         """The penalty chosen: "scaled" or "convex"."""
-        return self._model.recipe.last.penalty
+        return self._model.candidate.last.penalty
 
     @property
     def reweighting_(self) -> str | None:
         """How the last weights were learned: None, "entry" or "pooled"."""
-        return self._model.recipe.last.reweighting
+        return self._model.candidate.last.reweighting
 
     @property
     def constant_columns_(self) -> Ints:
         """The positions of the columns that were set aside as constant or wholly missing."""
-        return np.sort(self._model.grouping.order[self._model.distribution.aside])
+        return np.sort(self._model.grouping.order[self._model.gaussian.aside])
 
     @property
     def search_results_(self) -> pd.DataFrame:
@@ -197,11 +197,7 @@ class BlockCholeskyAuto(Estimator):
         It has the `group`; `r2`, which is 0 for a forecast no better than the mean; `mae`, in the
         column's unit; and the `coverage` of the 95% band. A column that no fold scored has NaN.
         """
-        if (model := self._model).validation is None:
-            raise AttributeError(
-                "This model was saved by a release that did not keep validation_. Fit it again."
-            )
-        return model.validation.frame(model)
+        return self._model.skill()
 
     def outliers(self, X: ArrayLike) -> pd.DataFrame:
         """How unusual each new row is, and because of which cell. A NaN is left out.

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,25 @@ from sklearn.exceptions import NotFittedError
 
 from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
-from .._inputs.groups import describe_columns
+from .._inputs.matrices import match_by_name
 from .._inputs.tables import Table, check_table
 from .._inputs.weighting import check_weighted_table
-from .._model.gaussian import Labelled
-from .._model.judging import distances, group_distances, log_densities
-from .._model.record import Model
-from .._model.storage import write_model
+from .._model.archive import Archive, Refusal
+from .._model.gaussian import Sampler
+from .._model.imputation import draw_holes, fill
+from .._model.labelled import Labelled
+from .._model.likelihood import distances, group_distances, log_densities
+from .._model.model import Model
+from .._model.storage import pack_model, unpack_model
 from .._model.summary import summarise
 from .lazy import LazyEstimator
 
 
 class Estimator(LazyEstimator):
-    """All fitted state is one `Model`, set in one step, so a fit is either whole or absent."""
+    """The base of the estimators with groups.
+
+    All fitted state is one `Model`, which is set in one step, so a fit is either whole or absent.
+    """
 
     _fitted: Model
     missing: str
@@ -49,7 +55,7 @@ class Estimator(LazyEstimator):
     @property
     def n_features_in_(self) -> int:
         """The number of columns, p."""
-        return self._model.distribution.p
+        return self._model.gaussian.p
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
@@ -62,7 +68,7 @@ class Estimator(LazyEstimator):
     @property
     def location_(self) -> Floats:
         """The mean."""
-        return self._model.distribution.mean[self._model.grouping.rank]
+        return self._model.in_user_order(self._model.gaussian.mean)
 
     @property
     def groups_(self) -> dict[Hashable, Ints]:
@@ -108,7 +114,7 @@ class Estimator(LazyEstimator):
     def noise_scale_(self) -> Floats | None:
         """The pilot's σ, or None under the plain penalty."""
         scale = self._model.noise_scale
-        return None if scale is None else scale[self._model.grouping.rank]
+        return None if scale is None else self._model.in_user_order(scale)
 
     @property
     def objective_(self) -> float:
@@ -148,7 +154,7 @@ class Estimator(LazyEstimator):
         rows = self._in_group_order(table)[1]
         if weights is not None:
             rows, weights = rows[weights > 0], weights[weights > 0]
-        return float(np.average(log_densities(self._model.distribution, rows), weights=weights))
+        return float(np.average(log_densities(self._model.gaussian, rows), weights=weights))
 
     def score_samples(self, X: ArrayLike) -> Floats | pd.Series:
         """The Gaussian log-likelihood of each row of X, or of its observed cells.
@@ -162,7 +168,7 @@ class Estimator(LazyEstimator):
         array or Series of shape (n,)
         """
         table, _, rows = self._whole_rows(X)
-        return _per_row(log_densities(self._model.distribution, rows), table, "log_likelihood")
+        return _per_row(log_densities(self._model.gaussian, rows), table, "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
@@ -178,10 +184,10 @@ class Estimator(LazyEstimator):
         array, Series or DataFrame of shape (n,) or (n, number of groups)
         """
         table, _, rows = self._whole_rows(X)
-        whole = self._model.distribution
+        gaussian = self._model.gaussian
         if by_group:
-            return table.like(group_distances(whole, rows), self._model.group_index())
-        return _per_row(distances(whole, rows), table, "mahalanobis")
+            return table.like(group_distances(gaussian, rows), self._model.group_index())
+        return _per_row(distances(gaussian, rows), table, "mahalanobis")
 
     def forecast(
         self, X_early: ArrayLike, return_std: bool = False
@@ -205,7 +211,7 @@ class Estimator(LazyEstimator):
         if isinstance(X_early, pd.Series):
             X_early = X_early.to_frame().T
         table = check_table(X_early, "X_early", allow_nan=True)
-        mean, std = self._model.forecast(table, return_std)
+        mean, std = self._model.forecast(table, self._model.bands if return_std else None)
         return (mean, std) if return_std else mean
 
     def impute(
@@ -225,9 +231,9 @@ class Estimator(LazyEstimator):
         -------
         mean, or (mean, std) : arrays or DataFrames of shape (n, p)
         """
-        table, columns, rows = self._whole_rows(X, allow_nan=True)
-        filled = self._model.fill(rows, return_std)
-        mean, std = (table.like(part[:, columns]) for part in filled)
+        table, places, rows = self._whole_rows(X, allow_nan=True)
+        filled = fill(self._model.gaussian, rows, self._model.bands if return_std else None)
+        mean, std = (table.like(part[:, places]) for part in filled)
         return (mean, std) if return_std else mean
 
     def sample_missing(
@@ -248,10 +254,12 @@ class Estimator(LazyEstimator):
         list of arrays or DataFrames of shape (n, p)
         """
         n_draws, rng = check_integer(n_draws, "n_draws", 1), check_seed(random_state)
-        table, columns, rows = self._whole_rows(X, allow_nan=True)
-        draws = self._model.draw_holes(rows, n_draws, rng)
+        table, places, rows = self._whole_rows(X, allow_nan=True)
+        draws: list[Labelled] = draw_holes(
+            self._model.gaussian, rows, self._model.widening, n_draws, rng
+        )
         for i, draw in enumerate(draws):  # one at a time, so that there is never a second set
-            draws[i] = table.like(draw[:, columns])
+            draws[i] = table.like(draw[:, places])
         return draws
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
@@ -267,8 +275,8 @@ class Estimator(LazyEstimator):
         array or DataFrame of shape (n_samples, p)
         """
         model, n_samples = self._model, check_integer(n_samples, "n_samples", 1)
-        draws = model.distribution.sample(n_samples, check_seed(random_state))
-        draws = draws[:, model.grouping.rank]
+        draws = Sampler(model.gaussian).table(n_samples, check_seed(random_state))
+        draws = model.in_user_order(draws, axis=1)
         if model.grouping.labels is None:
             return draws
         return pd.DataFrame(draws, columns=pd.Index(model.grouping.labels))
@@ -322,7 +330,8 @@ class Estimator(LazyEstimator):
 
         Parameters
         ----------
-        comp_cov : array of shape (p, p)
+        comp_cov : array or DataFrame of shape (p, p)
+            A DataFrame is matched by name, if the model has names.
         norm : "frobenius" or "spectral"
         scaling : bool
             Divide the squared norm by p.
@@ -333,6 +342,7 @@ class Estimator(LazyEstimator):
         float
         """
         check_choice(norm, "norm", ("frobenius", "spectral"))
+        comp_cov = match_by_name(comp_cov, "comp_cov", self._model.grouping.labels)
         other, p = np.asarray(comp_cov, dtype=float), self.n_features_in_
         if other.shape != (p, p):
             raise ValueError(f"comp_cov must have shape ({p}, {p}); its shape is {other.shape}.")
@@ -341,6 +351,7 @@ class Estimator(LazyEstimator):
         return square if squared else square**0.5
 
     def _describe_choice(self) -> str:
+        """Say how the penalties were chosen, for the summary."""
         return "as given"
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -351,8 +362,18 @@ class Estimator(LazyEstimator):
         path : str or path
             It is replaced only once the new file is whole.
         """
-        model = self._model
-        write_model(path, type(self).__name__, self._saved_params(), model)
+        pack_model(self._model).write(path, type(self).__name__, self._saved_params())
+
+    @classmethod
+    def _restore(cls, archive: Archive) -> Self:
+        """Return the estimator that `save` wrote."""
+        model = unpack_model(archive)  # this brings the parameters up to date too
+        params = archive.params()
+        if unknown := params.keys() - cls().get_params():
+            raise Refusal(f"is damaged: unknown estimator or parameter: {min(unknown)!r}")
+        estimator = cls(**params)
+        estimator._fitted = model
+        return estimator
 
     def _saved_params(self) -> dict[str, Any]:
         params: dict[str, Any] = self.get_params(deep=False)
@@ -362,23 +383,23 @@ class Estimator(LazyEstimator):
         return params
 
     def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
-        """The checked table, the model's column for each of its own, and it in group order."""
+        """Return the checked table, its columns' places, and its rows in group order."""
         table = check_table(X, allow_nan=allow_nan or self.missing == "em")
         return table, *self._in_group_order(table)
 
     def _in_group_order(self, table: Table) -> tuple[Ints, Floats]:
-        model = self._model
-        p, columns = model.distribution.p, model.locate(table)
-        if table.values.shape[1] != p:
-            absent = np.setdiff1d(np.arange(p), np.arange(p) if columns is None else columns)
-            hint = f" It lacks {describe_columns(absent, model.grouping.labels)}."
+        """Return the place of each of a table's columns, and its rows. It must have them all."""
+        model, p, width = self._model, self.n_features_in_, table.values.shape[1]
+        places = model.locate(table, model.grouping.rank)
+        if width != p:
+            absent = np.setdiff1d(np.arange(p), places)
+            is_named = model.matches_by_name(table)
+            hint = f" It lacks {model.grouping.describe(absent)}." if is_named else ""
             raise ValueError(
-                f"X has {table.values.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{p} features as input.{hint if len(absent) else ''}"
+                f"X has {width} features, but {type(self).__name__} is expecting {p} features as "
+                f"input.{hint}"
             )
-        if columns is None:
-            columns = np.arange(p)
-        return columns, model.spread(table.values, columns)
+        return places, model.spread(table.values, places)
 
 
 def _per_row(values: Floats, source: Table, name: str) -> Floats | pd.Series:

@@ -4,16 +4,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.errors import warn
-from .._model.record import Certificate, Model
-from .._search.outcome import Choice
+from .._model.model import Certificate, Model
+from .._search.assembly import assemble
+from .._search.selection import Choice
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .preparing import Prepared
 
 
 def build_model(choice: Choice, prepared: Prepared) -> Model:
-    """It warns if the fit is not certified."""
-    fit, problem, last = choice.fit, choice.problem, choice.recipe.last
+    """Return the model of a choice, with its certificate. Warn if the fit has not converged."""
+    fit, problem, last = choice.fitted.whole, choice.fitted.problem, choice.candidate.last
     converged = bool(fit.violation <= problem.stopping.tol)
     if not converged:
         warn(
@@ -23,7 +24,8 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
             ConvergenceWarning,
         )
     columns, p = problem.layout.columns, len(prepared.location)
-    derived, scale = np.array([own.place for own in choice.derived], dtype=int), choice.scale
+    derived = np.array([column.place for column in choice.derived], dtype=int)
+    scale = choice.blend.scale(choice.fitted)
     noise_scale = np.zeros(p)
     noise_scale[columns] = scale * fit.noise_scale
     noise_scale[derived] = 0
@@ -31,18 +33,18 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     units = 2 * np.log(scale[~np.isin(columns, derived)]).sum()
     objective = float(fit.objective - len(derived) + units)
     return Model(
-        choice.distribution(prepared.location),
+        assemble(choice.fitted, choice.blend, choice.derived, prepared.location),
         prepared.grouping,
+        choice.candidate,
         Certificate(
             last.lambda1, last.lambda2, objective, float(fit.violation), converged, fit.n_iter
         ),
-        noise_scale if problem.penalty.has_pilot else None,
-        choice.results,
-        choice.recipe,
-        derived,
-        prepared.sample is not None and prepared.sample.weights is not None,
-        choice.validation,
+        noise_scale=noise_scale if problem.penalty.has_pilot else None,
+        derived=derived,
         widening=prepared.widening,
+        is_weighted=prepared.sample is not None and prepared.sample.weights is not None,
+        search_results=choice.results,
+        validation=choice.validation,
     )
 
 

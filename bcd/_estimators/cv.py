@@ -1,6 +1,5 @@
 """The estimator that chooses its penalties by cross-validation."""
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +9,10 @@ from numpy.typing import ArrayLike
 from .._inputs.arguments import check_choice, check_grid
 from .._inputs.groups import GroupsArgument
 from .._search.advice import warn_if_empty
-from .._search.choice import choose_penalties
-from .._search.criteria import Loss
-from .._search.folds import make_folds, negligible_gain, split_rows, splits_that_count
+from .._search.folds import make_folds, negligible_deviance, split_rows, splits_that_count
+from .._search.loss import Loss
 from .._search.redundancy import split_redundant
+from .._search.selection import choose_penalties
 from .base import Estimator
 from .building import build_model
 from .preparing import prepare_table
@@ -104,13 +103,25 @@ class BlockCholeskyCV(Estimator):
             )
         splits = split_rows(self.cv, sample, y)
         loss = Loss(squared_error=1) if forecast else Loss(likelihood=1)
-        folds = make_folds(problem, sample, splits_that_count(splits, sample), loss, self.n_jobs)
+        folds = make_folds(problem, sample, splits_that_count(splits, sample), self.n_jobs)
         _, derived = split_redundant(problem, sample, self.n_jobs)
-        negligible = partial(negligible_gain, problem, loss)
+
+        def negligible(score: float) -> float:
+            """Return the gain that is lost in the noise of the folds, in the units of the score."""
+            return negligible_deviance(problem) * (score if forecast else len(sample.order) / 2)
+
         choice = choose_penalties(
-            problem, derived, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose
+            problem,
+            derived,
+            self.penalty,
+            folds,
+            loss,
+            grids,
+            negligible,
+            self.n_jobs,
+            self.verbose,
         )
-        warn_if_empty(choice.fit, choice.problem, (grids[0] is None, grids[1] is None))
+        warn_if_empty(choice.fitted, grids)
         self._fitted = build_model(choice, prepared)
         self._splits = splits
         return self

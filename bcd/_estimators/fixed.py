@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from .._common.candidate import Candidate, Pass
 from .._common.errors import DegenerateFitError
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
-from .._search.outcome import Choice
-from .._solver.passes import Pass, Recipe
-from .._solver.solution import NoSolution, TooDense
-from .._solver.workers import solve
+from .._search.fitting import fit_whole
+from .._search.selection import Choice
+from .._solver.solution import TooDense
 from .base import Estimator
 from .building import build_model
 from .preparing import Prepared, prepare_covariance, prepare_table
@@ -125,16 +125,16 @@ class BlockCholesky(Estimator):
         rate = math.sqrt(math.log(len(grouping.order)) / n)
         lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
         lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
-        fit = solve(problem, lambda1, lambda2, self.n_jobs, self.verbose)
-        if isinstance(fit, TooDense):
-            raise fit.error(grouping.describe_group_at(fit.row), lambda2)
-        if isinstance(fit, NoSolution):
+        candidate = Candidate((Pass(self.penalty, None, lambda1, lambda2),))
+        fitted = fit_whole(problem, candidate, self.n_jobs, self.verbose)
+        if isinstance(failure := fitted.failure, TooDense):
+            raise failure.error(grouping.describe_group_at(failure.row), lambda2)
+        if failure:
             raise DegenerateFitError(
-                f"There is no finite estimate for {grouping.describe_group_at(fit.row)} at "
+                f"There is no finite estimate for {grouping.describe_group_at(failure.row)} at "
                 f"lambda1={lambda1:g} and lambda2={lambda2:g}: in these {n:.0f} rows, a column is "
                 "fitted exactly by earlier groups or by the rest of its own. Raise lambda1 or "
                 f"lambda2, {problem.penalty.remedy}set a bandwidth, or drop redundant columns."
             )
-        recipe = Recipe((Pass(self.penalty, None, lambda1, lambda2),))
-        self._fitted = build_model(Choice(fit, problem, recipe), prepared)
+        self._fitted = build_model(Choice(candidate, fitted), prepared)
         return self

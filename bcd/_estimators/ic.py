@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from .._inputs.arguments import check_choice, check_grid, check_number
 from .._inputs.groups import GroupsArgument
 from .._search.advice import warn_if_empty
-from .._search.choice import choose_penalties
-from .._search.criteria import information_criterion
 from .._search.folds import Fold
-from .._search.holes import holes_of
 from .._search.redundancy import split_redundant
+from .._search.scoring import InformationCriterion
+from .._search.selection import choose_penalties
 from .base import Estimator
 from .building import build_model
 from .preparing import Prepared, prepare_covariance, prepare_table
@@ -108,24 +107,33 @@ class BlockCholeskyIC(Estimator):
         return self._fit(prepare_covariance(S, n_samples, self.get_params(deep=False)))
 
     def _fit(self, prepared: Prepared, as_baseline: bool = False) -> Self:
-        """A baseline is the published method and no more: it derives no column, nor advises."""
+        """Search and fit. A baseline is the published method alone: no copies, and no advice."""
         check_choice(self.criterion, "criterion", ("bic", "ebic"))
-        extended, gamma = self.criterion == "ebic", check_number(self.gamma, "gamma")
+        criterion = InformationCriterion(
+            self.criterion == "ebic", check_number(self.gamma, "gamma")
+        )
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
         problem, n = prepared.problem, prepared.problem.design.n_samples
         informative, derived = split_redundant(problem, prepared.sample, self.n_jobs)
-        scored, derived = problem.select(informative), [] if as_baseline else derived
-        folds = [Fold(scored, information_criterion(holes_of(scored).misfit, extended, gamma))]
+        folds, derived = [Fold(problem.select(informative))], [] if as_baseline else derived
 
         def negligible(_: float) -> float:
-            """A gain below BIC's price for one parameter is not worth looking further for."""
+            """Return BIC's price for one parameter; a smaller gain is not worth looking for."""
             return float(np.log(n) / n)
 
         choice = choose_penalties(
-            problem, derived, self.penalty, folds, grids, negligible, self.n_jobs, self.verbose
+            problem,
+            derived,
+            self.penalty,
+            folds,
+            criterion,
+            grids,
+            negligible,
+            self.n_jobs,
+            self.verbose,
         )
         if not as_baseline:
-            warn_if_empty(choice.fit, choice.problem, (grids[0] is None, grids[1] is None))
+            warn_if_empty(choice.fitted, grids)
         self._fitted = build_model(choice, prepared)
         return self
 

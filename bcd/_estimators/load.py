@@ -2,7 +2,7 @@
 
 import os
 
-from .._model.storage import read_model
+from .._model.archive import Refusal, open_archive
 from .auto import BlockCholeskyAuto
 from .cv import BlockCholeskyCV
 from .fixed import BlockCholesky
@@ -36,10 +36,7 @@ def load(
     >>> bcd.load("model.npz").n_features_in_
     15
     """
-    name, params, model = read_model(path)
-    try:
-        estimator = _ESTIMATORS[name](**params)
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: unknown estimator or parameter: {error}.") from None
-    estimator._fitted = model
-    return estimator
+    with open_archive(path) as archive:
+        if (name := archive.header["estimator"]) not in _ESTIMATORS:
+            raise Refusal(f"is damaged: unknown estimator or parameter: {name!r}")
+        return _ESTIMATORS[name]._restore(archive)

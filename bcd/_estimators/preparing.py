@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._common.arrays import Floats
 from .._common.errors import warn
 from .._inputs.arguments import check_choice, check_integer, check_n_jobs, check_number
-from .._inputs.groups import Grouping, describe_columns, resolve_groups
+from .._inputs.groups import Grouping, resolve_groups
 from .._inputs.matrices import check_covariance, check_weights
 from .._inputs.tables import check_scales, warn_if_covariance
 from .._inputs.weighting import check_weighted_table
@@ -48,9 +48,10 @@ def prepare_table(
     is_auto: bool = False,
     derives: bool = False,
 ) -> Prepared:
-    """Only Auto sets a constant column aside, and does without EM.
+    """Check a table and the parameters, and return the problem that they pose.
 
-    An estimator that `derives` copies lets them fill each other's holes.
+    Only Auto sets a constant column aside, and does without EM. If the estimator `derives` copies
+    from their originals, they fill each other's holes.
     """
     _check_params(params)
     remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
@@ -62,7 +63,7 @@ def prepare_table(
     _check_left_out(prepared, is_auto)
     prepared = prepared if is_auto else for_em(prepared)
     if (seldom := np.greater(prepared.widening, 1)).any():
-        names = describe_columns(np.sort(grouping.order[seldom]), grouping.labels)
+        names = grouping.describe(seldom)
         warn(
             f"Seen in few rows: {names}. Little can be known of such a column, so it has higher "
             "penalties and wider bands."
@@ -71,7 +72,7 @@ def prepare_table(
 
 
 def prepare_rows(sample: Sample, grouping: Grouping, params: Params, derives: bool) -> Prepared:
-    """The same for checked values, always without the constant columns, and not yet for EM."""
+    """Return the problem of checked rows, without the constant columns, and not yet for EM."""
     with limit_blas(count_threads(params["n_jobs"])):
         sample = pool_copies(sample, grouping.bounds) if derives and sample.has_holes else sample
         design = sample.design(not params["assume_centered"], params["bandwidth"] is not None)
@@ -83,6 +84,7 @@ def prepare_rows(sample: Sample, grouping: Grouping, params: Params, derives: bo
 
 
 def for_em(prepared: Prepared) -> Prepared:
+    """Return the same, set up for EM if there are holes."""
     if prepared.sample is None or not prepared.sample.has_holes:
         return prepared
     require_room_for_em(len(prepared.sample.order))
@@ -90,6 +92,7 @@ def for_em(prepared: Prepared) -> Prepared:
 
 
 def prepare_covariance(S: ArrayLike, n_samples: float, params: Params) -> Prepared:
+    """Check a covariance matrix and the parameters, and return the problem that they pose."""
     _check_params(params)
     if check_number(n_samples, "n_samples") < 2:
         raise ValueError(f"n_samples must be at least 2; got {n_samples!r}.")
@@ -114,16 +117,17 @@ def _check_params(params: Params) -> None:
 
 
 def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
+    """Refuse constant and empty columns, or warn of them if they are to be set aside."""
     grouping, flat = prepared.grouping, np.ones(len(prepared.location), dtype=bool)
     flat[prepared.problem.layout.columns] = False
     if not flat.any():
         return
     if not set_aside:
         if (empty := np.isnan(prepared.location)).any():
-            names = describe_columns(np.sort(grouping.order[empty]), grouping.labels)
+            names = grouping.describe(empty)
             raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
         if (unknown := np.isinf(prepared.widening)).any():
-            names = describe_columns(np.sort(grouping.order[unknown]), grouping.labels)
+            names = grouping.describe(unknown)
             raise ValueError(
                 f"X has only one value in {names}, which is nearly always missing. Drop it, or use "
                 "BlockCholeskyAuto."
@@ -132,7 +136,7 @@ def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
     if flat.all():
         raise ValueError("Every column of X is constant or wholly missing.")
     if (flat := flat & np.isfinite(prepared.widening)).any():  # the others are named as seldom seen
-        names = describe_columns(np.sort(grouping.order[flat]), grouping.labels)
+        names = grouping.describe(flat)
         warn(f"Set aside as constant or wholly missing: {names}.")
 
 

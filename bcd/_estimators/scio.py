@@ -10,13 +10,13 @@ from .._kernels import solver
 from .._parallel.threads import Team
 from .._search.axes import GivenAxis, OpenAxis
 from .._search.path import IN_SAMPLE_STEPS, Point, Surface, search_path
-from .._search.saturation import SATURATION
+from .._search.scoring import SATURATION
 
 _TOL, _SMALLEST_ALPHA = 1e-8, 1e-7
 
 
 def scio_columns(emp_cov: Floats, alpha: float, team: Team) -> Floats | None:
-    """Row k minimises β' S β / 2 - β_k + alpha |β|. None if some row has no minimum."""
+    """Return as row k the minimiser of β' S β / 2 - β_k + alpha |β|; None if a row has none."""
     columns = np.zeros_like(emp_cov)
     solved = solver.solve_scio_columns(
         emp_cov, np.full(len(emp_cov), alpha), columns, _TOL, team.stop
@@ -31,7 +31,7 @@ def symmetrise(columns: Floats) -> Floats:
 
 
 def choose_alpha(emp_cov: Floats, n_samples: int, team: Team) -> float | None:
-    """The penalty with the lowest BIC among those whose estimate is positive definite."""
+    """Return the penalty with the lowest BIC among those whose estimate is positive definite."""
     scores: dict[float, float] = {}
     price = np.log(n_samples) / n_samples
 

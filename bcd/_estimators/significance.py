@@ -12,10 +12,12 @@ from scipy.stats import false_discovery_control
 from .._common.arrays import Floats, Ints
 from .._common.singles import inner_products
 from .._model.derived import Derived
-from .._model.record import Model
+from .._model.model import Model
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.filling import Filling
+from .._search.rounds import refit
+from .._solver.design import Design
 from .._solver.overlap import seen_patterns
 from .._solver.trimming import decompose, trim_design
 from .base import Estimator
@@ -63,66 +65,84 @@ def significance(
 
 
 def tested_edges(model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None) -> pd.DataFrame:
-    """The same, in the order of `edges()`."""
+    """Return the table of `significance`, in the order of `edges()`."""
     sparse = sparse_part_of(model)
     prepared = prepare_again(model, X, sample_weight, "significance")
     derived, (places, correlations) = find_derived(model, prepared), sparse.ranked_links()
-    with limit_blas(count_threads(model.n_jobs)):
-        z = _z_scores(model._model, prepared, derived, places, correlations)
-    edges, p = sparse.label_links(places, correlations), int(np.sum(~sparse.distribution.aside))
+    z = np.zeros(len(correlations))
+    if len(z) and len(prepared.problem.layout.columns):
+        design = _design(model._model, prepared, derived, model.n_jobs)
+        with limit_blas(count_threads(model.n_jobs)):
+            z = _z_scores(sparse, prepared, design, derived, places, correlations)
+    edges, p = sparse.label_links(places, correlations), int(np.sum(~sparse.gaussian.aside))
     return edges.assign(z=z, q_value=_q_values(z, p * (p - 1) // 2))
 
 
 def _z_scores(
-    model: Model, prepared: Prepared, derived: Sequence[Derived], places: Ints, correlations: Floats
+    model: Model,
+    prepared: Prepared,
+    design: Design,
+    derived: Sequence[Derived],
+    places: Ints,
+    correlations: Floats,
 ) -> Floats:
-    """Given its copy, a column depends on nothing else. So the others are tested without those."""
-    z, p = np.zeros(len(correlations)), model.distribution.p
-    columns, parts = prepared.problem.layout.columns, _in_free_columns(derived, p)
-    if not (len(z) and len(columns)):
-        return z
+    """Return the z of each edge of a sparse model.
+
+    Given its copy, a column depends on nothing else. So edges are tested without copies and totals.
+    """
+    z, parts = np.zeros(len(correlations)), _in_free_columns(derived, model.gaussian.p)
     # A copy stands for its original, and a total for no one column.
     originals = np.where(np.diff(parts.indptr) == 1, parts.indices[parts.indptr[:-1]], -1)
     signs = np.sign(parts.data[parts.indptr[:-1]])[places].prod(axis=0)
     rows = np.append(prepared.problem.layout.row_at, -1)[originals[places]]
     is_tested = (rows.min(axis=0) >= 0) & (rows[0] != rows[1])
 
-    sparse, pairs, spread = model.sparse, rows[:, is_tested], parts[:, columns]
-    to_user = spread[model.grouping.rank]  # the edges have already had Ω built in that order
-    precision = csr_array(to_user.T @ model.sparse_part.sparse_precision @ to_user)
+    sparse, pairs, spread = (
+        model.gaussian,
+        rows[:, is_tested],
+        parts[:, prepared.problem.layout.columns],
+    )
+    precision = csr_array(spread.T @ model.precision_in_group_order @ spread)
     whitener = sparse.whitener @ spread  # it and Θ can be far sparser than their product
-    residuals = whitener.T @ (sparse.theta @ (whitener @ _variables(model, prepared, derived)))
+    residuals = whitener.T @ (sparse.theta @ (whitener @ (design.rows * design.scale[:, None])))
     correlation = _debiased_correlations(precision, residuals, pairs)
     z[is_tested] = signs[is_tested] * correlation * np.sqrt(_count_rows(model, prepared, pairs))
 
-    relations = {(part, own.place) for own in derived for part in own.parts.tolist()}
+    relations = {(part, column.place) for column in derived for part in column.parts.tolist()}
     is_exact = pd.MultiIndex.from_arrays(places).isin(relations) if relations else False
     return np.where(is_exact, np.copysign(np.inf, correlations), z)
 
 
 def _in_free_columns(derived: Sequence[Derived], p: int) -> csr_array:
-    """A row for each variable, with its slopes on those that are not derived."""
+    """Return a row for each column, with its slopes on the columns that are not derived."""
     slopes = eye_array(p, format="lil")
-    for own in derived:
-        slopes[[own.place]] = csr_array(own.slopes[None]) @ slopes[own.parts].tocsr()
+    for column in derived:
+        slopes[[column.place]] = csr_array(column.slopes[None]) @ slopes[column.parts].tocsr()
     return csr_array(slopes)
 
 
-def _variables(model: Model, prepared: Prepared, derived: Sequence[Derived]) -> Floats:
-    """Rows whose products are the covariance of the table, as filled and trimmed."""
-    design, sample, trim = prepared.problem.design, prepared.sample, model.recipe.trim
+def _design(
+    model: Model, prepared: Prepared, derived: Sequence[Derived], n_jobs: int | None
+) -> Design:
+    """Return the table as the sparse part was fitted to it: filled, and trimmed of its factors."""
+    problem, sample, trim = prepared.problem, prepared.sample, model.candidate.trim
+    design, whole = problem.design, model.part_of or model.gaussian
     assert sample is not None
-    if sample.has_holes:
-        filling = Filling(sample, prepared.problem, derived)
-        filling.redraw(model.distribution, tol=0)
-        design = filling.design()
-    if model.has_factors:
-        design = trim_design(design, decompose(design.rows, trim.n_factors), trim).design
-    return design.rows * design.scale[:, None]
+    # A sparse part that was saved by itself has lost the factors, which the holes depend on.
+    if sample.has_holes and trim.n_factors and not whole.has_factors:
+        return refit(problem, sample, model.candidate, derived, n_jobs).problem.design
+    with limit_blas(count_threads(n_jobs)):
+        if sample.has_holes:
+            filling = Filling(sample, problem, derived)
+            filling.redraw(whole, tol=0)
+            design = filling.design()
+        if trim.n_factors:
+            design = trim_design(design, decompose(design.rows, trim.n_factors), trim).design
+    return design
 
 
 def _debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) -> Floats:
-    """Liu's estimate of each pair's partial correlation, which is free of the penalty's bias.
+    """Return Liu's estimate of each pair's partial correlation, free of the penalty's bias.
 
     `residuals` is Ω times the variables, and is overwritten.
     """
@@ -138,19 +158,19 @@ def _debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints)
 
 
 def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats:
-    """Those that have both cells, less what the factors and many links use up."""
+    """Return the rows that have both cells of each pair, less what factors and links use up."""
     design, sample = prepared.problem.design, prepared.sample
     assert sample is not None
-    n = max(design.n_samples - model.recipe.trim.n_factors, 1)
+    n = max(design.n_samples - model.candidate.trim.n_factors, 1)
     links = _count_links(model)[prepared.problem.layout.columns][pairs].max(axis=0)
     counts = np.clip(n - _ROWS_PER_LINK * (links - _FREE_LINKS * n), _LEAST_SHARE * n, n)
     return counts * _products(seen_patterns(sample), pairs) if sample.has_holes else counts
 
 
 def _count_links(model: Model) -> Ints:
-    """Of each column, in the matrices that the penalties made sparse."""
-    links, theta = model.sparse.coef, model.sparse.solvable_theta
-    if model.recipe.last.penalty == "convex":
+    """Return each column's number of links, in the matrices that the penalties made sparse."""
+    links, theta = model.gaussian.coef, model.gaussian.solvable_theta
+    if model.candidate.last.penalty == "convex":
         units = diags_array(theta.diagonal() ** -0.5)
         links = abs(units @ (theta @ links) @ units) > _ROUNDING
     links = links != 0
@@ -158,18 +178,18 @@ def _count_links(model: Model) -> Ints:
 
 
 def _products(rows: np.ndarray, pairs: Ints) -> Floats:
-    """A panel of rows meets all its partners at once, as neighbours share most of theirs."""
+    """Return the inner product of each pair of rows, by panels, since neighbours share partners."""
     order, products = np.argsort(pairs[0], kind="stable"), np.empty(pairs.shape[1])
     firsts = range(0, len(rows), _PANEL)
     panels = np.split(order, np.searchsorted(pairs[0, order], firsts[1:]))
-    for first, own in zip(firsts, panels, strict=True):
-        partners, places = np.unique(pairs[1, own], return_inverse=True)
+    for first, panel in zip(firsts, panels, strict=True):
+        partners, places = np.unique(pairs[1, panel], return_inverse=True)
         block = inner_products(rows[first : first + _PANEL], rows[partners])
-        products[own] = block[pairs[0, own] - first, places]
+        products[panel] = block[pairs[0, panel] - first, places]
     return products
 
 
 def _q_values(z: Floats, n_pairs: int) -> Floats:
-    """Benjamini and Hochberg's, where every pair that is no edge has a p-value of 1."""
+    """Return Benjamini and Hochberg's q-values, where a pair that is no edge has p = 1."""
     among_edges = false_discovery_control(2 * ndtr(-np.abs(z)))
     return np.minimum(among_edges * n_pairs / max(len(z), 1), 1)

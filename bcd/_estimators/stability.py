@@ -5,17 +5,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from .._common.candidate import Candidate
 from .._common.errors import DegenerateFitError, warn
 from .._inputs.arguments import Seed, check_integer, check_seed
 from .._model.derived import Derived
-from .._search.auto import first_guess
-from .._search.filling import Filling
-from .._search.outcome import Choice
-from .._search.rounds import fit_filled, guess_model
-from .._solver.passes import Recipe, fit_recipe
+from .._model.matrices import sparse_precision
+from .._search.assembly import assemble
+from .._search.rounds import refit
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .._solver.solution import Solution
 from .base import Estimator
 from .preparing import for_em
 from .refitting import find_derived, prepare_again, sparse_part_of
@@ -60,7 +58,7 @@ def stability(
     """
     fitted = sparse_part_of(model)
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
-    edges, recipe = fitted.edges(), fitted.recipe
+    edges, candidate = fitted.edges(), fitted.candidate
     prepared = prepare_again(model, X, sample_weight, "stability")
     # Auto does without EM. Only its record has the penalty, and its `sparse_part_` shares that.
     if fitted.search_results is None or "penalty" not in fitted.search_results:
@@ -72,7 +70,7 @@ def stability(
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
         half = prepared.sample.take(np.sort(rng.permutation(n)[: n // 2]))
-        if refitted := _refit(whole.on_sample(half), half, recipe, derived, n_jobs):
+        if refitted := _refit(whole.on_sample(half), half, candidate, derived, n_jobs):
             precision, violation = refitted
             counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0
             n_fitted, n_unfinished = n_fitted + 1, n_unfinished + (violation > model.tol)
@@ -88,22 +86,15 @@ def stability(
 
 
 def _refit(
-    problem: Problem, half: Sample, recipe: Recipe, derived: list[Derived], n_jobs: int | None
+    problem: Problem, half: Sample, candidate: Candidate, derived: list[Derived], n_jobs: int | None
 ) -> tuple[csr_array, float] | None:
-    """The sparse part's Ω in group order, and its violation. A constant column has no edges."""
-    varying = np.flatnonzero(problem.design.scale > 0)
+    """Return the sparse part's Ω for a half, and its violation; or None if it has no solution."""
+    varying = np.flatnonzero(problem.design.scale > 0)  # a constant column has no edges
     if len(varying) == 0:
         return None
-    problem = problem.select(varying).unlinking([own.place for own in derived])
-    if (half := half.select(varying)).has_holes and problem.incomplete is None:
-        lowest = min(own.lambda2 for own in recipe.passes)
-        filling = Filling(half, problem, derived)
-        if model := guess_model(problem, half, first_guess(problem, *recipe.trim, lowest), n_jobs):
-            filling.redraw(model)
-        fit, problem, _ = fit_filled(filling, recipe, n_jobs)
-    else:
-        fit, problem, _ = fit_recipe(problem, recipe, n_jobs)
-    if not isinstance(fit, Solution):
+    fitted = refit(problem.select(varying), half.select(varying), candidate, derived, n_jobs)
+    if fitted.failure:
         return None
-    sparse = Choice(fit, problem, recipe, derived=derived).distribution()
-    return sparse.sparse_precision(), fit.violation
+    derived = [column for column in derived if column.is_among(fitted.problem.layout.row_at)]
+    sparse = assemble(fitted, derived=derived).without_factors()
+    return sparse_precision(sparse), fitted.whole.violation

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common.arrays import Ints
+from .._common.arrays import Ints, Mask
 
 GroupsArgument = None | str | Iterable[int] | Iterable[str] | Mapping[Any, Any]
 
@@ -35,6 +35,10 @@ class Grouping:
     def as_dict(self) -> dict[Hashable, Ints]:
         return dict(zip(self.names, np.split(self.order.copy(), self.bounds[1:-1]), strict=True))
 
+    def describe(self, places: Ints | Mask) -> str:
+        """Name the columns at these places in group order."""
+        return describe_columns(np.sort(self.order[places]), self.labels)
+
     def describe_group_at(self, place: int) -> str:
         """Name the group that holds this place in group order."""
         group = int(np.searchsorted(self.bounds, place, side="right")) - 1
@@ -54,6 +58,17 @@ def label_key(label: Hashable) -> str:
     return str(label.item() if isinstance(label, np.number) else label)
 
 
+def positions_by_name(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int] | None:
+    """Return where each label is among the names, or None unless they are the same set."""
+    names = list(names)
+    for wanted, given in ((labels, names), (map(label_key, labels), map(label_key, names))):
+        known = {name: i for i, name in enumerate(given)}
+        found = [known.get(label, -1) for label in wanted]
+        if len(names) == len(labels) and -1 not in found:
+            return found
+    return None
+
+
 def list_some(names: Sequence[Any]) -> str:
     shown = ", ".join(map(repr, names[:5]))
     return shown if len(names) <= 5 else f"{shown} and {len(names) - 5:,} more"
@@ -68,12 +83,10 @@ def resolve_groups(groups: GroupsArgument, p: int, labels: Sequence[Hashable] | 
     elif isinstance(groups, Mapping):
         return _from_mapping(groups, p, labels)
     elif _is_ordered_collection(groups):
-        if (
-            isinstance(groups, pd.Series)
-            and labels is not None
-            and set(groups.index) == set(labels)
+        if isinstance(groups, pd.Series) and (
+            found := positions_by_name(groups.index, labels or ())
         ):
-            groups = groups.loc[list(labels)]
+            groups = groups.iloc[found]
         items: list[Any] = list(groups)
         if all(_is_integer(item) for item in items):
             return _from_sizes([int(size) for size in items], p, labels)
@@ -120,6 +133,8 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
     known: dict[Hashable, int] = {label: i for i, label in enumerate(labels or ())}
     if not any(_is_integer(label) for label in known):
         known.update({i: i for i in range(p)})
+    # A saved model has only the text of a label such as a Period.
+    by_text = {label_key(label): i for label, i in known.items() if not _is_integer(label)}
 
     owners: dict[int, Hashable] = {}
     sizes = []
@@ -130,14 +145,15 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
             raise ValueError(f"groups: group {name!r} is empty.")
         for column in members:
             usable = isinstance(column, Hashable) and not isinstance(column, bool | np.bool_)
-            if not usable or column not in known:
+            at = known.get(column, by_text.get(label_key(column))) if usable else None
+            if at is None:
                 raise ValueError(f"groups: group {name!r} lists {column!r}, which is no column.")
-            if known[column] in owners:
+            if at in owners:
                 raise ValueError(
-                    f"groups: {describe_columns([known[column]], labels)} is in group "
-                    f"{owners[known[column]]!r} and again in group {name!r}."
+                    f"groups: {describe_columns([at], labels)} is in group {owners[at]!r} and "
+                    f"again in group {name!r}."
                 )
-            owners[known[column]] = name
+            owners[at] = name
         sizes.append(len(members))
     if len(owners) < p:
         left_out = [i for i in range(p) if i not in owners]

@@ -10,7 +10,7 @@ from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import run_cancellable
 from .._solver.design import Covariance
-from .groups import describe_columns
+from .groups import describe_columns, positions_by_name
 from .tables import as_pandas, check_scales, check_table, in_range
 
 # Of correlations. Six decimals, or single precision, leave errors of about this size.
@@ -90,13 +90,20 @@ def with_row_labels(matrix: Any) -> Any:
     return frame.set_axis(frame.columns) if is_bare else frame
 
 
+def match_by_name(matrix: Any, name: str, labels: Sequence[Hashable] | None) -> Any:
+    """Put a DataFrame's rows and columns in the order of `labels`; leave an array as it is."""
+    matrix = with_row_labels(matrix)
+    if not isinstance(matrix, pd.DataFrame) or labels is None:
+        return matrix
+    rows, columns = (positions_by_name(axis, labels) for axis in matrix.axes)
+    if rows is None or columns is None:
+        raise ValueError(f"The rows and columns of {name} must have the data's column names.")
+    return matrix.iloc[rows, columns]
+
+
 def check_weights(weights: Any, name: str, p: int, labels: Sequence[Hashable] | None) -> Floats:
     """A symmetric p x p matrix of numbers from 0 to infinity. A DataFrame is matched by name."""
-    weights = with_row_labels(weights)
-    if isinstance(weights, pd.DataFrame) and labels is not None:
-        if set(weights.columns) != set(labels) or set(weights.index) != set(labels):
-            raise ValueError(f"The rows and columns of {name} must have the data's column names.")
-        weights = weights.loc[labels, labels]
+    weights = match_by_name(weights, name, labels)
     try:
         matrix = np.asarray(weights, dtype=np.float64)
     except (TypeError, ValueError):

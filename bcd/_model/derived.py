@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from .._common.arrays import Floats, Ints
-from .sparse import SparseGaussian
+from .gaussian import Gaussian
 
 
 class Derived(NamedTuple):
-    """x[place] = intercept + slopes @ x[parts], give or take `noise`. Parts come earlier."""
+    """x[place] = intercept + slopes @ x[parts], give or take `noise`. The parts come earlier."""
 
     place: int
     parts: Ints
@@ -20,28 +20,31 @@ class Derived(NamedTuple):
     noise: float
 
     def is_among(self, row_at: Ints) -> bool:
-        """Whether a design has it and its parts; `row_at` is -1 for a column that it lacks."""
+        """Return whether a design has the column and its parts. `row_at` is -1 for any it lacks."""
         return bool(row_at[[self.place, *self.parts]].min() >= 0)
 
 
-def derive(fitted: SparseGaussian, columns: Sequence[Derived]) -> SparseGaussian:
-    """The others keep their distribution, given the groups before theirs.
+def derive(fitted: Gaussian, columns: Sequence[Derived]) -> Gaussian:
+    """Return the Gaussian in which these columns, given in order, follow from their parts.
 
-    The columns must be in order, and have no entry in A, nor in Θ off its diagonal, in their rows.
+    They must have no links in their rows of A and Θ. Every other column keeps its distribution
+    given the groups before its own.
     """
     if not columns:
         return fitted
-    mean, precisions, p = fitted.mean.copy(), fitted.theta.diagonal(), fitted.p
-    for own in columns:
-        mean[own.place] = own.intercept + own.slopes @ mean[own.parts]
-        precisions[own.place] = own.noise**-2
-    places = np.repeat([own.place for own in columns], [len(own.parts) for own in columns])
-    parts = np.concatenate([own.parts for own in columns])
-    slopes = np.concatenate([own.slopes for own in columns])
+    p, precisions = fitted.p, fitted.theta.diagonal()
+    mean, loadings = fitted.mean.copy(), fitted.loadings.copy()
+    for column in columns:
+        mean[column.place] = column.intercept + column.slopes @ mean[column.parts]
+        loadings[column.place] = column.slopes @ loadings[column.parts]
+        precisions[column.place] = column.noise**-2
+    places = np.concatenate([np.full(len(column.parts), column.place) for column in columns])
+    parts = np.concatenate([column.parts for column in columns])
+    slopes = np.concatenate([column.slopes for column in columns])
     same_group = np.equal(*np.searchsorted(fitted.bounds, [places, parts], side="right"))
     within, across = (
-        csr_array((slopes[own], (places[own], parts[own])), shape=(p, p))
-        for own in (same_group, ~same_group)
+        csr_array((slopes[chosen], (places[chosen], parts[chosen])), shape=(p, p))
+        for chosen in (same_group, ~same_group)
     )
     # A column takes over the regressions of its parts in its own group, which may be derived too.
     coef = inherited = fitted.coef + across
@@ -50,4 +53,6 @@ def derive(fitted: SparseGaussian, columns: Sequence[Derived]) -> SparseGaussian
     relations = eye_array(p) - within
     theta = fitted.theta - diags_array(fitted.theta.diagonal()) + diags_array(precisions)
     theta = relations.T @ theta @ relations
-    return SparseGaussian(mean, csr_array(coef), csr_array((theta + theta.T) / 2), fitted.bounds)
+    return Gaussian(
+        mean, csr_array(coef), csr_array((theta + theta.T) / 2), fitted.bounds, loadings
+    )

@@ -7,22 +7,21 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky
 from scipy.sparse import csc_array
 
 from .._common.arrays import Floats, Ints, Mask
 from .._common.memory import require_memory
-from .._solver.layout import gather_groups
-from .._solver.patterns import rows_by_pattern
-from .factor_model import Distribution, parts_of
-
-_STEP_SIZE = 96  # small groups share a step up to this many variables
+from .._common.partitions import gather_groups, rows_by_pattern
+from .algebra import solve_lower
+from .gaussian import Gaussian
+from .kalman import STEP_SIZE
 
 
 class _Step(NamedTuple):
-    """x[own] = unwhitener @ (links @ x[used] + B f + noise), where B = (I - A) L."""
+    """A few groups: x[columns] = unwhitener @ (links @ x[used] + B f + noise)."""
 
-    own: slice
+    columns: slice
     used: Ints
     links: csc_array
     unwhitener: Floats
@@ -30,43 +29,45 @@ class _Step(NamedTuple):
     covariance: Floats  # of unwhitener @ noise
 
 
-def filter_holes(whole: Distribution, centred: Floats) -> Floats:
-    """A row for each of the centred rows, and a column for each group."""
-    steps = _make_steps(whole)
-    last_use = np.zeros(whole.p, dtype=int)
+def filter_holes(gaussian: Gaussian, centred: Floats) -> Floats:
+    """Return the distances of a centred table, with a column for each group."""
+    steps = _make_steps(gaussian)
+    last_use = np.zeros(gaussian.p, dtype=int)
     for number, step in enumerate(steps):
         last_use[step.used] = number
     squares = np.zeros(centred.shape)
-    for rows, holes in rows_by_pattern(np.isnan(centred) | whole.aside):
+    for rows, holes in rows_by_pattern(np.isnan(centred) | gaussian.aside):
         squares[rows] = _whiten(steps, last_use, holes, centred[rows].T).T ** 2
-    return np.add.reduceat(squares, whole.bounds[:-1], axis=1)
+    return np.add.reduceat(squares, gaussian.bounds[:-1], axis=1)
 
 
-def _make_steps(whole: Distribution) -> list[_Step]:
-    sparse, loadings = parts_of(whole)
-    cuts, steps = whole.bounds[gather_groups(whole.bounds, _STEP_SIZE)], []
+def _make_steps(gaussian: Gaussian) -> list[_Step]:
+    cuts, steps = gaussian.bounds[gather_groups(gaussian.bounds, STEP_SIZE)], []
     what = f"Splitting distances among groups of up to {np.diff(cuts).max():,} columns"
     require_memory(48 * np.sum(np.diff(cuts) ** 2.0), what, "Fill the holes first, with impute.")
-    for own in (slice(first, end) for first, end in pairwise(cuts)):
-        whitener = sparse.whitener[own]
-        used = np.unique(whitener.indices[whitener.indices < own.start])
-        identity = np.eye(own.stop - own.start)
-        unwhitener = solve_triangular(whitener[:, own].toarray(), identity, lower=True)
-        root = cholesky(sparse.solvable_theta[own, own].toarray(), lower=True)
-        spread = solve_triangular(root, unwhitener.T, lower=True)
-        links, on_factors = csc_array(-whitener[:, used]), unwhitener @ (whitener @ loadings)
-        steps.append(_Step(own, used, links, unwhitener, on_factors, spread.T @ spread))
+    for span in (slice(first, end) for first, end in pairwise(cuts)):
+        whitener = gaussian.whitener[span]
+        used = np.unique(whitener.indices[whitener.indices < span.start])
+        identity = np.eye(span.stop - span.start)
+        unwhitener = solve_lower(whitener[:, span].toarray(), identity)
+        root = cholesky(gaussian.solvable_theta[span, span].toarray(), lower=True)
+        spread = solve_lower(root, unwhitener.T)
+        links, on_factors = (
+            csc_array(-whitener[:, used]),
+            unwhitener @ gaussian.noise_loadings[span],
+        )
+        steps.append(_Step(span, used, links, unwhitener, on_factors, spread.T @ spread))
     return steps
 
 
 def _whiten(steps: list[_Step], last_use: Ints, holes: Mask, values: Floats) -> Floats:
-    """Each observed cell's surprise given all before it. Arrays have a row for each variable."""
+    """Return each cell's standardised error given all before it, with a row for each column."""
     rank, white = steps[0].on_factors.shape[1], np.zeros(values.shape)
     # `values` has the mean of each hole in the state, and `spread` is the state's covariance.
     factors, live, spread = np.zeros((rank, values.shape[1])), np.empty(0, dtype=int), np.eye(rank)
     for number, step in enumerate(steps):
-        places = np.arange(step.own.start, step.own.stop)
-        seen, new = ~holes[step.own], holes[step.own] & (last_use[step.own] > number)
+        places = np.arange(step.columns.start, step.columns.stop)
+        seen, new = ~holes[step.columns], holes[step.columns] & (last_use[step.columns] > number)
         _, among_used, among_live = np.intersect1d(step.used, live, True, return_indices=True)
         inputs = np.append(np.arange(rank), rank + among_live)
         on_holes = step.unwhitener @ step.links[:, among_used].toarray()
@@ -84,8 +85,7 @@ def _whiten(steps: list[_Step], last_use: Ints, holes: Mask, values: Floats) -> 
         if seen.any():
             root = cholesky(covariance[np.ix_(seen, seen)], lower=True, check_finite=False)
             known = np.hstack([values[places[seen]] - mean[seen], cross[seen]])
-            known = solve_triangular(root, known, lower=True, check_finite=False)
-            surprise, gain = np.hsplit(known, [values.shape[1]])
+            surprise, gain = np.hsplit(solve_lower(root, known), [values.shape[1]])
             white[places[seen]], move = surprise, gain.T @ surprise
             factors, values[live] = factors + move[:rank], values[live] + move[rank:]
             spread -= gain.T @ gain

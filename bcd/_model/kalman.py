@@ -1,76 +1,92 @@
-"""The Kalman filter whose state is the common factors, and which sees one group after another.
+"""Forecasts of each group of a complete row from the earlier groups, by a Kalman filter.
 
-With e = (I - A) x and B = (I - A) L, group g shows e_g = B_g f + noise of precision Θ_g, where the
-factors f are standard normal. Arrays have a row for each variable, and a column for each
-observation or factor.
+Its state is the factors f. With the noise e = T x and B = T L, group g shows e_g = B_g f plus an
+error of precision Θ_g. Arrays have a row for each column of the table.
 """
 
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, cholesky
 from scipy.sparse import csr_array
 
 from .._common.arrays import Floats, Ints
-from .._solver.layout import gather_groups
-from .solves import paired_sums
+from .._common.partitions import gather_groups
+from .._parallel.threads import Team
+from .algebra import invert_sparse, paired_sums, solve_lower
+from .gaussian import Gaussian
 
-# Small groups share a step up to this many variables, as each step factors a rank x rank matrix.
-_STEP_SIZE = 96
+STEP_SIZE = 96  # small groups share a step up to this many columns, since each step has a cost
 
 
 class Filtered(NamedTuple):
-    errors: Floats  # of each variable's forecast from the earlier groups
-    distances: Floats  # a row for each group: its squared distance given the earlier ones
+    errors: Floats  # of each column's forecast from the earlier groups
+    distances: Floats  # a row for each group: its squared Mahalanobis distance given those
     log_det: float  # what the factors add to log det Σ
-    variances: Floats  # what they add to that of each error, if it is wanted
+    variances: Floats  # what they add to the variance of each error; empty unless asked for
+
+
+def step_errors(gaussian: Gaussian, centred: Floats, team: Team) -> tuple[Floats, Floats]:
+    """Return the forecast errors and their variances, which are NaN if there is no memory."""
+    theta, bounds = gaussian.solvable_theta, gaussian.bounds
+    variances = np.empty(gaussian.p)
+    for first, end in pairwise(bounds[gather_groups(bounds, 4 * STEP_SIZE)]):
+        inverse = invert_sparse(theta[first:end, first:end], np.inf, team)
+        variances[first:end] = np.nan if inverse is None else inverse.variances
+    noise = gaussian.whitener @ centred
+    if not gaussian.has_factors:
+        return noise, variances
+    filtered = filter_groups(noise, gaussian.noise_loadings, theta, bounds, with_variances=True)
+    return filtered.errors, variances + filtered.variances
 
 
 def filter_groups(
     noise: Floats, loadings: Floats, theta: csr_array, bounds: Ints, with_variances: bool = False
 ) -> Filtered:
-    """`noise` is e and `loadings` is B. Θ must be positive definite."""
-    rank, weighted = loadings.shape[1], theta @ loadings
+    """Run the filter on e = `noise` with B = `loadings`. Θ must be positive definite."""
+    rank, variances = loadings.shape[1], np.zeros(len(noise) * with_variances)
+    if rank == 0:
+        return Filtered(noise, np.add.reduceat(noise * (theta @ noise), bounds[:-1]), 0, variances)
+    weighted = theta @ loadings
     errors, distances = np.empty_like(noise), np.empty((len(bounds) - 1, noise.shape[1]))
-    variances = np.empty(len(noise) * with_variances)
-    # Given the steps so far, f has the mean `state` and the precision `information` = root root'.
-    state, information, root = np.zeros((rank, noise.shape[1])), np.eye(rank), np.eye(rank)
-    for first, end in pairwise(gather_groups(bounds, _STEP_SIZE)):
-        own = slice(bounds[first], bounds[end])
-        surprise, before = noise[own] - loadings[own] @ state, root
-        block = theta if len(surprise) == len(noise) else theta[own, own]
-        information += loadings[own].T @ weighted[own]
-        root = cholesky(information, lower=True, check_finite=False)
-        move = cho_solve((root, True), weighted[own].T @ surprise, check_finite=False)
+    # Given the steps so far, f has the mean `state`, and `precision` = root @ root.T.
+    state, precision, root = np.zeros((rank, noise.shape[1])), np.eye(rank), np.eye(rank)
+    for first, end in pairwise(gather_groups(bounds, STEP_SIZE)):
+        step = slice(bounds[first], bounds[end])
+        surprise, root_before = noise[step] - loadings[step] @ state, root
+        block = theta if len(surprise) == len(noise) else theta[step, step]
+        precision += loadings[step].T @ weighted[step]
+        root = cholesky(precision, lower=True, check_finite=False)
+        move = cho_solve((root, True), weighted[step].T @ surprise, check_finite=False)
         state += move
         if with_variances or end - first > 1:
-            spread = solve_triangular(before, loadings[own].T, lower=True, check_finite=False)
+            spread = solve_lower(root_before, loadings[step].T)
         if end - first == 1:
             # A sum of two squares, where Woodbury's difference would cancel.
-            left, moved = surprise - loadings[own] @ move, before.T @ move
-            errors[own] = surprise
+            left, moved = surprise - loadings[step] @ move, root_before.T @ move
+            errors[step] = surprise
             distances[first] = paired_sums(left, block @ left) + paired_sums(moved, moved)
             if with_variances:
-                variances[own] = paired_sums(spread, spread)
+                variances[step] = paired_sums(spread, spread)
         else:
             # Unlike one with pivots, this inverse does not depend on the units.
             factor = cho_factor(block.toarray(), check_finite=False)
             of_noise = cho_solve(factor, np.eye(len(surprise)), check_finite=False)
             inner = bounds[first : end + 1] - bounds[first]
             split = _split_by_group(surprise, of_noise + spread.T @ spread, inner)
-            errors[own], distances[first:end] = split[:2]
+            errors[step], distances[first:end] = split[:2]
             if with_variances:
-                variances[own] = split[2] - of_noise.diagonal()
+                variances[step] = split[2] - of_noise.diagonal()
     return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()), variances)
 
 
 def _split_by_group(
     surprise: Floats, covariance: Floats, bounds: Ints
 ) -> tuple[Floats, Floats, Floats]:
-    """The errors given the earlier groups, each group's distance, and the errors' variances."""
+    """Return the errors, distances and error variances of the groups that share a step."""
     root = cholesky(covariance, lower=True, check_finite=False)
-    white = solve_triangular(root, surprise, lower=True, check_finite=False)
+    white = solve_lower(root, surprise)
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     root *= groups[:, None] == groups
     return root @ white, np.add.reduceat(white**2, bounds[:-1]), paired_sums(root.T, root.T)

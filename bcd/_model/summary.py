@@ -1,35 +1,36 @@
 """A fitted model in a few lines of text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import triu
 
-from .._inputs.groups import describe_columns
-from .record import Model
-from .skill_summary import describe_skill
+from .._common.arrays import Floats
+from .._inputs.groups import list_some
+from .matrices import sparse_precision
+from .model import Model
+from .validation import Validation
 
-_MOST_SIZES, _MOST_GROUPS = 12, 60
+_MOST_SIZES, _MOST_GROUPS, _MOST_SPANS = 12, 60, 5  # to list
+# Chance gives this mean R², and this share of the mean's absolute error, in a few dozen rows.
+_NO_SKILL, _NO_GAIN = 0.02, 0.95
 
 
 def summarise(model: Model, method: str, tol: float) -> str:
-    """`method` says how the penalties were chosen."""
-    grouping, certificate, last = model.grouping, model.certificate, model.recipe.last
-    sizes, aside = grouping.sizes, model.distribution.aside
-    shown = ", ".join(map(str, sizes[:_MOST_SIZES])) + ", ..." * (len(sizes) > _MOST_SIZES)
-    lines = [f"groups: {len(sizes):,}, of size {sizes[0] if np.ptp(sizes) == 0 else shown}"]
-    lines += _list_groups(model)
-    if aside.any():
-        lines.append(
-            f"set aside: {describe_columns(np.sort(grouping.order[aside]), grouping.labels)}"
-        )
+    """Return the summary. `method` says how the penalties were chosen."""
+    gaussian, certificate, last = model.gaussian, model.certificate, model.candidate.last
+    lines = _list_groups(model)
+    if gaussian.aside.any():
+        lines.append(f"set aside: {model.grouping.describe(gaussian.aside)}")
     if len(model.derived):
-        names = describe_columns(np.sort(grouping.order[model.derived]), grouping.labels)
+        names = model.grouping.describe(model.derived)
         lines.append(f"exact copies or totals, which follow from their parts: {names}")
     if model.validation is not None:
-        lines += describe_skill(model, model.validation)
-    if model.has_factors:
+        lines += _describe_skill(model, model.validation)
+    if gaussian.has_factors:
         lines.append(
-            f"common factors: {model.recipe.trim.n_factors}, in loadings of rank "
-            f"{model.loadings.shape[1]}; the lines below are about the sparse part"
+            f"common factors: {model.candidate.trim.n_factors}, in loadings of rank "
+            f"{gaussian.loadings.shape[1]}; the lines below are about the sparse part"
         )
     weights = f", {last.reweighting} weights" if last.reweighting else ""
     lines.append(
@@ -45,24 +46,59 @@ def summarise(model: Model, method: str, tol: float) -> str:
 
 
 def _list_groups(model: Model) -> list[str]:
-    grouping = model.grouping
-    names = model.column_index()[grouping.order]
-    ends = zip(
-        grouping.names, names[grouping.bounds[:-1]], names[grouping.bounds[1:] - 1], strict=True
-    )
-    lines = [f"  {name}: {a}" + f" to {b}" * (a != b) for name, a, b in ends]
-    return lines if len(lines) <= _MOST_GROUPS else [*lines[:3], "  ...", *lines[-3:]]
+    sizes, bounds = model.grouping.sizes, model.grouping.bounds
+    shown = ", ".join(map(str, sizes[:_MOST_SIZES])) + ", ..." * (len(sizes) > _MOST_SIZES)
+    firsts, lasts = model.labels_at(bounds[:-1]), model.labels_at(bounds[1:] - 1)
+    lines = [
+        f"  {name}: {first}" + f" to {last}" * (first != last)
+        for name, first, last in zip(model.grouping.names, firsts, lasts, strict=True)
+    ]
+    lines = lines if len(lines) <= _MOST_GROUPS else [*lines[:3], "  ...", *lines[-3:]]
+    return [f"groups: {len(sizes):,}, of size {sizes[0] if np.ptp(sizes) == 0 else shown}", *lines]
 
 
 def _count_edges(model: Model, is_graph: bool) -> list[str]:
-    links, p = (
-        triu(model.sparse.sparse_precision(), 1, format="coo"),
-        np.sum(~model.distribution.aside),
-    )
+    links = triu(sparse_precision(model.gaussian.without_factors()), 1, format="coo")
     source, target = np.searchsorted(model.grouping.bounds, [links.row, links.col], side="right")
-    within = int(np.sum(source == target))
+    within, p = int(np.sum(source == target)), np.sum(~model.gaussian.aside)
     lines = [f"edges: {links.nnz:,} ({within:,} within groups, {links.nnz - within:,} across)"]
     if links.nnz == p * (p - 1) // 2 > 3:
         remedy = "" if is_graph else "try goal='graph' (--select graph), and "
         lines.append(f"  Every pair is linked. For a graph, {remedy}keep the significant edges.")
+    return lines
+
+
+def _describe_skill(model: Model, validation: Validation) -> list[str]:
+    bounds, names = model.grouping.bounds, model.grouping.names
+    r2, mae, coverage, mae_of_mean = validation.skill.T
+    is_scored = np.isfinite(r2)
+    scored = (np.flatnonzero(np.logical_or.reduceat(is_scored, bounds[:-1])[1:]) + 1).tolist()
+    if not scored:
+        return ["forecast skill: not measured, as no group was scored after the first"]
+
+    def mean(values: Floats, first: int, last: int) -> float:
+        values = values[bounds[first] : bounds[last + 1]]
+        return float(np.mean(values[np.isfinite(values)])) if np.isfinite(values).any() else np.nan
+
+    def describe(groups: Sequence[int]) -> str:
+        return f"group{'s' * (len(groups) > 1)} {list_some([names[group] for group in groups])}"
+
+    n_columns, n_scored = np.sum(~model.gaussian.aside), is_scored.sum()
+    share = f" and {n_scored:,} of the {n_columns:,} columns" if n_scored < n_columns else ""
+    lines = [f"forecast skill from earlier groups, on {validation.n_rows:,} held-out rows{share}:"]
+    for span in np.array_split(scored, min(len(scored), _MOST_SPANS)):
+        name = f"{names[span[0]]}" + f" to {names[span[-1]]}" * (len(span) > 1)
+        skill, covered = mean(r2, span[0], span[-1]), mean(coverage, span[0], span[-1])
+        lines.append(f"  {name}: R² {skill:z.2f}, and the 95% bands cover {covered:.0%}")
+
+    low = [group for group in scored if mean(r2, group, group) < _NO_SKILL]
+    ratios = mae / np.where(is_scored, mae_of_mean, np.nan)
+    if poor := [group for group in low if mean(ratios, group, group) > _NO_GAIN]:
+        which = "every group" if len(poor) == len(scored) > 1 else describe(poor)
+        lines.append(f"  The forecasts of {which} are no better than the mean.")
+    if spoilt := sorted(set(low) - set(poor)):
+        lines.append(
+            f"  The forecasts of {describe(spoilt)} beat the mean in absolute error, but some are "
+            "far off. Look for outliers."
+        )
     return lines

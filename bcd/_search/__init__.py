@@ -1,6 +1,7 @@
-"""The choice of penalties, weights and factors.
+"""The choice of penalties, weights and factors, and the fit of what is chosen.
 
-What is tried, and when that stops, is all in `path.py` for IC and CV, and in `auto.py` for Auto.
-Both ask `trials.py` for scores, which has whatever is lacking fitted and scored. `choice.py`
-runs a search from its folds to the final fit.
+`selection.py` runs a search from its folds to the final fit, and is the place to start reading.
+A search (`auto.py`, or `path.py` for IC and CV) sees only candidates and their results, which it
+gets from `evaluator.py`. Behind that, `replicates.py` has each candidate fitted (`fitting.py`) and
+scored (`scoring.py`). `assembly.py` turns a fit into a Gaussian.
 """

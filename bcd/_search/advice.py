@@ -4,12 +4,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._common.arrays import Floats
+from .._common.candidate import Pass
 from .._common.errors import warn
-from .._inputs.groups import describe_columns
-from .._model.record import Model
+from .._model.model import Model
 from .._solver.problem import Problem
 from .._solver.solution import Solution
-from .axes import strongest_predictors
+from .axes import Grids, strongest_predictors
+from .fitting import Fitted
 
 # Predictors are neglected if this share of columns has a clear one, but few of those use any.
 _MANY, _FEW, _CHANCE = 0.5, 0.25, 1e-4
@@ -17,16 +18,30 @@ _MANY, _FEW, _CHANCE = 0.5, 0.25, 1e-4
 _AUTOCORRELATED, _GROWTH, _FEWEST_ROWS = 0.65, 1.5, 30
 
 
-def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool]) -> None:
-    """A grid that the user gives may be meant to leave the fit empty."""
-    p = len(fit.noise_scale)
-    if open_axes[0] and (count := _count_neglected(fit, problem)):
+def warn_if_on_edge(chosen: Pass, grids: Grids) -> None:
+    """Warn if a chosen penalty is the first or the last of the user's grid."""
+    for name, grid in zip(("lambda1", "lambda2"), grids, strict=True):
+        value = getattr(chosen, name)
+        if grid is not None and len(grid) > 1 and value in (grid[0], grid[-1]) and value > 0:
+            edge, beyond = ("upper", "larger") if value == grid[0] else ("lower", "smaller")
+            warn(
+                f"The best {name}, {value:g}, is on the {edge} edge of {name}s; a {beyond} one "
+                f"may be better. Extend the grid, or leave {name}s=None."
+            )
+
+
+def warn_if_empty(fitted: Fitted, grids: Grids) -> None:
+    """Warn if A or the whole graph is empty, unless the user's grid may be meant to leave it so."""
+    fit, problem, p = fitted.whole, fitted.problem, fitted.whole.end
+    if grids[0] is None and (count := _count_neglected(fit, problem)):
         warn(
             f"The chosen model leaves A {'nearly ' if fit.coef.nnz else ''}empty, though earlier "
             f"groups clearly predict {count:,} columns, so its forecasts are little more than "
             "the mean. To forecast, use BlockCholeskyAuto (--select predict)."
         )
-    elif all(open_axes) and problem.unlinked is None and fit.coef.nnz + fit.theta.nnz == p > 1:
+    elif (
+        grids == (None, None) and problem.unlinked is None and fit.coef.nnz + fit.theta.nnz == p > 1
+    ):
         warn(
             f"The chosen graph is empty: in {problem.design.n_samples:,.0f} rows, no edge pays its "
             "way. If you expect edges, try BlockCholeskyAuto(goal='graph') (--select graph), "
@@ -35,6 +50,7 @@ def warn_if_empty(fit: Solution, problem: Problem, open_axes: tuple[bool, bool])
 
 
 def _count_neglected(fit: Solution, problem: Problem) -> int:
+    """Return how many columns have a clear predictor, if many have and few use any; else 0."""
     later, using = problem.layout.until > problem.layout.since, np.diff(fit.coef_rows.indptr) > 0
     freedom = problem.design.rank - 1
     if using.sum() >= _FEW * later.sum() or freedom < 1:
@@ -51,22 +67,22 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 
 
 def warn_if_unsupported(model: Model, problem: Problem) -> None:
-    """A and Θ never link two columns that are never seen together, but Ω can."""
+    """Warn of edges of Ω between columns that are never observed together."""
     if problem.overlap is None:
         return
     places, _ = model.sparse_part.ranked_links()
     unseen = np.isinf(problem.overlap.at(*problem.layout.row_at[places]))
     if unseen.any():
-        first = model.grouping.order[places[:, unseen.argmax()]]
+        first = places[:, unseen.argmax()]
         warn(
             f"{unseen.sum():,} of the edges join columns that are never seen together, such as "
-            f"{describe_columns(first, model.grouping.labels)}. They arise only because both "
+            f"{model.grouping.describe(first)}. They arise only because both "
             "predict a later group, and the data cannot test them."
         )
 
 
 def warn_if_autocorrelated(X: Floats) -> None:
-    """Shuffled folds then hold out rows whose neighbours are in training."""
+    """Warn if each row is like the one before, since shuffled folds then train on neighbours."""
     sample = X[:, np.isnan(X).mean(axis=0) < 0.5]
     sample = np.where(np.isnan(sample), np.nanmean(sample, axis=0), sample)
     variance = sample.var(axis=0)

@@ -15,18 +15,20 @@ from .._solver.layout import Batch
 from .._solver.pairs import strongest_pair
 from .._solver.problem import Problem
 
-_RATIOS = (2.0, 3.0)
-_PANEL = 4096
+Grids = tuple[list[float] | None, list[float] | None]  # the user's λ1s and λ2s
+
+_RATIOS = (2.0, 3.0)  # of one whole step along λ1 and λ2
+_PANEL = 4096  # columns at a time
 # Single precision finds the top of an axis; this lifts it clear of the rounding.
 _HEADROOM = 1.001
-_HIGHEST_POSITION = -3
+_HIGHEST_POSITION = -3  # a fold may need more than the whole table to be empty
 # In units of correlation. A smaller penalty only fits rounding, and cannot be certified.
 _SMALLEST_PENALTY = 1e-7
 
 
 @dataclass(frozen=True)
 class GivenAxis:
-    """Values from the largest down. All are tried, and no others."""
+    """Given values, from the largest down. All are tried, and no others. See `OpenAxis`."""
 
     values: Sequence[float]
     by_user: bool = True
@@ -66,12 +68,15 @@ class OpenAxis:
         return round(math.log(self.top / value, self.ratio), 9)
 
     def opening(self) -> Sequence[float]:
+        """Return the positions to try first."""
         return [0]
 
     def following(self, position: float, offsets: Iterable[float]) -> Sequence[float]:
+        """Return the positions to try beside a step along the other axis."""
         return [position, *(near for near in self.below(position, offsets) if near >= 0)]
 
     def below(self, position: float, distances: Iterable[float]) -> Sequence[float]:
+        """Return the positions at these distances below one, if they are on the axis."""
         lowest = self.position(self.bottom)
         return [
             position + distance
@@ -93,7 +98,7 @@ def make_axes(
     floor: float,
     n_jobs: int | None,
 ) -> tuple[Axis, Axis]:
-    """An open axis of λ2 ends at the floor."""
+    """Return the axes of λ1 and λ2. Unless its values are given, the second ends at `floor`."""
     penalty, scale = problem.penalty, problem.design.scale
     rooted, linear = penalty.on_coef(1, scale)
     heaviest = (
@@ -124,25 +129,25 @@ def _largest_ratios(sizes: Floats, weights: Floats, allowed: Mask) -> Floats:
 
 
 def strongest_predictors(problem: Problem, batch: Batch, weights: Floats) -> Floats:
-    """For each row, the largest correlation with a predictor, over that one's weight."""
-    since, until = problem.layout.since[batch.rows, None], problem.layout.until[batch.rows, None]
+    """Return each row's largest correlation with a predictor, divided by that one's weight."""
+    since, allowed = problem.layout.since[batch.first], problem.layout.predictor_mask(batch)
     rows, strongest = problem.design.single_rows, np.zeros(batch.size)
     for start in range(0, weights.shape[1], _PANEL):
-        panel = weights[:, start : start + _PANEL]
-        first = int(since[0, 0]) + start
-        columns = np.arange(first, first + panel.shape[1])
-        sizes = np.abs(inner_products(rows[batch.rows], rows[first : first + len(columns)]))
-        ratios = _largest_ratios(sizes, panel, (since <= columns) & (columns < until))
+        panel, first = weights[:, start : start + _PANEL], since + start
+        sizes = np.abs(inner_products(rows[batch.rows], rows[first : first + panel.shape[1]]))
+        ratios = _largest_ratios(sizes, panel, allowed[:, start : start + _PANEL])
         strongest = np.maximum(strongest, ratios)
     return strongest
 
 
 def _top_lambda1(problem: Problem, batch: Batch) -> float:
-    pull = problem.penalty.emptying_lambda1(problem.design.scale[batch.rows])
-    return float(np.max(pull * strongest_predictors(problem, batch, problem.coef_weights(batch))))
+    """Return a λ1 that leaves a batch's rows of A empty."""
+    unit = problem.penalty.emptying_lambda1(problem.design.scale[batch.rows])
+    return float(np.max(unit * strongest_predictors(problem, batch, problem.coef_weights(batch))))
 
 
 def _top_lambda2(problem: Problem, batch: Batch, n_jobs: int | None) -> float:
+    """Return a λ2 that leaves a batch's Θ diagonal."""
     if batch.size > _PANEL:  # it is one group
         scan = partial(strongest_pair, GroupSource(problem, batch))
         return run_cancellable(scan, count_threads(n_jobs))

@@ -1,117 +1,120 @@
-"""All that Auto's search does otherwise when cells are missing: it fills its folds first.
+"""Auto's folds for a table with holes, which are filled before the search.
 
-A fold is filled from a *guess*, a model that has seen none of the rows which that fold holds out.
+A fold is filled from a *guess*: a model that has seen none of the rows which that fold holds out.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from .._common.arrays import Ints
+from .._common.candidate import Candidate
+from .._model.derived import Derived
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
-from .._solver.passes import Recipe
+from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .criteria import Loss, held_out_criterion
-from .filling import Filling, Source
+from .filling import Filling, TrainingRows
 from .folds import Fold, Split
-from .goals import Goal
+from .plan import Goal
 from .redundancy import informative_columns
 from .rounds import guess_model
 
 _NARROW_FOLDS = 3  # each has a guess of its own
-# In a wide table a guess is dear, so folds share one for as long as this share of the rows is left
+# In a wide table a guess is slow, so folds share one for as long as this share of the rows is left
 # to it. The first folds choose the model; the later ones only settle its c and ρ.
 _FIRST_SHARE, _LATER_SHARE = 0.55, 0.35
 # Where more is missing, a wide table's noisy holes favour the convex penalty for no gain, and each
 # of its rounds takes several times as long.
 _MOST_MISSING_FOR_CONVEX = 0.01
 # Filled folds favour what is like the guess. Where more is missing, a search of one fold gives a
-# narrow table a better one; without that, a graph has twice the false edges.
+# narrow table a better guess; without that, a graph has twice the false edges.
 _MOST_MISSING_FOR_FIRST_GUESS = 0.15
 
 
-def share_guesses(splits: Sequence[Split], sample: Sample, is_wide: bool) -> list[list[Split]]:
-    """The splits to use, in runs that share a guess."""
-    if not is_wide:
-        return [[split] for split in splits[:_NARROW_FOLDS]]
-    runs = [[splits[0]]]
-    for split in splits[1:]:
-        least = len(sample.counted) * (_FIRST_SHARE if len(runs) == 1 else _LATER_SHARE)
-        if len(_common_rows([*runs[-1], split], sample)) >= least:
-            runs[-1].append(split)
-        else:
-            runs.append([split])
-    # A third fold is not worth a guess of its own.
-    return runs[:-1] if len(splits) > 2 and len(runs[-1]) == 1 else runs
+class FoldFiller:
+    """It fills the folds of `splits`, which may be fewer than it was given."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        problem: Problem,
+        derived: Sequence[Derived],
+        splits: Sequence[Split],
+        is_sampled: bool,
+        n_jobs: int | None,
+    ) -> None:
+        self._sample, self._problem, self._derived = sample, problem, derived
+        self._is_sampled, self._n_jobs = is_sampled, n_jobs
+        self._runs = self._share_guesses(splits)
+        self.splits = [split for run in self._runs for split in run]
+        self.needs_second_guess = (
+            not is_sampled and sample.missing_share > _MOST_MISSING_FOR_FIRST_GUESS
+        )
+
+    def adapt(self, goal: Goal) -> Goal:
+        """Return the goal without the penalties that are not worth trying on these folds."""
+        is_slow = self._is_sampled and self._sample.missing_share > _MOST_MISSING_FOR_CONVEX
+        return replace(goal, penalties=goal.penalties[:1]) if is_slow else goal
+
+    def fill(self, folds: Sequence[Fold], guess: Candidate) -> tuple[list[Fold], Filling]:
+        """Return these first folds without holes, and the table as the first guess fills it."""
+        filled: list[Fold] = []
+        for run in self._runs:
+            table = self._fill_table(self._common_rows(run), guess)
+            if not filled:
+                first = table
+            with limit_blas(count_threads(self._n_jobs)):
+                filled += [
+                    _filled(*pair, table) for pair in zip(folds[len(filled) :], run, strict=False)
+                ]
+            if len(filled) == len(folds):
+                break
+        return filled, first
+
+    def _share_guesses(self, splits: Sequence[Split]) -> list[list[Split]]:
+        """Return the splits to use, in runs that share a guess."""
+        if not self._is_sampled:
+            return [[split] for split in splits[:_NARROW_FOLDS]]
+        runs = [[splits[0]]]
+        for split in splits[1:]:
+            least = len(self._sample.counted) * (_FIRST_SHARE if len(runs) == 1 else _LATER_SHARE)
+            if len(self._common_rows([*runs[-1], split])) >= least:
+                runs[-1].append(split)
+            else:
+                runs.append([split])
+        # A third fold is not worth a guess of its own.
+        return runs[:-1] if len(splits) > 2 and len(runs[-1]) == 1 else runs
+
+    def _common_rows(self, splits: Sequence[Split]) -> Ints:
+        """Return the rows of positive weight on which all these splits train."""
+        return reduce(np.intersect1d, (train for train, _ in splits), self._sample.counted)
+
+    def _fill_table(self, rows: Ints, guess: Candidate) -> Filling:
+        """Return the whole table, filled from a guess that is fitted to these rows alone."""
+        table, sample = Filling(self._sample, self._problem, self._derived), self._sample.take(rows)
+        with limit_blas(n_threads := count_threads(self._n_jobs)):
+            problem = self._problem.on_sample(sample)
+            kept = informative_columns(problem, sample)
+        if len(kept) == 0:
+            return table
+        guess = guess.scaled(math.sqrt(self._problem.design.n_samples / problem.design.n_samples))
+        if model := guess_model(problem.select(kept), sample.select(kept), guess, self._n_jobs):
+            with limit_blas(n_threads):
+                table.redraw(model, TrainingRows(rows, problem.design.scale))
+        return table
 
 
-def goal_with_holes(goal: Goal, sample: Sample, is_wide: bool) -> Goal:
-    is_dear = is_wide and sample.missing_share > _MOST_MISSING_FOR_CONVEX
-    return replace(goal, penalties=goal.penalties[:1]) if is_dear else goal
-
-
-def needs_second_guess(sample: Sample, is_wide: bool) -> bool:
-    return not is_wide and sample.missing_share > _MOST_MISSING_FOR_FIRST_GUESS
-
-
-def fill_folds(
-    folds: Sequence[Fold],
-    new_filling: Callable[[], Filling],
-    loss: Loss,
-    n_jobs: int | None,
-    runs: Sequence[list[Split]],
-    guess: Recipe,
-) -> tuple[list[Fold], Filling]:
-    """The folds of these runs without holes, and the whole table as the first run fills it.
-
-    `folds` must start with those of the runs' splits, in the same order.
-    """
-    filled: list[Fold] = []
-    for run in runs:
-        table = new_filling()
-        _fill_from_rows(table, _common_rows(run, table.sample), guess, n_jobs)
-        with limit_blas(count_threads(n_jobs)):
-            for split in run:
-                filled.append(_filled(folds[len(filled)], split, table, loss))
-        if run is runs[0]:
-            first = table
-    return filled, first
-
-
-def _fill_from_rows(table: Filling, rows: Ints, guess: Recipe, n_jobs: int | None) -> None:
-    sample = table.sample.take(rows)
-    with limit_blas(count_threads(n_jobs)):
-        problem = table.problem.on_sample(sample)
-        kept = informative_columns(problem, sample)
-    if len(kept) == 0:
-        return
-    guess = guess.scaled(math.sqrt(table.problem.design.n_samples / problem.design.n_samples))
-    if (model := guess_model(problem.select(kept), sample.select(kept), guess, n_jobs)) is not None:
-        with limit_blas(count_threads(n_jobs)):
-            table.redraw(model, Source(rows, problem.design.scale))
-
-
-def _filled(fold: Fold, split: Split, table: Filling, loss: Loss) -> Fold:
+def _filled(fold: Fold, split: Split, table: Filling) -> Fold:
+    """Return the fold with the table's draws in its training rows and its held-out rows."""
     train, test = (rows[np.isin(rows, table.sample.counted)] for rows in split)
     sample = table.sample.select(table.problem.layout.row_at[fold.problem.layout.columns])
     design = table.part(train, sample.take(train), fold.problem).design()
     unfilled = sample.take(test)
     held_out = table.part(test, unfilled, fold.problem, most_draws=1).rows()
     complete_first = np.argsort(np.isnan(unfilled.ordered).any(axis=1), kind="stable")
-    return fold._replace(
-        problem=replace(fold.problem, design=design),
-        criterion=held_out_criterion(design, held_out, loss),
-        held_out=held_out,
-        filled_at=np.argsort(complete_first),
-    )
-
-
-def _common_rows(splits: Sequence[Split], sample: Sample) -> Ints:
-    """Those with any weight on which all of them train."""
-    rows = sample.counted
-    for train, _ in splits:
-        rows = np.intersect1d(rows, train)
-    return rows
+    problem = replace(fold.problem, design=design)
+    return replace(fold, problem=problem, held_out=held_out, filled_at=np.argsort(complete_first))

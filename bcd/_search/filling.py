@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Floats, Ints, Mask
-from .._model.completion import Completed, Query, complete
+from .._model.conditional import Conditional, Query, condition
 from .._model.derived import Derived
-from .._model.factor_model import Distribution, parts_of
-from .._model.precision import Precision
+from .._model.gaussian import Gaussian
 from .._solver.design import Design
 from .._solver.problem import Problem
 from .._solver.sample import Sample
@@ -33,7 +32,7 @@ _OVERSTATEMENT, _PRIOR_ROWS, _CALIBRATING_ROWS = 1.5, 2, 1000
 _WIDEST, _FARTHEST, _USUAL_LARGEST = 1.2, 2, 2
 
 
-class Source(NamedTuple):
+class TrainingRows(NamedTuple):
     """The rows to which a model was fitted, and each column's observed deviation in them."""
 
     rows: Ints
@@ -53,9 +52,9 @@ class Filling:
         derived: Sequence[Derived] = (),
         most_draws: float = math.inf,
     ) -> None:
-        """The problem's design is the sample's, with the means in its holes."""
+        """Start from a problem whose design is the sample's, with the means in its holes."""
         self.sample, self.problem = sample, problem
-        self._derived = [own for own in derived if own.is_among(problem.layout.row_at)]
+        self._derived = [column for column in derived if column.is_among(problem.layout.row_at)]
         n, p, missing = len(sample.counted), len(sample.order), np.isnan(sample.ordered)
         self._rows = np.intersect1d(np.flatnonzero(missing.any(axis=1)), sample.counted)
         self._missing = missing[self._rows]
@@ -75,24 +74,24 @@ class Filling:
         self._is_drawn = np.zeros(len(self._places), dtype=bool)  # from a model
 
     def redraw(
-        self, model: Distribution, source: Source | None = None, tol: float = _SOLVE_TOL
+        self, model: Gaussian, source: TrainingRows | None = None, tol: float = _SOLVE_TOL
     ) -> float:
-        """The model has all the table's columns, and lacks the relations of the derived ones.
+        """Draw the holes from a model of all the table's columns, and return how far they moved.
 
-        Holes in a column that it sets aside stay as they are. If it was fitted to only some rows,
-        no other has any say in another row's draws. Returns the holes' squared move over their
-        variance, as a mean over all cells.
+        That is their squared move over their variance, as a mean over all cells. Holes in a column
+        that the model sets aside stay as they are. If it was fitted only to a `source` of rows, no
+        other row has a say in another's draws.
         """
         if not len(self._rows):
             return 0
-        source = source or Source(self._rows, self.problem.design.scale)
+        source = source or TrainingRows(self._rows, self.problem.design.scale)
         table = np.zeros((len(self._rows), model.p))
         table[:, self.problem.layout.columns] = self.sample.take(self._rows).ordered
         columns = self.problem.layout.columns[self._places]
         centred, mean, drawn = model.centre(table), model.mean[columns], ~model.aside[columns]
         guess = np.where(self._is_drawn, self._means - mean, 0)[drawn]
         query = Query(normals=self._normals[:, drawn], guess=guess, tol=tol)
-        found = complete(model, centred, query)
+        found = condition(model, centred, query)
         is_source, before = np.isin(self._rows, source.rows), self._variances()
         farthest = self._farthest(centred[:, self.problem.layout.columns], source.scale)[drawn]
         shrinkage = _calibrate(model, centred, found, np.flatnonzero(is_source))[columns[drawn]]
@@ -113,7 +112,7 @@ class Filling:
     def part(
         self, rows: Ints, sample: Sample, problem: Problem, most_draws: float = math.inf
     ) -> "Filling":
-        """That of a sample of these rows, and of some columns, with the draws made here."""
+        """Return the filling of a sample of these rows and some columns, with the same draws."""
         part = Filling(sample, problem, (), min(most_draws, len(self._normals)))
         places = np.searchsorted(self._cells(self._rows), part._cells(rows[part._rows]))
         drawn = self._is_drawn[places]
@@ -122,11 +121,11 @@ class Filling:
         return part
 
     def lengthen_move(self, factor: float) -> None:
-        """That of the means in the last `redraw`. Call it at most once after each."""
+        """Move the means `factor` times as far as the last `redraw` did. Call it only once."""
         self._means = self._last_means + factor * (self._means - self._last_means)
 
     def design(self) -> Design:
-        """Its `n_samples` is the sample's."""
+        """Return the design of the table as it is filled."""
         values, problem = self.sample.ordered, self.problem
         values[self._rows[self._owners], self._places] = self._means
         filled = Sample(values, np.arange(values.shape[1]), self.sample.weights)
@@ -134,7 +133,7 @@ class Filling:
         return filled.design(problem.design.centred, banded, self._spread())
 
     def rows(self) -> Sample:
-        """Complete rows come first. Any other becomes two for each draw, which share its weight."""
+        """Return the complete rows, then each other as two for every draw, sharing its weight."""
         if not len(self._rows):
             return self.sample
         ordered, shares = self.sample.ordered, self.sample.shares
@@ -147,7 +146,7 @@ class Filling:
         return Sample(values, np.arange(values.shape[1]), weights)
 
     def _spread(self) -> Floats | None:
-        """Rows with the deviations' covariance. Those are independent, so several can be added."""
+        """Return rows with the deviations' covariance. Being independent, several can be added."""
         if not len(self._rows):
             return None
         n_draws, (n_holed, p) = len(self._normals), self._missing.shape
@@ -160,13 +159,13 @@ class Filling:
         return np.sqrt(self._variances() / np.where(found > 0, found, 1)) * spread
 
     def _farthest(self, centred: Floats, scale: Floats) -> Floats:
-        """How far from its column's mean each hole may be put, given the rest of its row."""
+        """Return how far from its column's mean each hole may be put, given the rest of its row."""
         sizes = np.abs(centred) / np.where(scale > 0, scale, np.inf)
         largest = np.fmax.reduce(sizes, axis=1, initial=_USUAL_LARGEST)
         return _FARTHEST * largest[self._owners] * scale[self._places]
 
     def _narrowing(self, counted_rows: Mask, scale: Floats) -> Floats:
-        """For each column, the factor that keeps these rows' draws from being too wide."""
+        """Return each column's factor that keeps the draws in these rows from being too wide."""
         counted = counted_rows[self._owners]
         squares = self._by_column(counted * np.mean(self._deviations**2, axis=0))
         allowed = self._by_column(counted.astype(float)) * (_WIDEST * scale) ** 2
@@ -175,48 +174,47 @@ class Filling:
         )
 
     def _variances(self) -> Floats:
-        """What the deviations add to each column's."""
+        """Return what the deviations add to each column's variance."""
         return self._by_column(np.mean(self._deviations**2, axis=0))
 
     def _derive(self, table: Floats) -> None:
-        """`table` has the holed rows in all the table's columns, and is overwritten."""
-        missing, centred = np.isnan(table), [own._replace(intercept=0) for own in self._derived]
+        """Make the holes of copies and totals follow their parts. `table` is overwritten."""
+        missing, centred = np.isnan(table), [d._replace(intercept=0) for d in self._derived]
         _follow_parts(table, missing, self._means, self._derived)
         for deviations in self._deviations:
             table.fill(0)
             _follow_parts(table, missing, deviations, centred)
 
     def _cells(self, holed_rows: Ints) -> Ints:
-        """Each hole's place in the whole table, given those of the rows that have any."""
+        """Return each hole's index in the whole table, given those of the rows that have any."""
         layout = self.problem.layout
         return holed_rows[self._owners] * int(layout.starts[-1]) + layout.columns[self._places]
 
     def _by_column(self, values: Floats | float) -> Floats:
-        """The sum over each one's holes, weighted by their rows' shares."""
+        """Return the sum over each column's holes, weighted by their rows' shares."""
         sums = np.bincount(self._places, self._shares * values, self._missing.shape[1])
         return sums.astype(float, copy=False)
 
 
 def _follow_parts(table: Floats, missing: Mask, holes: Floats, derived: Sequence[Derived]) -> None:
     table[missing] = holes
-    for own in derived:
-        rows = np.flatnonzero(missing[:, own.place])
-        table[rows, own.place] = own.intercept + table[np.ix_(rows, own.parts)] @ own.slopes
+    for place, parts, slopes, intercept, _ in derived:
+        rows = np.flatnonzero(missing[:, place])
+        table[rows, place] = intercept + table[np.ix_(rows, parts)] @ slopes
     holes[:] = table[missing]
 
 
-def _calibrate(model: Distribution, centred: Floats, found: Completed, rows: Ints) -> Floats:
-    """For each column, a factor of at most 1 on its deviations. `centred` is overwritten.
+def _calibrate(model: Gaussian, centred: Floats, found: Conditional, rows: Ints) -> Floats:
+    """Return a factor of at most 1 on each column's deviations. `centred` is overwritten.
 
     A penalised fit to a smooth table overstates its errors many times, and draws that wide would
     drown what the next fit is to find. So each observed cell is predicted from the rest of its row.
     """
-    precision, missing = Precision(*parts_of(model)), np.isnan(centred)
-    rows = rows[:: 1 + len(rows) // _CALIBRATING_ROWS]
+    missing, rows = np.isnan(centred), rows[:: 1 + len(rows) // _CALIBRATING_ROWS]
 
     def squared_errors() -> Floats:
-        pulls = precision.times(np.ascontiguousarray(centred[rows].T)) * ~missing[rows].T
-        return np.sum((pulls / np.sqrt(precision.diagonal)[:, None]) ** 2, axis=1)
+        products = model.precision_times(np.ascontiguousarray(centred[rows].T)) * ~missing[rows].T
+        return np.sum((products / np.sqrt(model.precision_diagonal)[:, None]) ** 2, axis=1)
 
     centred[missing] = found.means
     actual = squared_errors()

@@ -1,140 +1,218 @@
-"""Hands the fits that some trials lack to the workers, all at once."""
+"""The fit of a candidate to any problem: the whole table, a fold, or some columns of either."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
-import numpy as np
+from .._common.candidate import Candidate, Pass, Trim
+from .._parallel.threads import count_threads, map_on_threads
+from .._solver.layout import Batch
+from .._solver.penalties import PENALTIES
+from .._solver.problem import Problem, Stopping
+from .._solver.solution import Fit, NoSolution, Solution, join
+from .._solver.trimming import MOST_DIRECTIONS, Spectrum, Trimmed, decompose, trim_design
+from .._solver.workers import Answer, Request, solve_alone
 
-from .._parallel.threads import map_on_threads
-from .._solver.problem import Problem
-from .._solver.solution import Fit, NoSolution, Solution
-from .._solver.trimming import Trimmed
-from .._solver.workers import Progress, Request, Workers
-from .folds import Fold
-from .layers import Layer, Part
-from .problems import FoldProblems
-from .record import NOT_CONVERGED, TOO_SLOW, Trial
-
-Problems = dict[int, tuple[Problem, Trimmed | None]]  # by fold
-
-
-class Fitted(NamedTuple):
-    """A trial's fits in one layer, one for each of its parts."""
-
-    trial: Trial
-    layer: int
-    problems: Problems
-    fits: list[Fit]
-
-    @property
-    def solutions(self) -> list[Solution]:
-        return [fit for fit in self.fits if isinstance(fit, Solution)]
+# A held-out score, or a weight, settles long before the optimality conditions do.
+_LOOSEST_TOL, _TOL_PER_LAMBDA1, _ROUGH_EM_TOL = 0.02, 0.1, 0.015
+_POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
 
 
-class _Row(NamedTuple):
-    """Trials that lack a layer and differ only in λ2, and so share their problems and pilots."""
+@dataclass(frozen=True)
+class Fitted:
+    """A candidate's fit of some batches, or its failure."""
 
-    layer: int
-    trials: list[Trial]
-    problems: Problems
+    problem: Problem  # that of the last pass, with the stopping rule that it had
+    trimmed: Trimmed | None
+    solutions: Sequence[Solution]  # in the order of their columns; none after a failure
+    failure: NoSolution | None = None
+
+    @cached_property
+    def whole(self) -> Solution:
+        """The solutions as one. Columns that none of them covers are left without links."""
+        parts, end = [], 0
+        for part in self.solutions:
+            parts += [Solution.without_links(end, part.first)] * (end < part.first) + [part]
+            end = part.end
+        p = len(self.problem.layout.columns)
+        joined = join(parts + [Solution.without_links(end, p)] * (end < p))
+        assert isinstance(joined, Solution)
+        return joined
+
+
+@dataclass
+class _Design:
+    """A problem as one trim leaves it, and the penalised problems that were made from that."""
+
+    problem: Problem
+    trimmed: Trimmed | None = None
+    penalised: dict[Hashable, Problem] = field(default_factory=dict)
 
 
 class Fitter:
-    def __init__(
-        self,
-        folds: Sequence[Fold],
-        layers: Sequence[Layer],
-        workers: Workers,
-        n_threads: int,
-        progress: Progress,
-    ) -> None:
-        self._folds, self._layers, self._workers, self._progress = folds, layers, workers, progress
-        self._n_threads = n_threads
-        self.problems = [FoldProblems(fold.problem) for fold in folds]
+    """A problem, and what the candidates fitted to it have in common. It is not thread-safe.
+
+    They are fitted at `penalty_ratio` times their penalties. If it `remembers`, their solutions
+    are kept, for later passes to learn weights from.
+    """
+
+    def __init__(self, problem: Problem, penalty_ratio: float = 1, remembers: bool = False) -> None:
+        self.problem, self.penalty_ratio, self._remembers = problem, penalty_ratio, remembers
+        self.solutions: dict[Candidate, list[Solution]] = {}
         self.n_operations = 0.0  # of all fits so far
+        self._designs: dict[Trim, _Design] = {}  # the one used last is last
 
-    def fit(
-        self, trials: Sequence[Trial], depth: int, budget: float, known: Iterable[Trial]
-    ) -> list[Fitted]:
-        """A trial's source must have `depth` layers. Its own come in order, and set its status."""
-        rows = _arrange(trials, depth)
-        self._find_problems(rows)
-        # All are requested before any is solved, so a warm start does not depend on the timing.
-        requests = [
-            self._request(row, part, budget, known)
-            for row in rows
-            for part in self._layers[row.layer].parts
-        ]
-        results, fitted = self._workers.solve(requests), []
-        for row in rows:
-            by_part = [next(results) for _ in self._layers[row.layer].parts]
-            for trial, *fits in zip(row.trials, *by_part, strict=True):
-                fitted.append(Fitted(trial, row.layer, row.problems, fits))
-                self._set_status(fitted[-1], budget)
-            self._progress.update(len(row.trials))
-        return sorted(fitted, key=lambda own: own.layer)
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return decompose(self.problem.design.rows)
 
-    def _find_problems(self, rows: Sequence[_Row]) -> None:
-        """Fill in each row's `problems`, with a thread for each fold if there is any work in it."""
-        rows_of = defaultdict(list)
-        for row in rows:
-            for fold in {part.fold for part in self._layers[row.layer].parts}:
-                rows_of[fold].append(row)
+    def design(self, trim: Trim) -> _Design:
+        """Return the problem that the solver sees, but for its penalty. This is the design step."""
+        if (found := self._designs.pop(trim, None)) is None:
+            # Each is as large as the table, and a search compares only two at a time.
+            self._designs = dict(list(self._designs.items())[-1:])
+            found, design = _Design(self.problem), self.problem.design
+            if trim.n_factors:
+                is_many = trim.n_factors > MOST_DIRECTIONS
+                spectrum = decompose(design.rows, trim.n_factors) if is_many else self.spectrum
+                trimmed = trim_design(design, spectrum, trim)
+                found = _Design(replace(self.problem, design=trimmed.design, gram=None), trimmed)
+        self._designs[trim] = found
+        return found
 
-        def find(fold: int) -> None:
-            for layer, (trial, *_), problems in rows_of[fold]:
-                earlier = [source.fits[layer] for source in trial.sources]
-                problems[fold] = self.problems[fold].get(trial.recipe, earlier)
+    def free_designs(self) -> None:
+        """Free their memory. They are made again if they are needed."""
+        self._designs.clear()
 
-        if any(row.trials[0].source or row.trials[0].recipe.trim.n_factors for row in rows):
-            map_on_threads(find, list(rows_of), self._n_threads)
-        else:
-            for fold in rows_of:
-                find(fold)
+    def recall(self, candidate: Candidate) -> Fitted:
+        """Return all the batches that are remembered of a candidate, as one fit."""
+        design, parts = self.design(candidate.trim), self.solutions[candidate]
+        return Fitted(design.problem, design.trimmed, sorted(parts, key=lambda part: part.first))
 
-    def _request(self, row: _Row, part: Part, budget: float, known: Iterable[Trial]) -> Request:
-        (problem, _), first = row.problems[part.fold], row.trials[0]
-        ratio = self._folds[part.fold].penalty_ratio
-        return Request(
-            problem,
-            part.batches,
-            ratio * first.recipe.last.lambda1,
-            [ratio * trial.recipe.last.lambda2 for trial in row.trials],
-            replace(first.stopping, budget=budget / len(problem.layout.columns)),
-            _nearest_fit(first, row.layer, known) if problem.incomplete else None,
-        )
-
-    def _set_status(self, fitted: Fitted, budget: float) -> None:
-        trial, p = fitted.trial, max(len(own.layout.columns) for own, _ in fitted.problems.values())
-        for failure in fitted.fits:
-            if isinstance(failure, NoSolution):
-                trial.report_failure(failure)
-        for fit in fitted.solutions:
-            self.n_operations += fit.n_operations
-            trial.violation = max(trial.violation, fit.violation)
-            if trial.stopping.certify and fit.violation > trial.stopping.tol:
-                was_cut_short = fit.n_operations > budget / p * (fit.end - fit.first)
-                trial.report(TOO_SLOW if was_cut_short else NOT_CONVERGED)
+    def record(self, candidate: Candidate, fitted: Fitted) -> None:
+        self.n_operations += sum(part.n_operations for part in fitted.solutions)
+        if self._remembers and fitted.solutions:
+            self.solutions.setdefault(candidate, []).extend(fitted.solutions)
 
 
-def _arrange(trials: Sequence[Trial], depth: int) -> list[_Row]:
-    """The dearest go first, which evens out the finish."""
-    together = defaultdict(list)
-    for trial in sorted(trials, key=lambda own: (own.recipe.last.lambda1, own.recipe.last.lambda2)):
-        for layer in range(len(trial.scores), depth):
-            together[layer, trial.recipe.problem_key, trial.recipe.last.lambda1].append(trial)
-    return [_Row(layer, own, {}) for (layer, *_), own in together.items()]
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A candidate to fit to some batches of a fitter's problem."""
+
+    fitter: Fitter
+    candidate: Candidate
+    batches: Sequence[Batch]
+    rough: bool = False  # at a loose tolerance, as every pass but the last is anyway
+    budget: float = math.inf  # operations for each column
+    warm: Solution | None = None  # for EM to start from
+    bandwidth: int | None = None  # in place of the problem's
+
+    def known_source(self) -> Sequence[Solution] | None:
+        """Return the fit from which the last pass learns its weights, or None if it is to do."""
+        if len(self.candidate.passes) == 1:
+            return []
+        known = self.fitter.solutions.get(self.candidate.earlier, [])
+        if self.candidate.last.reweighting != "pooled":  # pooled weights serve all columns
+            firsts = {batch.first for batch in self.batches}
+            known = [part for part in known if part.first in firsts]
+        return known or None
+
+    def source(self) -> "Job":
+        """Return the job for that fit."""
+        batches, is_pooled = self.batches, self.candidate.last.reweighting == "pooled"
+        if is_pooled and sum(batch.size for batch in batches) > _POOLED_COLUMNS:
+            batches = self.fitter.problem.layout.sample(_POOLED_COLUMNS, _POOLED_COLUMNS // 2)
+        return replace(self, candidate=self.candidate.earlier, batches=batches, rough=True)
 
 
-def _nearest_fit(trial: Trial, layer: int, known: Iterable[Trial]) -> Solution | None:
-    """For EM to start from. It is of the same problem, and so in the same units."""
-    key, target = trial.recipe.problem_key, trial.recipe.last
+def fit_candidates(
+    jobs: Sequence[Job], solve: Callable[[Sequence[Request]], Iterator[Answer]], n_threads: int
+) -> Iterator[tuple[Job, Fitted]]:
+    """Fit each job's candidate, with any earlier pass that is not remembered.
 
-    def distance(own: Trial) -> float:
-        ratios = own.recipe.last.lambda1 / target.lambda1, own.recipe.last.lambda2 / target.lambda2
-        return float(np.abs(np.log(ratios)) @ [2, 1])
+    Jobs that differ only in λ2 share a pilot. `solve` is the workers', and `n_threads` is for the
+    design step.
+    """
+    sources = {job: job.known_source() for job in jobs}
+    to_do = {job.source(): job for job in jobs if sources[job] is None}
+    for source, fitted in fit_candidates(list(to_do), solve, n_threads) if to_do else ():
+        sources[to_do[source]] = fitted.solutions
+        if fitted.failure:
+            del sources[to_do[source]]
+            yield to_do[source], fitted
 
-    alike = [own for own in known if len(own.fits) > layer and own.recipe.problem_key == key]
-    return min(alike, key=distance).fits[layer][0] if alike else None
+    # Small penalties take longest, and starting with them evens out the finish.
+    by_pilot, by_fitter = defaultdict(list), defaultdict(list)
+    for job in sorted(sources, key=lambda job: job.candidate.last[-2:]):
+        by_pilot[job.fitter, id(job.batches), job.candidate.with_last(lambda2=None)].append(job)
+    for alike in by_pilot.values():
+        by_fitter[alike[0].fitter].append(alike[0])
+    posed: dict[Job, tuple[Problem, Trimmed | None]] = {}
+
+    def pose(jobs_of_fitter: list[Job]) -> None:
+        posed.update({job: _pose(job, sources[job] or []) for job in jobs_of_fitter})
+
+    is_work = any(job.candidate.trim.n_factors or sources[job] for job in sources)
+    map_on_threads(pose, list(by_fitter.values()), n_threads if is_work else 1)
+
+    requests = [_request(alike, posed[alike[0]][0]) for alike in by_pilot.values()]
+    for alike, request, answer in zip(by_pilot.values(), requests, solve(requests), strict=True):
+        problem, trimmed = replace(request.problem, stopping=request.stopping), posed[alike[0]][1]
+        for job, parts in zip(alike, answer, strict=True):
+            job.fitter.record(job.candidate, fitted := _as_fitted(problem, trimmed, parts))
+            yield job, fitted
+
+
+def fit_whole(
+    problem: Problem, candidate: Candidate, n_jobs: int | None, verbose: bool = False
+) -> Fitted:
+    """Fit a candidate to all the columns of a problem."""
+    job = Job(Fitter(problem), candidate, problem.layout.batches)
+    solve = partial(solve_alone, n_jobs=n_jobs, verbose=verbose)
+    ((_, fitted),) = fit_candidates([job], solve, count_threads(n_jobs))
+    return fitted
+
+
+def rough_stopping(problem: Problem, step: Pass) -> Stopping:
+    """Return a stopping rule that is tight enough for a score or for weights, and no more."""
+    stopping, penalty = problem.stopping, PENALTIES[step.penalty]
+    if problem.incomplete is not None:
+        return Stopping(max(stopping.tol, _ROUGH_EM_TOL), max_iter=1, certify=False)
+    if not penalty.has_pilot:  # only with a pilot is λ1 free of units, as tol is
+        return stopping
+    tol = penalty.strictness * min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * step.lambda1)
+    return replace(stopping, tol=max(stopping.tol, tol))
+
+
+def _pose(job: Job, source: Sequence[Solution]) -> tuple[Problem, Trimmed | None]:
+    """Return the problem of a job's last pass, with its penalty and its learned weights."""
+    design, (penalty, reweighting, *_) = job.fitter.design(job.candidate.trim), job.candidate.last
+    key = (
+        job.candidate.earlier,
+        penalty,
+        reweighting,
+        job.bandwidth,
+        *(part.first for part in source),
+    )
+    if key not in design.penalised:
+        problem = replace(design.problem, penalty=PENALTIES[penalty])
+        if job.bandwidth is not None:
+            problem = replace(problem, layout=replace(problem.layout, bandwidth=job.bandwidth))
+        design.penalised[key] = problem.reweighted(reweighting, source) if reweighting else problem
+    return design.penalised[key], design.trimmed
+
+
+def _request(alike: Sequence[Job], problem: Problem) -> Request:
+    job, ratio, last = alike[0], alike[0].fitter.penalty_ratio, alike[0].candidate.last
+    stopping = rough_stopping(problem, last) if job.rough else problem.stopping
+    stopping = replace(stopping, budget=min(stopping.budget, job.budget))
+    lambda2s = [ratio * other.candidate.last.lambda2 for other in alike]
+    return Request(problem, job.batches, ratio * last.lambda1, lambda2s, stopping, job.warm)
+
+
+def _as_fitted(problem: Problem, trimmed: Trimmed | None, parts: Sequence[Fit]) -> Fitted:
+    if failure := next((part for part in parts if isinstance(part, NoSolution)), None):
+        return Fitted(problem, trimmed, [], failure)
+    return Fitted(problem, trimmed, [part for part in parts if isinstance(part, Solution)])

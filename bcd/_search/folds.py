@@ -1,13 +1,15 @@
 """The folds of a cross-validation."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
-from .._common.arrays import Ints
+from .._common.arrays import Floats, Ints
 from .._common.errors import warn
 from .._inputs.arguments import check_integer
 from .._model.derived import Derived
@@ -16,8 +18,6 @@ from .._solver.problem import Problem, has_dense_room
 from .._solver.sample import Sample
 from .._solver.sparsity import lowest_searched_level
 from .advice import warn_if_autocorrelated
-from .criteria import Criterion, Loss
-from .holes import holes_of
 from .redundancy import split_redundant
 
 Split = tuple[Ints, Ints]
@@ -26,18 +26,26 @@ Split = tuple[Ints, Ints]
 _LIGHTEST = 1e-4
 
 
-class Fold(NamedTuple):
+@dataclass(frozen=True)
+class Fold:
+    """Training rows and held-out rows, without the constant, copied and total columns."""
+
     problem: Problem
-    criterion: Criterion
     held_out: Sample | None = None  # an information criterion has none
     weight: float = 1  # in the mean over the folds, where the weights average 1
-    penalty_ratio: float = 1  # the fold is fitted at this many times a candidate's penalties
+    derived: Sequence[Derived] = ()  # the copies and totals, as the training rows have them
     as_given: Sample | None = None  # the held-out rows with their holes, and with every column
     filled_at: Ints | None = None  # if `held_out` has been filled: its row for each of those
-    derived: Sequence[Derived] = ()  # of the columns left out, as its training rows have them
+
+    @cached_property
+    def held_out_variables(self) -> Floats:
+        """The held-out rows in the units of the design, with a row for each column."""
+        assert self.held_out is not None
+        return self.held_out.standardised(self.problem.design)
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
+    """Return the training and held-out rows of each fold that `cv` stands for."""
     X, rows = sample.values, np.arange(len(sample.values))
     if cv is None or isinstance(cv, Integral):
         return _shuffled_folds(check_integer(5 if cv is None else cv, "cv", 2), sample)
@@ -73,8 +81,8 @@ def _check_sizes(splits: list[Split], n_rows: int) -> None:
 
 
 def splits_that_count(splits: Sequence[Split], sample: Sample) -> list[Split]:
-    """Those with some weight on both sides, the heaviest first."""
-    trained = [own for own in splits if np.isin(own[0], sample.counted).sum() >= 2]
+    """Return the splits that have some weight on both sides, the heaviest first."""
+    trained = [split for split in splits if np.isin(split[0], sample.counted).sum() >= 2]
     weights = np.array([sample.mean_weight(test) for _, test in trained])
     if not weights.any():
         raise ValueError(
@@ -85,47 +93,35 @@ def splits_that_count(splits: Sequence[Split], sample: Sample) -> list[Split]:
 
 
 def make_folds(
-    whole: Problem, sample: Sample, splits: Sequence[Split], loss: Loss, n_jobs: int | None
+    whole: Problem, sample: Sample, splits: Sequence[Split], n_jobs: int | None
 ) -> list[Fold]:
+    """Return a fold for each split. All that its problem knows comes from its training rows."""
     mean_weight = np.mean([sample.mean_weight(test) for _, test in splits])
 
     def make(split: Split) -> Fold:
-        # Centring, scales, the pilot and the filling of holes come from the training rows alone.
         train, test = (sample.take(rows).without_idle_rows() for rows in split)
         problem = whole.on_sample(train)
         kept, derived = split_redundant(problem, train, n_jobs)
         if len(kept) == 0:
             raise ValueError("cv gives a training fold in which every column is constant.")
-        problem, held_out = problem.select(kept), test.select(kept)
-        criterion = holes_of(whole).held_out_criterion(problem.design, held_out, loss)
         weight = float(sample.mean_weight(split[1]) / mean_weight)
-        return Fold(problem, criterion, held_out, weight, as_given=test, derived=derived)
+        return Fold(problem.select(kept), test.select(kept), weight, derived, as_given=test)
 
     return map_on_threads(make, splits, count_threads(n_jobs))
 
 
 def negligible_deviance(whole: Problem) -> float:
-    """This share of each column's variance is lost in the folds' noise."""
+    """Return the share of each column's variance that is lost in the noise of the folds."""
     return min(2e-3, 2 / whole.design.n_samples)
 
 
-def negligible_gain(whole: Problem, loss: Loss, score: float) -> float:
-    """The same in the units of a score, under either loss."""
-    return negligible_deviance(whole) * (
-        score if loss.squared_error else len(whole.design.scale) / 2
-    )
+def lowest_lambda2(fold: Fold) -> float:
+    """Return the least λ2 to try. It is 0 unless a group is too wide for the dense solver.
 
-
-def lowest_lambda2(folds: Sequence[Fold]) -> float:
-    """Where a group is too wide for the dense solver, a search stays above the pairs of chance.
-
-    Below that, the fill of Θ's factor soon outgrows any memory, and the time long before.
+    There it is above the correlations that noise alone produces. Below those, the factor of Θ
+    soon outgrows any memory, and the time long before.
     """
-    problem = folds[0].problem
-    widest = int(problem.layout.sizes.max())
+    problem, widest = fold.problem, int(fold.problem.layout.sizes.max())
     if has_dense_room(widest) or problem.weights is not None or not problem.penalty.has_pilot:
         return 0
-    return max(
-        lowest_searched_level(widest, fold.problem.design.rank) / fold.penalty_ratio
-        for fold in folds
-    )
+    return lowest_searched_level(widest, problem.design.rank)

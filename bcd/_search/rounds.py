@@ -1,20 +1,24 @@
-"""Fits a table with holes as a complete one, draws the holes again from that fit, and repeats."""
+"""The fit of a table with holes in *rounds*: fit it as filled, draw the holes again, and repeat."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .._model.factor_model import Distribution
+from .._common.candidate import Candidate, Pass, Trim
+from .._model.derived import Derived
+from .._model.gaussian import Gaussian
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
-from .._solver.passes import Outcome, Recipe, fit_recipe, rough_stopping
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .._solver.solution import Solution
-from .auto import price_of_operations
+from .._solver.sparsity import lowest_searched_level
+from .assembly import assemble
+from .auto import RISES
 from .filling import Filling
-from .outcome import Choice
+from .fitting import Fitted, fit_whole, rough_stopping
+from .plan import first_pass, price_of_operations, typical_weight, usual_factors
 
 # Rounds end once the next is expected to move the holes by less than the price of its operations,
 # plus the first. A tall table is known far better, and its last fit has the second over n instead.
@@ -27,53 +31,87 @@ _LONGEST_MOVE = 1.6  # times its own length; at 2, what had settled would swing 
 _REACH_GROUPS, _REACH_COLUMNS = 2, 128
 # Each of its fits ends after the larger of these. On a large smooth group one could take minutes.
 _GUESS_OPERATIONS, _GUESS_OPERATIONS_PER_COLUMN = 1e10, 1.5e6
+# Those of a first guess, over the usual. More factors would learn the holes' first values by heart,
+# and higher penalties would miss the links that those values weaken.
+_GUESSED_FACTORS, _GUESSED_PENALTY = 0.25, 0.7
+# In a wider group, a guess keeps λ2 above the correlations that noise alone produces. Below those,
+# it would take ten times as long.
+_WIDEST_GUESSED_DENSELY = 750
+
+
+def first_guess(whole: Problem, n_factors: int | None, flatten: bool, floor: float) -> Candidate:
+    """Return the candidate that fills the holes before any search, with λ2 of at least `floor`.
+
+    If `n_factors` is None, a table with more columns than rows gets some.
+    """
+    if n_factors is None:
+        n_factors = usual_factors(whole) * (len(whole.design.scale) > whole.design.n_samples)
+    trim = Trim(math.ceil(_GUESSED_FACTORS * n_factors), flatten) if n_factors else Trim()
+    if (widest := int(whole.layout.sizes.max())) > _WIDEST_GUESSED_DENSELY:
+        floor = max(floor, lowest_searched_level(widest, whole.design.rank) / typical_weight(whole))
+    first = Candidate((first_pass(whole, floor / _GUESSED_PENALTY),), trim).scaled(_GUESSED_PENALTY)
+    return first.then(Pass("scaled", "pooled", *first.scaled(RISES["pooled"]).last[-2:]))
 
 
 def guess_model(
-    problem: Problem, sample: Sample, guess: Recipe, n_jobs: int | None
-) -> Distribution | None:
-    """One that is good enough to fill holes from, unless the rows have no estimate."""
+    problem: Problem, sample: Sample, guess: Candidate, n_jobs: int | None
+) -> Gaussian | None:
+    """Return a model that is good enough to fill holes from, or None if there is no solution."""
     if (layout := problem.layout).bandwidth is None:
         reach = max(_REACH_GROUPS, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
         problem = replace(problem, layout=replace(layout, bandwidth=reach))
     budget = max(_GUESS_OPERATIONS / len(layout.columns), _GUESS_OPERATIONS_PER_COLUMN)
     problem = replace(problem, stopping=replace(problem.stopping, budget=budget))
     rounds, model = _Rounds(Filling(sample, problem), guess, n_jobs, is_guess=True), None
-    while (found := rounds.fit_roughly()) is not None:
+    while found := rounds.fit_roughly():
         model = found
         if rounds.n_left == 0 or rounds.redraw(model):
             break
     return model
 
 
-def fit_filled(filling: Filling, recipe: Recipe, n_jobs: int | None) -> Outcome:
-    """The last fit is at the user's `tol`, to the table as the rounds have left it.
-
-    The filling stays so, and a call with another recipe goes on from there.
-    """
-    rounds = _Rounds(filling, recipe, n_jobs, is_guess=False)
-    while rounds.n_left and (model := rounds.fit_roughly()) is not None:
+def fit_in_rounds(filling: Filling, candidate: Candidate, n_jobs: int | None) -> Fitted:
+    """Fit a candidate in rounds, and at last at the user's `tol`. The filling is left as fitted."""
+    rounds = _Rounds(filling, candidate, n_jobs, is_guess=False)
+    while rounds.n_left and (model := rounds.fit_roughly()):
         if rounds.redraw(model):
             break
-    return fit_recipe(rounds.filled_problem(), rounds.recipe, n_jobs)
+    return fit_whole(rounds.filled_problem(), rounds.candidate, n_jobs)
+
+
+def refit(
+    problem: Problem,
+    sample: Sample,
+    candidate: Candidate,
+    derived: Sequence[Derived],
+    n_jobs: int | None,
+) -> Fitted:
+    """Fit a chosen candidate to some rows with no search, in rounds unless they suit the solver."""
+    problem = problem.unlinking([column.place for column in derived])
+    if not sample.has_holes or problem.incomplete is not None:
+        return fit_whole(problem, candidate, n_jobs)
+    guess = first_guess(problem, *candidate.trim, min(step.lambda2 for step in candidate.passes))
+    filling = Filling(sample, problem, derived)
+    if model := guess_model(problem, sample, guess, n_jobs):
+        filling.redraw(model)
+    return fit_in_rounds(filling, candidate, n_jobs)
 
 
 class _Rounds:
-    """A tall table takes all the recipe's passes in each round.
+    """Calls of `fit_roughly` and `redraw` alternate, for as long as `n_left` fits are allowed.
 
-    A wide one does so once. After that `recipe` is the last pass alone, and the problem has its
-    weights. A guess learns those anew from each fit, which finds the links that the holes hid.
-
-    Calls of `fit_roughly` and `redraw` alternate, for as long as `n_left` fits are allowed.
+    A table with more rows than columns takes all the candidate's passes in each round. Any other
+    does so once, and then keeps the last pass and its weights. A guess learns those anew from each
+    fit, which finds the links that the holes hid.
     """
 
     def __init__(
-        self, filling: Filling, recipe: Recipe, n_jobs: int | None, is_guess: bool
+        self, filling: Filling, candidate: Candidate, n_jobs: int | None, is_guess: bool
     ) -> None:
-        self._filling, self._problem, self.recipe = filling, filling.problem, recipe
+        self._filling, self._problem, self.candidate = filling, filling.problem, candidate
         n, p = filling.problem.design.n_samples, len(filling.sample.order)
         self._n_jobs, self._is_tall = n_jobs, n >= p
-        self._relearned = recipe.last.reweighting if is_guess else None
+        self._relearned = candidate.last.reweighting if is_guess else None
         self._settled = _TALL_SETTLED / n if self._is_tall and not is_guess else _SETTLED
         wanted = max(_ROUNDS_PER_SHARE * filling.sample.missing_share, _CELLS_IN_ROUNDS / (n * p))
         self.n_left = int(
@@ -85,21 +123,22 @@ class _Rounds:
         with limit_blas(count_threads(self._n_jobs)):
             return replace(self._problem, design=self._filling.design(), gram=None)
 
-    def fit_roughly(self) -> Distribution | None:
-        recipe, problem = self.recipe, self.filled_problem()
-        problem = replace(problem, stopping=rough_stopping(problem, recipe.last))
-        fit, problem, trimmed = fit_recipe(problem, recipe, self._n_jobs)
-        if not isinstance(fit, Solution):
+    def fit_roughly(self) -> Gaussian | None:
+        """Return the model of the table as it is now filled, or None if there is no solution."""
+        last, problem = self.candidate.last, self.filled_problem()
+        problem = replace(problem, stopping=rough_stopping(problem, last))
+        if (fitted := fit_whole(problem, self.candidate, self._n_jobs)).failure:
             return None
+        fit, problem = fitted.whole, fitted.problem
         self.n_left, self._price = self.n_left - 1, price_of_operations(fit.n_operations, fit.end)
         if not self._is_tall:
-            source = problem.reweighted(self._relearned, [fit]) if self._relearned else problem
-            self._problem = replace(self._problem, learned=source.learned)
-            self.recipe = recipe._replace(passes=(recipe.last._replace(reweighting=None),))
-        return Choice(fit, problem, recipe, trimmed=trimmed).distribution()
+            problem = problem.reweighted(self._relearned, [fit]) if self._relearned else problem
+            self._problem = replace(self._problem, learned=problem.learned)
+            self.candidate = self.candidate._replace(passes=(last._replace(reweighting=None),))
+        return assemble(fitted)
 
-    def redraw(self, model: Distribution) -> bool:
-        """From the last fit. Returns whether the holes have settled."""
+    def redraw(self, model: Gaussian) -> bool:
+        """Draw the holes again from the last model, and return whether they have settled."""
         with limit_blas(count_threads(self._n_jobs)):
             move, rate = self._filling.redraw(model), _USUAL_RATE
         # A fit partly remembers the holes as they were, so they move in a geometric series.

@@ -1,115 +1,145 @@
-"""From a trial's fits in a layer to its score, its count of non-zeros and its cost there."""
+"""The score of a candidate's fit, on held-out rows or by an information criterion.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+Lower is better, and scores are in the data's own units.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Ints
+from .._kernels import solver
+from .._model.likelihood import Innovations, innovations
+from .._model.matrices import count_precision_entries
 from .._parallel.threads import map_on_threads
-from .._solver.passes import share_fitted
-from .._solver.penalties import PENALTIES
-from .._solver.problem import Problem
-from .._solver.solution import Solution
-from .criteria import Loss, count_parameters
-from .factors import Blends, HeldOutNoise
+from .assembly import NO_BLEND, Blend
+from .factors import FactorNoise
 from .fitting import Fitted
 from .folds import Fold
-from .layers import Layer
-from .record import DEGENERATE, SATURATED, Trial
+from .loss import Loss, Misses
+
+SATURATION = 0.9  # a regression on this share of the rank all but interpolates
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """How candidates are fitted and scored. Reweighting and factors need one fold to a layer."""
+class InformationCriterion(NamedTuple):
+    extended: bool  # EBIC, or else BIC
+    gamma: float
 
-    folds: Sequence[Fold]
-    layers: Sequence[Layer]
-    rough: bool  # at a looser tolerance than the final fit
-    keep_fits: bool = False  # to learn weights from, and for EM to start from
-    loss: Loss = field(default_factory=Loss)  # with factors; without, each fold has its criterion
-    blends: Blends = field(default_factory=Blends)
-    # What is added to a score, once the trial has the count and the cost of that layer.
-    price: Callable[[Trial], float] = lambda _: 0
 
-    def record(self, fitted: Sequence[Fitted], n_threads: int) -> None:
-        """Add each layer to its trial, whose next it must be."""
-        blended = [own for own in fitted if own.trial.usable and own.trial.recipe.trim.n_factors]
-        scores = dict(zip(map(id, blended), self._with_factors(blended, n_threads), strict=True))
-        for own in fitted:
-            trial, coverage = own.trial, self.layers[own.layer].coverage
-            count: float
-            if trial.recipe.trim.n_factors:
-                score, count = (
-                    scores.get(id(own), np.nan),
-                    sum(map(count_parameters, own.solutions)),
-                )
-            else:
-                score, count = self._without_factors(own)
-            if trial.usable and np.isnan(score):
-                trial.report(SATURATED)
-            trial.counts.append(count / coverage)
-            self._record_cost(own)
-            trial.scores.append(score / coverage + self.price(trial))
-            if self.keep_fits and trial.usable:
-                trial.fits.append([_lightened(fit, own) for fit in own.solutions])
+Criterion = Loss | InformationCriterion
 
-    def _without_factors(self, fitted: Fitted) -> tuple[float, float]:
-        score = count = 0.0
-        for part, fit in zip(self.layers[fitted.layer].parts, fitted.fits, strict=True):
-            if not isinstance(fit, Solution):
-                return np.nan, np.nan
-            fold = self.folds[part.fold]
-            try:
-                own = fold.criterion(fit, fitted.problems[part.fold][0])
-            except np.linalg.LinAlgError:  # rows with holes need the fit's inverse
-                fitted.trial.report(DEGENERATE)
-                return np.nan, np.nan
-            score, count = score + fold.weight * own[0], count + own[1]
-        return score, count
 
-    def _with_factors(self, fitted: Sequence[Fitted], n_threads: int) -> list[float]:
-        """The new layers of a trial share one blend: the best on all the layers that it has."""
+def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
+    """Return the number of parameters: for BIC those of Ω, and else those that are penalised."""
+    if fitted.failure:
+        return np.nan
+    if isinstance(criterion, InformationCriterion) and not criterion.extended:
+        return count_precision_entries(fitted.whole.coef, fitted.whole.theta)
+    return sum(part.n_parameters for part in fitted.solutions)
 
-        def observe(own: Fitted) -> tuple[Trial, float, HeldOutNoise, Floats]:
-            ((number, (_, trimmed)),) = own.problems.items()
-            assert trimmed is not None
-            noise = HeldOutNoise(self.folds[number], trimmed, own.solutions, self.loss)
-            return own.trial, self.folds[number].weight, noise, noise.deviances(self.blends)
 
-        def score(observation: tuple[Trial, float, HeldOutNoise, Floats]) -> float:
-            trial, weight, noise, _ = observation
-            return weight * noise.score(trial.blend)
+def score_candidate(
+    fits: Sequence[tuple[Fold, Fitted, float]],
+    criterion: Criterion,
+    deviances: Floats | float,
+    n_threads: int,
+) -> tuple[list[float], Blend, Floats | float]:
+    """Score one candidate's fits, each given with its fold and its count of non-zeros.
 
-        observed = map_on_threads(observe, fitted, n_threads)
-        for trial, weight, _, deviances in observed:
-            trial.blend_deviances = total = trial.blend_deviances + weight * deviances
-            trial.blend = self.blends.best(total)
-        return map_on_threads(score, observed, n_threads)
+    With factors they share one blend, the best on these folds and on earlier ones, whose
+    `deviances` are passed in. Returns the scores (NaN if saturated), that blend, and the new sum.
+    """
+    if isinstance(criterion, InformationCriterion):
+        return [_information(fitted, count, criterion) for _, fitted, count in fits], NO_BLEND, 0
+    misses: list[list[Misses]]
+    if fits[0][1].trimmed is None:
+        blend, misses = NO_BLEND, [list(_misses(fold, fitted)) for fold, fitted, _ in fits]
+    else:
+        noises = map_on_threads(lambda fit: FactorNoise(*fit[:2], criterion), fits, n_threads)
+        for (fold, *_), noise in zip(fits, noises, strict=True):
+            deviances = deviances + fold.weight * noise.deviances
+        row, column = divmod(int(np.argmin(deviances)), len(criterion.cs))
+        blend = Blend(float(criterion.cs[column]), float(criterion.rhos[row]))
+        misses = map_on_threads(lambda noise: [noise.misses(blend)], noises, n_threads)
+    scores = [
+        fold.weight * criterion.total(parts, fold, count)
+        for (fold, _, count), parts in zip(fits, misses, strict=True)
+    ]
+    return scores, blend, deviances
 
-    def _record_cost(self, fitted: Fitted) -> None:
-        trial, layer = fitted.trial, self.layers[fitted.layer]
-        operations = sum(
-            fit.n_operations * _piece_ratio(fitted.problems[part.fold][0], fit)
-            for part, fit in zip(layer.parts, fitted.fits, strict=True)
-            if isinstance(fit, Solution)
+
+def _misses(fold: Fold, fitted: Fitted) -> Iterator[Misses]:
+    """Yield how a fit without factors misses the held-out rows, for one batch after another."""
+    assert fold.held_out is not None
+    problem = fitted.problem
+    if fold.held_out.has_holes or problem.incomplete is not None:
+        found = _innovations(fitted)(values := fold.held_out.ordered)
+        starts: Ints = problem.layout.bounds[:-1]
+        distances, sizes = np.add.reduceat([found.white.T**2, ~np.isnan(values.T)], starts, axis=1)
+        log_norm = float(fold.held_out.shares @ found.log_norms)
+        yield Misses(found.errors.T, starts, distances, sizes, log_norm)
+        return
+    for part in fitted.solutions:
+        rows = slice(part.first, part.end)
+        errors, squares = solver.held_out_noise(
+            part.coef_rows, part.theta_rows, part.first, fold.held_out_variables
         )
-        trial.operations.append(operations / layer.coverage)
-        earlier = sum(
-            share_fitted(self.folds[0].problem, following) * source.operations[fitted.layer]
-            for source, following in zip(trial.sources, trial.recipe.passes[1:], strict=True)
-        )
-        certifying = PENALTIES[trial.recipe.last.penalty].certifying_cost
-        trial.costs.append(earlier + certifying * trial.operations[-1])
+        starts = np.flatnonzero(np.diff(problem.layout.groups[rows], prepend=-1))
+        sizes = np.diff(starts, append=len(errors))[:, None]
+        log_norm = np.log(2 * np.pi * problem.design.scale[rows] ** 2).sum() - part.log_det
+        yield Misses(errors, starts, np.add.reduceat(squares, starts), sizes, log_norm)
 
 
-def _piece_ratio(problem: Problem, fit: Solution) -> float:
-    """A column of a whole group takes about this many times as long as one of a piece."""
-    layout = problem.layout
-    return max(layout.sizes[layout.groups[fit.first]] / (fit.end - fit.first), 1)
+def _innovations(fitted: Fitted) -> Callable[[Floats], Innovations]:
+    """Return the function for rows with holes. It gives errors in standard deviations."""
+    fit, design = fitted.whole, fitted.problem.design
+    covariance = np.asarray(np.linalg.inv(fit.dense_precision()), dtype=np.float64)
+
+    def observe(values: Floats) -> Innovations:
+        centred = (values - design.location) / design.scale - fit.shift
+        found = innovations(covariance, centred, fitted.problem.layout.groups)
+        units = ~np.isnan(centred) @ np.log(design.scale**2)
+        return found._replace(log_norms=found.log_norms + units)
+
+    return observe
 
 
-def _lightened(fit: Solution, fitted: Fitted) -> Solution:
-    """Only EM needs A, which is large under the convex penalty."""
-    by_em = any(problem.incomplete for problem, _ in fitted.problems.values())
-    return fit if by_em else replace(fit, coef_rows=fit.link_rows)
+def _information(fitted: Fitted, count: float, criterion: InformationCriterion) -> float:
+    """Return tr(Ω S) - log det Ω plus the price of the non-zeros, or NaN if it is saturated."""
+    fit, problem = fitted.whole, fitted.problem
+    if _is_saturated(fitted):
+        return np.nan
+    if problem.incomplete is None:
+        misfit = fit.trace - fit.log_det + 2 * np.log(problem.design.scale).sum()
+    else:
+        observe, misfit = _innovations(fitted), 0.0
+        for values, shares in problem.incomplete.chunks():
+            constants = np.sum(~np.isnan(values), axis=1) * np.log(2 * np.pi)
+            misfit -= shares @ (2 * observe(values).log_densities() + constants)
+    n, p = problem.design.n_samples, fit.end
+    return float(
+        misfit + count * (np.log(n) + criterion.extended * 4 * criterion.gamma * np.log(p)) / n
+    )
+
+
+def _is_saturated(fitted: Fitted) -> bool:
+    """Return whether the fit all but interpolates, so that an in-sample score falls without bound.
+
+    One row of A can. Θ can only in a group wider than the rank of its residuals, with an entry for
+    most of their free parameters. A common factor gives as many entries at a high penalty, but weak
+    ones, so each row's squared partial correlations must add up to something too.
+    """
+    fit, design, bounds = fitted.whole, fitted.problem.design, fitted.problem.layout.bounds
+    if fit.link_rows.counts.max() >= SATURATION * design.rank:
+        return True
+    sizes = np.diff(bounds)
+    rank = design.rank - np.add.reduceat(fit.link_rows.counts, bounds[:-1]) / sizes
+    pairs = (np.diff(fit.theta_rows.indptr[bounds]) - sizes) / 2
+    dense = (sizes > rank) & (pairs >= 0.6 * rank * (sizes - rank / 2))
+    if not dense.any():
+        return False
+    variances = 1 / fit.theta.diagonal()
+    squares = variances * (fit.theta.power(2) @ variances) - 1
+    strength = np.add.reduceat(squares, bounds[:-1]) / sizes
+    return bool(np.any(dense & (strength >= np.minimum(0.15, 2 * rank / sizes))))

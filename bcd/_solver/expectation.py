@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._common.arrays import Floats
+from .._common.partitions import sort_by_pattern
 from .._kernels import solver
 from .._parallel.threads import Team
 from .design import CHUNK_CELLS, Covariance, Design, design_from_covariance
-from .patterns import sort_by_pattern
 from .sample import Sample
 from .solution import Solution
 

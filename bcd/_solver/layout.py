@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._common.arrays import Indices, Ints, Mask
+from .._common.partitions import gather_groups, split_groups
 
 # The range of the limit on a batch's columns. Wide batches make the optimality check efficient.
 _BATCH_WIDTHS = (128, 256)
@@ -93,6 +94,12 @@ class Layout:
         cuts = np.searchsorted(self.groups, _choose_cuts(self.sizes))
         return _as_batches(self.bounds, pairwise(np.searchsorted(self.bounds, cuts)))
 
+    def predictor_mask(self, batch: Batch) -> Mask:
+        """Return which rows may predict each of a batch's, from the batch's first predictor on."""
+        since, until = self.since[batch.rows, None], self.until[batch.rows, None]
+        predictors = np.arange(since[0, 0], until[-1, 0])
+        return (since <= predictors) & (predictors < until)
+
     def gather(self, width: int) -> list[Batch]:
         """Return all the groups, in as few batches as this width allows."""
         return _as_batches(self.bounds, pairwise(gather_groups(self.bounds, width)))
@@ -130,23 +137,6 @@ def _as_batches(bounds: Indices, runs: Iterable[tuple[int, int]]) -> list[Batch]
         for number, span in enumerate(spans)
         if len(span) > 1
     ]
-
-
-def gather_groups(bounds: Ints, width: int) -> list[int]:
-    """Return the cuts that gather groups into runs, each of up to `width` columns or one group."""
-    cuts = [0]
-    while cuts[-1] < len(bounds) - 1:
-        fitting = np.searchsorted(bounds, bounds[cuts[-1]] + width, side="right") - 1
-        cuts.append(max(int(fitting), cuts[-1] + 1))
-    return cuts
-
-
-def split_groups(bounds: Indices, width: int) -> Indices:
-    """Return the bounds, with each group that is wider than `width` cut into even pieces."""
-    wide = np.flatnonzero(np.diff(bounds) > width)
-    spans = zip(bounds[wide], bounds[wide + 1], strict=True)
-    cuts = [np.linspace(a, b, 1 - (a - b) // width).astype(bounds.dtype) for a, b in spans]
-    return np.unique(np.concatenate([bounds, *cuts]))
 
 
 def _choose_cuts(sizes: Ints) -> list[int]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from .._common.arrays import Floats, Ints, Mask, Singles
+from .._common.partitions import sort_by_pattern
 from .._common.singles import inner_products
-from .patterns import sort_by_pattern
 from .sample import Sample
 
 # A count is *enough* if it reaches either this many rows or this share of them. Below that,

@@ -111,6 +111,15 @@ class Problem:
         worthwhile = n >= _GRAM_ROWS and 2 * pairs > p * n and 4 * p**2 <= budget
         return replace(self, gram=rough_gram(rows)) if worthwhile else self
 
+    def forbids_a_predictor(self) -> bool:
+        """Return whether some entry of A within the bandwidth has an infinite weight."""
+        if self.weights is None and self.overlap is None:
+            return False
+        return any(
+            (np.isinf(self.coef_weights(batch)) & self.layout.predictor_mask(batch)).any()
+            for batch in self.layout.batches
+        )
+
     def coef_weights(self, batch: Batch) -> Floats:
         """Return the weight of each standardised coefficient, from the batch's first predictor on.
 

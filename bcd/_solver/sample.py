@@ -72,9 +72,10 @@ class Sample:
         return len({hash(self.values[row].tobytes()) for row in self.counted})
 
     def smallest_step(self, column: int) -> float:
-        """Return the least gap, beyond rounding, between the values of a column that must vary."""
-        steps = np.diff(np.unique(self.values[self.counted, self.order[column]]))
-        return float(steps[steps > _ROUNDING * np.nanmax(steps)].min())
+        """Return the least gap, beyond rounding, between a column's values; 0 if it is constant."""
+        values = self.values[self.counted, self.order[column]]
+        steps = np.diff(np.unique(values[~np.isnan(values)]))
+        return float(steps[steps > _ROUNDING * steps.max()].min()) if len(steps) else 0
 
     def standardised(self, design: Design) -> Floats:
         """Return the table in a design's units, with a row for each variable."""

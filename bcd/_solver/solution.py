@@ -76,6 +76,11 @@ class Solution:
     def end(self) -> int:
         return self.first + len(self.noise_scale)
 
+    @property
+    def n_parameters(self) -> int:
+        """The non-zeros that are penalised by λ1, and those of Θ's lower triangle."""
+        return len(self.link_rows.data) + (len(self.theta_rows.data) + len(self.noise_scale)) // 2
+
     @cached_property
     def coef(self) -> csr_array:
         """A, of a whole fit."""

@@ -1,4 +1,4 @@
-"""Takes the leading directions out of a design, as common factors. See docs/method.md."""
+"""Trimming, which takes common factors out of a design before a sparse fit. See docs/method.md."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,22 +7,16 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from .._common.arrays import Floats
+from .._common.candidate import Trim
 from .design import Design
 
-# The low-rank term has no more directions than this, or than there are factors. Scores and
-# forecasts take time as the square of its rank.
+# The loadings have at most this rank, unless there are more factors. The time of a score or a
+# forecast grows as the square of that rank.
 MOST_DIRECTIONS = 256
 # Past this rank a whole decomposition, whose time is cubic, would cost more than the fits.
 _LARGEST_EXACT_RANK = 2000
 # Of the largest singular value. Below it, one that comes from a Gram matrix is rounding.
 _RESOLUTION = 1e-6
-
-
-class Trim(NamedTuple):
-    """The leading singular values are capped at the next, or flattened to the others' mean."""
-
-    n_factors: int = 0
-    flatten: bool = False
 
 
 class Spectrum(NamedTuple):
@@ -33,29 +27,31 @@ class Spectrum(NamedTuple):
 
     @property
     def most_factors(self) -> int:
-        """One direction at least must be left to the sparse part."""
+        """The most factors that leave a direction to the sparse part."""
         return len(self.values) - 1
 
 
 @dataclass(frozen=True)
 class Trimmed:
+    """A trimmed table, and the directions from which its loadings are made."""
+
     design: Design  # of the trimmed table, in the data's own units
     directions: Floats  # a column for each, at its full length and standardised as `design` is
     kept: Floats  # the share of each one's length that the trimmed table still has
 
     def lengths(self, rho: float) -> Floats:
-        """The share of each direction's length that is in the loadings."""
+        """Return the share of each direction's length that is in the loadings."""
         return np.sqrt(1 - (1 - rho) * self.kept**2)
 
     def loadings(self, rho: float, directions: Floats | None = None) -> Floats:
-        """From the directions, or from some linear map of them. Empty columns are left out."""
+        """Return the loadings, or a linear map of them if `directions` are mapped likewise."""
         lengths = self.lengths(rho)
         directions = self.directions if directions is None else directions
         return directions[:, lengths > 0] * lengths[lengths > 0]
 
 
 def decompose(rows: Floats, n_factors: int = 0) -> Spectrum:
-    """With the directions that so many factors need, unless the rank is lower."""
+    """Return the spectrum of a design's rows, as far as so many factors need it."""
     count = max(MOST_DIRECTIONS, n_factors) + 1
     if min(rows.shape) > max(_LARGEST_EXACT_RANK, 2 * count):
         _, values, vectors = randomized_svd(rows, count, n_iter=3, random_state=0)
@@ -72,7 +68,7 @@ def decompose(rows: Floats, n_factors: int = 0) -> Spectrum:
 
 
 def trim_design(design: Design, spectrum: Spectrum, trim: Trim) -> Trimmed:
-    """`spectrum` is the design's own. A table of too low a rank gets fewer factors."""
+    """Trim a design, given its spectrum. A table of too low a rank gets fewer factors."""
     # Directions are found anew with each column scaled by what is left of it, so that a noisy
     # column counts for less.
     norms = _norms(_shrink(design.rows, spectrum, _kept_shares(design, spectrum, trim, None)))
@@ -90,7 +86,7 @@ def trim_design(design: Design, spectrum: Spectrum, trim: Trim) -> Trimmed:
 
 
 def _kept_shares(design: Design, spectrum: Spectrum, trim: Trim, norms: Floats | None) -> Floats:
-    """`spectrum` is that of the design's rows, divided by any `norms`."""
+    """Return the share of each singular value that stays. The rows were divided by any `norms`."""
     values, k = spectrum.values, min(trim.n_factors, spectrum.most_factors)
     level = values[k]
     if trim.flatten:

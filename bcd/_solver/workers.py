@@ -1,7 +1,7 @@
-"""Cuts fits into batches, hands them to an executor, and joins what comes back."""
+"""Workers that solve the batches of many fits, on threads or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,17 +15,17 @@ from .batch import solve_batch
 from .em import solve_by_em
 from .layout import Batch
 from .problem import Problem, Stopping, group_bytes, has_dense_room
-from .solution import Fit, NoSolution, Solution, join
+from .solution import Fit, NoSolution, Solution
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
-_TASKS_AHEAD = 16
+_TASKS_AHEAD = 16  # for each worker: enough to keep it busy, and too few for results to pile up
 _GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
 
 T = TypeVar("T")
 
 
 class Request(NamedTuple):
-    """Consecutive batches of a problem, at one λ1 and several λ2."""
+    """Some batches of a problem, to be fitted at one λ1 and several λ2."""
 
     problem: Problem
     batches: Sequence[Batch]
@@ -35,74 +35,75 @@ class Request(NamedTuple):
     warm: Solution | None = None  # for EM to start from
 
 
+# For each λ2 of a request, the fits of its batches in order. Under EM one fit has all of them.
+Answer = list[list[Fit]]
+
+
 class Progress(tqdm):
-    """Without a total it shows the work done and the time spent, and no estimate."""
+    """A progress bar. Without a total it shows the work done and the time spent."""
 
     monitor_interval = 0  # the monitor is a thread that would outlive the fit
 
 
 class Workers:
-    def __init__(self, executor: Executor, n_threads: int) -> None:
+    def __init__(self, executor: Executor) -> None:
         self._executor = executor
-        self.n_threads = n_threads  # on this machine, for work beside the fits
 
-    def solve(self, requests: Iterable[Request]) -> Iterator[list[Fit]]:
-        """Yield the fit at each λ2, for one request after another."""
+    def solve(self, requests: Sequence[Request], verbose: bool = False) -> Iterator[Answer]:
+        """Yield the answer to one request after another. `verbose` shows a bar for each."""
         ahead: deque[list[Pending]] = deque()
         for request in requests:
-            ahead.append(self.start(request))
-            # Enough tasks ahead to keep every worker busy, but not so many that results pile up.
+            ahead.append(self._start(request))
             while sum(map(len, ahead)) - len(ahead[0]) >= _TASKS_AHEAD * self._executor.n_workers:
-                yield self._join(ahead.popleft())
-        yield from map(self._join, ahead)
+                yield self._collect(ahead.popleft(), verbose)
+        yield from (self._collect(tasks, verbose) for tasks in ahead)
 
-    def start(self, request: Request) -> list[Pending]:
-        # Late batches have the most predictors; taking them first evens out the finish.
+    def run(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
+        """Return `function(problem, *arguments, team)` for each task."""
+        return [result() for result in [self._executor.submit(function, *task) for task in tasks]]
+
+    def _start(self, request: Request) -> list[Pending]:
         problem, batches, *settings, warm = request
         if problem.incomplete is not None:  # the E-step ties the batches together
             return [self._executor.submit(solve_by_em, problem, *settings, warm)]
+        # Late batches have the most predictors; taking them first evens out the finish.
         return [
             self._executor.submit(solve_batch, problem, batch, *settings)
             for batch in reversed(batches)
         ]
 
-    def run(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
-        """`function(problem, *arguments, team)` for each task."""
-        return [result() for result in [self._executor.submit(function, *task) for task in tasks]]
-
-    def _join(self, tasks: list[Pending]) -> list[Fit]:
-        parts = [task() for task in tasks]
-        return [join(fits) for fits in zip(*reversed(parts), strict=True)]
-
-
-def solve(
-    problem: Problem, lambda1: float, lambda2: float, n_jobs: int | None, verbose: bool = False
-) -> Fit:
-    """One fit, which is given up as soon as a batch has no solution."""
-    # Learned weights leave few predictors near their penalty, and so few checks to save.
-    if problem.gram is None and problem.incomplete is None and problem.learned is None:
-        with limit_blas(count_threads(n_jobs)):
-            problem = problem.with_gram(
-                min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)
-            )
-    request = Request(problem, problem.layout.batches, lambda1, [lambda2], problem.stopping)
-    fits: list[Fit] = []
-    with (
-        start_workers([problem], n_jobs, request.batches) as workers,
-        Progress(workers.start(request), unit="batch", disable=not verbose) as tasks,
-    ):
-        for task in tasks:
-            fits += task()
-            if isinstance(fits[-1], NoSolution):
+    def _collect(self, tasks: list[Pending], verbose: bool) -> Answer:
+        """Wait for a request's batches, but give up at one that has no solution at any λ2."""
+        by_batch = []
+        for task in Progress(tasks, unit="batch") if verbose else tasks:
+            by_batch.append(task())
+            if all(isinstance(fit, NoSolution) for fit in by_batch[-1]):
                 break
-    return join(fits[::-1])
+        return [list(fits) for fits in zip(*reversed(by_batch), strict=True)]
+
+
+def solve_alone(
+    requests: Sequence[Request], n_jobs: int | None, verbose: bool = False
+) -> Iterator[Answer]:
+    """Yield the answer to each request, from workers that are started for it alone."""
+    for request in requests:
+        problem = request.problem
+        # A sample, or a fit with learned weights, has too few checks for a Gram matrix to speed up.
+        is_whole = request.batches is problem.layout.batches
+        if is_whole and problem.incomplete is None and problem.learned is None:
+            with limit_blas(count_threads(n_jobs)):
+                budget = min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)
+                problem = problem.with_gram(budget)
+        with start_workers([problem], n_jobs, request.batches) as workers:
+            (answer,) = workers.solve([request._replace(problem=problem)], verbose)
+        yield answer
 
 
 @contextmanager
 def start_workers(
     problems: Sequence[Problem], n_jobs: int | None, batches: Sequence[Batch]
 ) -> Iterator[Workers]:
-    """Workers to suit these batches of these problems."""
+    """Start as many workers as these batches of these problems can keep busy."""
     n_threads = count_threads(n_jobs)
     n_workers = _count_workers(problems, batches, n_threads)
     # A group too large to be dense shares its panels among threads, which BLAS's own would stall.
@@ -111,10 +112,11 @@ def start_workers(
         limit_blas(1) if is_in_panels else nullcontext(),
         start_executor(n_workers, n_threads // n_workers) as executor,
     ):
-        yield Workers(executor, n_threads)
+        yield Workers(executor)
 
 
 def _count_workers(problems: Sequence[Problem], batches: Sequence[Batch], n_threads: int) -> int:
+    """Return how many batches to solve at once. Any other threads work inside each."""
     sizes = [batch.size for batch in batches]
     largest = max(sizes)
     n_workers = min(n_threads, max(memory_limit() // group_bytes(largest), 1))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._common.arrays import Ints
 from .._estimators.base import Estimator
-from .._model.gaussian import BAND_DEVIATIONS
+from .._model.imputation import BAND_DEVIATIONS
 from ._row import Columns, Row, name_measures
 from ._style import LEGEND_ABOVE, as_texts, evenly_spaced, get_axes, label_ticks
 
@@ -56,7 +56,7 @@ def forecast(
     """
     fitted = model._model
     row, columns, grouping = Row.of(fitted, x_early, actual), Columns.of(fitted), fitted.grouping
-    ax, names, sizes = get_axes(ax), fitted.column_index()[grouping.order], grouping.sizes
+    ax, names, sizes = get_axes(ax), fitted.labels_at(slice(None)), grouping.sizes
     is_far = len(row.unknown) > max(3 * sizes[0], _MOST_DOTS)
     recurs = np.ptp(sizes) == 0 and len(sizes) > 3 and sizes[0] > 1 and not columns.is_curve
     if recurs and (sizes[0] <= _MOST_PANELS or is_far):

@@ -45,11 +45,11 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
     >>> ax = bcd.plot.matrix(bcd.BlockCholesky([5] * 3).fit(X))
     """
     ax, grouping, p = get_axes(ax), model._model.grouping, model.n_features_in_
-    links = model._model.sparse_part.partial_correlation().tocoo()
+    links = model._model.sparse_part.correlations_in_group_order().tocoo()
     pooled = -(-p // _MOST_CELLS)
     side = -(-p // pooled)
     pairs = links.row != links.col
-    cells = tuple(grouping.rank[ends[pairs]] // pooled for ends in (links.row, links.col))
+    cells = tuple(ends[pairs] // pooled for ends in (links.row, links.col))
     highest, lowest = np.zeros((2, side, side))
     np.maximum.at(highest, cells, links.data[pairs])
     np.minimum.at(lowest, cells, links.data[pairs])
@@ -69,7 +69,7 @@ def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
         label_ticks(axis, grouping.bounds[:-1] + grouping.sizes / 2, grouping.names)
     ax.set(xlim=(0, p), ylim=(p, 0), xlabel="group", ylabel="group")
     if p <= MOST_NAMES:
-        names = as_texts(model._model.column_index()[grouping.order])
+        names = as_texts(model._model.labels_at(slice(None)))
         ax.set_yticks(np.arange(p) + 0.5, names, fontsize=min(10, 340 / p))
         ax.set_ylabel("")
     add_colour_bar(ax, image, f"partial correlation{beyond_factors(model._model)}")

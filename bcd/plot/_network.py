@@ -12,7 +12,7 @@ from .._common.arrays import Floats, Ints
 from .._estimators.base import Estimator
 from .._inputs.arguments import check_integer
 from .._inputs.groups import label_key
-from .._model.record import Model
+from .._model.model import Model
 from ._style import (
     MOST_NAMES,
     SIGNED,
@@ -94,7 +94,7 @@ def network(
     )
 
     if p <= MOST_NAMES:
-        _label_circle(ax, angles, sparse_part.column_index()[grouping.order], 6)
+        _label_circle(ax, angles, sparse_part.labels_at(slice(None)), 6)
         if 1 < n_groups < p:
             _list_groups(ax, colours, grouping.names)
     else:
@@ -147,9 +147,7 @@ def _thinned(places: Ints, p: int) -> Ints:
 def _listed(edges: pd.DataFrame, model: Model, places: Ints) -> Ints:
     if not {"source", "target"} <= set(getattr(edges, "columns", ())):
         raise ValueError("edges must be rows of model.edges(), bcd.significance or bcd.stability.")
-    known = {
-        label_key(name): i for i, name in enumerate(model.column_index()[model.grouping.order])
-    }
+    known = {label_key(name): i for i, name in enumerate(model.labels_at(slice(None)))}
     ends = [[known.get(label_key(name), -1) for name in edges[own]] for own in ("source", "target")]
     keys = [len(known), 1]
     return np.flatnonzero(np.isin(keys @ places, keys @ np.sort(ends, axis=0)))

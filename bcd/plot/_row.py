@@ -12,8 +12,9 @@ import pandas as pd
 
 from .._common.arrays import Floats, Ints
 from .._inputs.tables import check_table
-from .._model.gaussian import BAND_DEVIATIONS
-from .._model.record import Model
+from .._model.gaussian import Sampler
+from .._model.imputation import BAND_DEVIATIONS, fill
+from .._model.model import Model
 
 _DRAWS = 400  # close enough for a picture, and they need no dense matrix
 # Columns form a curve if the typical and the largest step between them are below these deviations.
@@ -33,17 +34,17 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, model: Model, x_early: Any, actual: Any) -> Row:
         table = check_table(_one_row(x_early, "x_early"), "x_early", allow_nan=True)
-        given, others = model.split_columns(table)
-        mean, std = (model.spread(np.asarray(x), others)[0] for x in model.forecast(table, True))
+        others = model.lacking(known := model.early_rows(table))
+        filled = fill(model.gaussian, known, model.bands)
+        mean, std = (model.spread(values[:, others], others)[0] for values in filled)
         real = np.full_like(mean, np.nan)
         if actual is not None:
             outcome = check_table(_one_row(actual, "actual"), "actual", allow_nan=True)
-            columns = model.locate(outcome)
-            if columns is None and outcome.values.shape[1] != len(others):
+            if not model.matches_by_name(outcome) and outcome.values.shape[1] != len(others):
                 raise ValueError(f"actual must have the {len(others)} columns that are forecast.")
-            real = model.spread(outcome.values, others if columns is None else columns)[0]
+            real = model.spread(outcome.values, model.locate(outcome, others))[0]
         reach = BAND_DEVIATIONS * np.where(np.isinf(std), np.nan, std)
-        return cls(model.spread(table.values, given)[0], mean, mean - reach, mean + reach, real)
+        return cls(known[0], mean, mean - reach, mean + reach, real)
 
     @property
     def unknown(self) -> Ints:
@@ -69,8 +70,8 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> Columns:
-        whole = model.distribution
-        draws = whole.sample(_DRAWS, np.random.default_rng(0))
+        whole = model.gaussian
+        draws = Sampler(whole).table(_DRAWS, np.random.default_rng(0))
         centre, spread = whole.mean, np.where(whole.aside, 1, draws.std(axis=0))
         draws = (draws - centre) / spread
         steps = np.abs(np.diff(centre)) / spread[1:] + np.abs(np.diff(np.log(spread)))

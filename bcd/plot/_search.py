@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._common.candidate import Candidate
 from .._estimators.base import Estimator
-from .._solver.passes import Recipe
 from ._style import LEGEND_ABOVE, add_colour_bar, get_axes
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     if results is None:
         raise ValueError("BlockCholesky has no search to plot; the other estimators do.")
     if "penalty" in results:
-        results = _alike(results, model._model.recipe)
+        results = _alike(results, model._model.candidate)
     ax = get_axes(ax)
     from matplotlib.colors import PowerNorm
     from matplotlib.ticker import LogLocator
@@ -70,11 +70,11 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _alike(results: pd.DataFrame, recipe: Recipe) -> pd.DataFrame:
+def _alike(results: pd.DataFrame, candidate: Candidate) -> pd.DataFrame:
     """Of points that differ only in their factors or earlier passes, the best is kept."""
     kinds = zip(results["penalty"], results["reweighting"], strict=True)
-    alike = results[[kind == recipe.last[:2] for kind in kinds]]
-    last_pass = alike[alike["n_passes"] == len(recipe.passes)]
+    alike = results[[kind == candidate.last[:2] for kind in kinds]]
+    last_pass = alike[alike["n_passes"] == len(candidate.passes)]
     # A pass that repeats the one before may have been tried at one point only.
     alike = last_pass if len(last_pass.drop_duplicates(["lambda1", "lambda2"])) > 1 else alike
     return alike.sort_values("score").drop_duplicates(["lambda1", "lambda2"])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._common.arrays import Floats, Ints
-from .._model.record import Model
+from .._model.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +30,8 @@ LEGEND_ABOVE: dict[str, Any] = {
 
 def beyond_factors(model: Model) -> str:
     """What to add to the name of something that is the sparse part's."""
-    count = model.recipe.trim.n_factors
-    return f" beyond {count} common factor{'s' * (count > 1)}" if model.has_factors else ""
+    count = model.candidate.trim.n_factors
+    return f" beyond {count} common factor{'s' * (count > 1)}" if model.gaussian.has_factors else ""
 
 
 def get_axes(ax: Axes | None) -> Axes:

@@ -11,10 +11,10 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._solver.workers import solve
 from bcd.datasets import make_scenario, make_staged
 
 from oracles.checker import certify
+from search.helpers import solve
 
 GROUPS = [5, 4, 6]
 
@@ -38,7 +38,7 @@ def textbook_weights(model, X, kind):
 def test_learned_weights_match_their_definition(X, kind, penalty):
     first = BlockCholesky(GROUPS, lambda1=0.2, lambda2=0.1, penalty=penalty, tol=1e-9).fit(X)
     problem = prepare_table(X, None, first.get_params()).problem
-    second = solve(problem.reweighted(kind, [solve(problem, 0.2, 0.1, 1)]), 0.5, 0.3, 1)
+    second = solve(problem.reweighted(kind, [solve(problem, 0.2, 0.1, penalty)]), 0.5, 0.3, penalty)
     weights = textbook_weights(first, X, kind)
     expected = first.set_params(lambda1=0.5, lambda2=0.3, weights=weights).fit(X)
     assert certify(expected, X)[1] < 1e-8

@@ -8,14 +8,14 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import bcd
-from bcd._model.sparse import SparseGaussian
+from bcd._model import matrices
 
 
 @pytest.mark.parametrize("model", [bcd.BlockCholesky([5, 4, 6]), bcd.baselines.Glasso(0.1)])
 def test_showing_a_model_builds_no_matrix(model, X, monkeypatch):
     model.fit(X)
     for name in ("sparse_precision", "dense_covariance"):
-        monkeypatch.setattr(SparseGaussian, name, lambda _: pytest.fail("a matrix was built"))
+        monkeypatch.setattr(matrices, name, lambda _: pytest.fail("a matrix was built"))
     assert "precision_" in dir(model)
     assert type(model).__name__ in model._repr_mimebundle_()["text/html"]
 

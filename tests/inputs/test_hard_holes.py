@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
-from bcd._search import holes
+from bcd._search import scoring
 from bcd.datasets import make_staged
 
 SEARCHES = [BlockCholeskyAuto, BlockCholeskyIC, BlockCholeskyCV]
@@ -80,13 +80,13 @@ def test_counts_that_are_copies_may_still_differ_by_a_step(rng):
 
 
 def test_a_singular_trial_is_only_degenerate(X, monkeypatch):
-    def innovations(covariance, *arguments, original=holes.innovations):
+    def innovations(covariance, *arguments, original=scoring.innovations):
         if np.count_nonzero(covariance) > len(covariance):
             raise np.linalg.LinAlgError
         return original(covariance, *arguments)
 
     X[::7, 3] = np.nan
-    monkeypatch.setattr(holes, "innovations", innovations)
+    monkeypatch.setattr(scoring, "innovations", innovations)
     model = make(BlockCholeskyCV, lambda1s=[1], lambda2s=[5, 4, 0.01])
     with pytest.warns(UserWarning, match="upper edge"):
         assert model.fit(X).search_results_["status"].tolist() == ["ok", "ok", "degenerate"]

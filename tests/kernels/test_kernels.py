@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso
 
 from bcd._kernels import solver
 from bcd._kernels.cpu import has_avx2
-from bcd._model.sparse import count_precision_entries
+from bcd._model.matrices import count_precision_entries
 from bcd._solver.gram import rough_gram
 
 

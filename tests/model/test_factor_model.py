@@ -10,8 +10,7 @@ from scipy.stats import multivariate_normal
 
 import bcd
 from bcd._common import memory
-from bcd._model.factor_model import FactorGaussian
-from bcd._model.sparse import SparseGaussian
+from bcd._model import conditional, likelihood, matrices
 
 # Single columns, small groups that share a step of the filter, and one that has its own.
 SIZES = [3, 1, 1, 100, 4, 6]
@@ -130,11 +129,14 @@ def test_only_what_is_dense_by_definition_is_built(model, table, monkeypatch, tm
 
     model.save(tmp_path / "model.npz")
     fresh = bcd.load(tmp_path / "model.npz")
-    for kind in (FactorGaussian, SparseGaussian):
-        for name in ("dense_precision", "dense_covariance"):
-            monkeypatch.setattr(kind, name, lambda _: pytest.fail("a dense matrix was built"))
-    for name in ("coef", "theta"):
-        monkeypatch.setattr(FactorGaussian, name, property(lambda _: pytest.fail("it was built")))
+    dense = {
+        matrices: ("dense_precision", "dense_covariance", "overall_coef", "overall_theta"),
+        conditional: ("dense_precision",),
+        likelihood: ("dense_covariance",),
+    }
+    for module, names in dense.items():
+        for name in names:
+            monkeypatch.setattr(module, name, lambda _: pytest.fail("a dense matrix was built"))
     assert fresh.score(table) == model.score(table)
     assert fresh.impute(table.mask(table > 20), return_std=True)[1].max(axis=None) > 0
     assert np.isfinite(fresh.score_samples(table.mask(table > 20))).all()

@@ -11,7 +11,8 @@ from scipy.stats import multivariate_normal
 
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._common import memory
-from bcd._model import completion, conjugate, hole_filter, judging, row_holes
+from bcd._model import conditional as routes
+from bcd._model import hole_filter, iterative, likelihood
 from bcd.datasets import make_staged
 
 GROUPS = [7, 1, 1, 9, 6, 1, 5]
@@ -44,15 +45,16 @@ def holed(fitted, rng):
 @pytest.fixture(params=["by pattern", "narrow", "iterative", "iterative, cut short"])
 def way(request, monkeypatch):
     if request.param == "by pattern":
-        monkeypatch.setattr(completion, "_FEW_PATTERNS", 1000)
+        monkeypatch.setattr(routes, "_FEW_PATTERNS", 1000)
     elif request.param != "narrow":
         as_if_wide(monkeypatch)
-        monkeypatch.setattr(conjugate, "_MOST_STEPS", 5 if "short" in request.param else 400)
+        monkeypatch.setattr(iterative, "_MOST_STEPS", 5 if "short" in request.param else 400)
     return request.param
 
 
 def as_if_wide(monkeypatch):
-    monkeypatch.setattr(completion, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(routes, "_MOST_DENSE_COLUMNS", 0)
+    monkeypatch.setattr(likelihood, "NARROW", 0)
 
 
 def conditional(model, row):
@@ -89,8 +91,8 @@ def test_estimated_deviations_are_seeded_unbiased_and_as_close_as_documented(
     method = model.forecast if is_forecast else model.impute
     exact = method(rows, return_std=True)[1]
     as_if_wide(monkeypatch)
-    monkeypatch.setattr(row_holes, "_USUAL_STEPS", 0)
-    monkeypatch.setattr(row_holes, "_SMALL_COST", 0)
+    monkeypatch.setattr(iterative, "_PRODUCTS_TO_ESTIMATE", 0)
+    monkeypatch.setattr(iterative, "_SMALL_COST", 0)
     estimated = method(rows, return_std=True)[1]
     assert_array_equal(estimated, method(rows, return_std=True)[1])
     errors = estimated[exact > 0] / exact[exact > 0] - 1
@@ -117,8 +119,8 @@ def test_rows_are_judged_by_their_observed_cells(fitted, holed, monkeypatch, way
     model, _ = fitted
     if way != "narrow":
         as_if_wide(monkeypatch)
-        monkeypatch.setattr(judging, "_FEW_GROUPS", 0 if way == "filter" else 32)
-        monkeypatch.setattr(hole_filter, "_STEP_SIZE", 8)
+        monkeypatch.setattr(likelihood, "_FEW_GROUPS", 0 if way == "filter" else 32)
+        monkeypatch.setattr(hole_filter, "STEP_SIZE", 8)
     scores, totals = model.score_samples(holed), model.mahalanobis(holed)
     shares, scale = model.mahalanobis(holed, by_group=True), np.sqrt(model.covariance_.diagonal())
     assert scores[7] == totals[7] == shares[7].sum() == shares[0, 4:].sum() == 0

@@ -10,8 +10,8 @@ from scipy import stats
 
 import bcd
 from bcd import BlockCholeskyAuto
-from bcd._model import blame, precision
-from bcd._model.distance_law import DistanceLaw
+from bcd._model import blame, factored
+from bcd._model.validation import DistanceLaw
 from bcd.datasets import make_staged
 
 from oracles.gaussian_rows import even_groups, gaussian_rows
@@ -41,9 +41,9 @@ def test_the_cell_is_the_farthest_from_its_mean_given_the_others(fitted, rng, mo
     new = new.mask(rng.random(new.shape) < np.linspace(0, 0.6, len(new))[:, None])
     new.loc[new.index[:3], [f"c{i}" for i in range(20, 48)]] = np.nan
     if way != "dense":
-        monkeypatch.setattr(blame, "_LARGEST_DENSE", 0)
+        monkeypatch.setattr(blame, "NARROW", 0)
     if "without" in way:
-        monkeypatch.setattr(precision, "invert_sparse", lambda *_: None)
+        monkeypatch.setattr(factored, "invert_sparse", lambda *_: None)
     found = model.outliers(new.iloc[:, ::-1])
     assert list(found) == COLUMNS
     assert found.index.equals(new.index)

@@ -69,15 +69,15 @@ def test_folds_survive_the_death_of_a_worker(client, wide, monkeypatch):
     model = BlockCholeskyCV([50] * 6, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4, 0.2], cv=3)
     X = wide[0][:, :300]
     expected = model.fit(X).search_results_["score"], model.precision_
-    victim, join, joined = min(client.run(os.getpid).values()), Workers._join, []
+    victim, join, joined = min(client.run(os.getpid).values()), Workers._collect, []
 
-    def killing(self, tasks):
+    def killing(self, tasks, verbose):
         joined.append(tasks)
         if len(joined) == 3:
             os.kill(victim, 9)
-        return join(self, tasks)
+        return join(self, tasks, verbose)
 
-    monkeypatch.setattr(Workers, "_join", killing)
+    monkeypatch.setattr(Workers, "_collect", killing)
     with on_cluster(client):
         model.fit(X)
     assert victim not in client.run(os.getpid).values()
@@ -105,16 +105,16 @@ def test_a_fit_inside_a_worker_is_solved_there(client, X):
 def test_the_data_outlive_their_last_copy(client, wide, monkeypatch):
     model = BlockCholeskyCV([50] * 4, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4], cv=2)
     X = wide[0][:, :200]
-    expected, join, joined = model.fit(X).precision_, Workers._join, []
+    expected, join, joined = model.fit(X).precision_, Workers._collect, []
 
-    def restarting(self, tasks):
+    def restarting(self, tasks, verbose):
         joined.append(tasks)
         if len(joined) == 2:
             for victim in client.run(os.getpid).values():
                 os.kill(victim, 9)
-        return join(self, tasks)
+        return join(self, tasks, verbose)
 
-    monkeypatch.setattr(Workers, "_join", restarting)
+    monkeypatch.setattr(Workers, "_collect", restarting)
     with on_cluster(client):
         assert_allclose(model.fit(X).precision_, expected, atol=1e-10)
 

@@ -10,21 +10,22 @@ from scipy.stats import multivariate_normal
 
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
+from bcd._common.candidate import Trim
 from bcd._estimators.preparing import prepare_table
 from bcd._parallel.threads import Team
 from bcd._search import auto
-from bcd._search.criteria import Loss
-from bcd._search.factors import Blend, Blends, HeldOutNoise
+from bcd._search.fitting import fit_whole
 from bcd._search.folds import make_folds
+from bcd._search.loss import Loss
+from bcd._search.scoring import score_candidate
 from bcd._solver import trimming
 from bcd._solver.batch import solve_batch
 from bcd._solver.layout import Batch
-from bcd._solver.passes import Pass, Recipe, fit_recipe
 from bcd._solver.problem import Stopping
-from bcd._solver.trimming import Trim
 from bcd.datasets import make_staged
 
 from oracles.checker import assert_solves
+from search.helpers import one_pass
 
 GROUPS = [5, 4, 6]
 
@@ -77,8 +78,8 @@ def test_the_model_is_the_certified_fit_to_the_trimmed_table(X, goal, n):
 
 def test_weighted_rows_are_trimmed_as_repeated_ones(X, rng):
     counts, params = rng.integers(1, 4, 60), BlockCholesky(GROUPS).get_params()
-    recipe = Recipe((Pass("scaled", None, 0.2, 0.1),), Trim(3))
-    *_, found = fit_recipe(prepare_table(X, counts, params).problem, recipe, 1)
+    problem = prepare_table(X, counts, params).problem
+    found = fit_whole(problem, one_pass(0.2, 0.1, n_factors=3), 1).trimmed
     trimmed, low_rank = textbook_trim(np.repeat(X, counts, axis=0), 3, rho=0.3)
     rows, loadings = (
         found.design.scale[:, None] * own for own in (found.design.rows, found.loadings(0.3))
@@ -102,11 +103,9 @@ def test_a_large_rank_is_decomposed_by_sampling_and_loses_nothing(monkeypatch):
 
 def test_held_out_scores_match_the_dense_gaussian(X):
     prepared, loss = problem_of(X, tol=1e-9), Loss(likelihood=1, log_error=0.25)
-    (fold,) = make_folds(prepared.problem, prepared.sample, [(np.r_[:40], np.r_[40:60])], loss, 1)
-    fit, _, trimmed = fit_recipe(
-        fold.problem, Recipe((Pass("scaled", None, 0.2, 0.1),), Trim(2)), 1
-    )
-    noise, blends = HeldOutNoise(fold, trimmed, [fit], loss), Blends((0.5, 2), (0, 0.3))
+    (fold,) = make_folds(prepared.problem, prepared.sample, [(np.r_[:40], np.r_[40:60])], 1)
+    fits = [(fold, fit_whole(fold.problem, one_pass(0.2, 0.1, n_factors=2), 1), 0)]
+    blends = replace(loss, cs=(0.5, 2), rhos=(0, 0.3))
     centred, densities = X[40:] - X[:40].mean(axis=0), np.empty((2, 2))
     for i, rho in enumerate(blends.rhos):
         table, low_rank = textbook_trim(X[:40], 2, rho)
@@ -118,8 +117,11 @@ def test_held_out_scores_match_the_dense_gaussian(X):
                 slopes = np.linalg.solve(covariance[:a, :a], covariance[:a, a:b])
                 errors = (centred[:, a:b] - centred[:, :a] @ slopes) / X[:40, a:b].std(axis=0)
                 log_error += (b - a) * np.log(np.abs(errors).mean())
-            assert_allclose(noise.score(Blend(c, rho)), log_error / 4 - densities[i, j], rtol=1e-6)
-    assert np.ptp(noise.deviances(blends) + 2 * densities) < 1e-6
+            (score,), *_ = score_candidate(fits, replace(loss, cs=[c], rhos=[rho]), 0, 1)
+            assert_allclose(score, log_error / 4 - densities[i, j], rtol=1e-6)
+    _, blend, deviances = score_candidate(fits, blends, 0, 1)
+    assert np.ptp(deviances + 2 * densities) < 1e-6
+    assert densities[blends.rhos.index(blend.rho), blends.cs.index(blend.c)] == densities.max()
 
 
 @pytest.mark.parametrize("penalty", ["scaled", "convex"])
@@ -177,9 +179,7 @@ def test_as_many_factors_as_the_table_allows_though_its_folds_do_not(X):
 def test_stability_trims_each_half():
     X = with_factors([5] * 3, 200)[0]
     model = BlockCholeskyAuto([5] * 3, goal="graph", factors=3, cv=2).fit(X)
-    model._fitted = replace(
-        model._model, recipe=Recipe((Pass("scaled", None, 0.3, 0.2),), Trim(3, True))
-    )
+    model._fitted = replace(model._model, candidate=one_pass(0.3, 0.2, n_factors=3, flatten=True))
     edges = bcd.stability(model, X, n_resamples=1, random_state=np.random.default_rng(3))
     half = textbook_trim(X[np.random.default_rng(3).permutation(200)[:100]], 3, flatten=True)[0]
     linked = BlockCholesky([5] * 3, lambda1=0.3, lambda2=0.2).fit(half).precision_ != 0

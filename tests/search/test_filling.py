@@ -8,13 +8,12 @@ from sklearn.model_selection import KFold
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._search import auto, choice, filling, rounds
-from bcd._solver.passes import Pass, Recipe
-from bcd._solver.trimming import Trim
+from bcd._search import filling, rounds, selection
 from bcd.datasets import make_staged
 
 from oracles.checker import expected_rows
 from oracles.real_tables import INCOMPLETE
+from search.helpers import one_pass
 
 
 def hide(X, share, rng):
@@ -32,7 +31,7 @@ def test_the_filled_table_has_the_moments_that_the_model_expects(X, rng, monkeyp
     holed, model = hide(X, 0.3, rng), BlockCholesky([5, 4, 6], lambda1=0.2, lambda2=0.1).fit(X)
     prepared, expected = prepare(holed, [5, 4, 6]), expected_rows(model, holed)
     filled = filling.Filling(prepared.sample, prepared.problem)
-    filled.redraw(model._model.distribution)
+    filled.redraw(model._model.gaussian)
     for design in filled.design(), filled.rows().design(centre=True, banded=False):
         assert_allclose(design.location, expected.mean(axis=0), atol=1e-10)
         assert_allclose(design.scale, expected.std(axis=0), rtol=0.005)
@@ -43,10 +42,10 @@ def test_the_filled_table_has_the_moments_that_the_model_expects(X, rng, monkeyp
 def test_rounds_end_near_the_fit_of_exact_em(rng):
     holed = hide(make_staged([5] * 3, 300, random_state=0)[0], 0.3, rng)
     exact = BlockCholesky([5] * 3, lambda1=0.1, lambda2=0.05, missing="em").fit(holed)
-    prepared, recipe = prepare(holed, [5] * 3), Recipe((Pass("scaled", None, 0.1, 0.05),))
-    fit, problem, _ = rounds.fit_filled(
-        filling.Filling(prepared.sample, prepared.problem), recipe, 1
-    )
+    prepared = prepare(holed, [5] * 3)
+    table = filling.Filling(prepared.sample, prepared.problem)
+    fitted = rounds.fit_in_rounds(table, one_pass(0.1, 0.05), 1)
+    fit, problem = fitted.whole, fitted.problem
     precision = fit.dense_precision() / np.outer(problem.design.scale, problem.design.scale)
     assert fit.violation <= 1e-4
     assert bcd.metrics.kl_loss(exact.precision_, precision) < 0.005
@@ -57,15 +56,15 @@ def test_held_out_rows_never_help_to_fill_a_training_fold(rng, monkeypatch, n, g
     class Seen(Exception):
         pass
 
-    def stop(scoring, *_):
-        raise Seen([fold.problem.design.rows for fold in scoring.folds])
+    def stop(folds, *_, **__):
+        raise Seen([fold.problem.design.rows for fold in folds])
 
     def designs(table):
         with pytest.raises(Seen) as seen:
             BlockCholeskyAuto(groups, cv=KFold(5), n_jobs=1).fit(table)
         return seen.value.args[0]
 
-    monkeypatch.setattr(choice, "_start_trials", stop)
+    monkeypatch.setattr(selection, "_start_search", stop)
     holed = hide(make_staged(groups, n, random_state=0)[0], 0.1, rng)
     before = designs(holed)
     for fold in (0, len(before) - 1):

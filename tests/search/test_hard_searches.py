@@ -13,7 +13,7 @@ from sklearn.covariance import LedoitWolf
 from sklearn.model_selection import KFold
 
 from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
-from bcd._search import choice
+from bcd._search import selection
 from bcd.baselines import Glasso
 from bcd.datasets import make_staged
 
@@ -116,7 +116,7 @@ def test_the_results_say_how_each_point_was_scored(wide):
 @pytest.mark.filterwarnings("ignore:The best lambda")
 @pytest.mark.parametrize("grid", [{"lambda1s": [1, 0.3]}, {"lambda2s": [1, 0.1]}])
 def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, wide, grid):
-    monkeypatch.setattr(choice, "_LARGE_CELLS", 0)
+    monkeypatch.setattr(selection, "_LARGE_CELLS", 0)
     model = BlockCholeskyCV([10] * 6, **grid).fit(wide[0][:, :60])
     assert set(model.search_results_["n_folds"]) == {5}
     assert set(model.search_results_[next(iter(grid))[:-1]]) == set(*grid.values())
@@ -124,7 +124,9 @@ def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, w
 
 
 def test_progress_has_an_estimate_only_where_the_total_is_known(X, capsys, monkeypatch):
-    monkeypatch.setattr(choice, "Progress", partial(choice.Progress, mininterval=0, miniters=1))
+    monkeypatch.setattr(
+        selection, "Progress", partial(selection.Progress, mininterval=0, miniters=1)
+    )
     BlockCholeskyCV([5, 4, 6], verbose=True).fit(X)
     *lines, last = capsys.readouterr().err.strip().split("\r")
     counts = [int(re.match(r"(\d+)fit", line)[1]) for line in lines]

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import KFold
 
 from bcd import BlockCholesky, BlockCholeskyAuto
-from bcd._model.steps import step_errors
+from bcd._model.kalman import step_errors
 from bcd._parallel.threads import Team
-from bcd._search import fold_models
+from bcd._search import held_out
 from bcd.datasets import make_staged
 
 from oracles.real_tables import RealTable
@@ -46,7 +46,7 @@ def test_step_errors_and_variances_are_the_conditional_ones(groups, rng):
     X += rng.standard_normal((60, 2)) @ rng.standard_normal((2, sum(groups)))
     model = BlockCholeskyAuto(groups, factors=2, cv=2).fit(X)
     centred = (X - model.location_).T
-    errors, variances = step_errors(model._model.distribution, centred, Team())
+    errors, variances = step_errors(model._model.gaussian, centred, Team())
     assert_allclose(errors, centred - model.coef_ @ centred, atol=1e-8)
     assert_allclose(variances, np.linalg.inv(model.noise_precision_.toarray()).diagonal())
 
@@ -105,7 +105,7 @@ def test_holes_neither_flatter_nor_count(rng):
 
 @pytest.mark.parametrize("budget", [0, np.inf])
 def test_a_wide_table_is_scored_as_far_as_the_budget_goes(budget, rng, monkeypatch):
-    monkeypatch.setattr(fold_models, "_BUDGET", budget or 1e-9)
+    monkeypatch.setattr(held_out, "_BUDGET", budget or 1e-9)
     X, groups = walks(rng, 260, 4, 400) + rng.standard_normal((260, 1)), [400] * 4
     model = BlockCholeskyAuto(groups, bandwidth=1, factors=1, cv=2).fit(X[:120])
     r2, new = model.validation_["r2"], X[120:]

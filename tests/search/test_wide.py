@@ -9,8 +9,9 @@ from sklearn.covariance import LedoitWolf
 
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._search import auto, fitting
-from bcd._solver.workers import solve
+from bcd._search import auto, plan, replicates
+
+from search.helpers import solve
 
 
 def series(n, n_groups, size=16):
@@ -25,8 +26,8 @@ def series(n, n_groups, size=16):
 
 @pytest.fixture
 def small_samples(monkeypatch):
-    monkeypatch.setattr(auto, "_FEWEST_COLUMNS", 128)
-    monkeypatch.setattr(auto, "_FEWEST_CELLS", 0)
+    monkeypatch.setattr(plan, "_FEWEST_COLUMNS", 128)
+    monkeypatch.setattr(plan, "_FEWEST_CELLS", 0)
 
 
 @pytest.mark.usefixtures("small_samples")
@@ -49,14 +50,13 @@ def test_a_sample_finds_the_factors_and_the_lag_whatever_n_jobs():
 @pytest.mark.usefixtures("small_samples")
 @pytest.mark.parametrize("n_groups", [20, 80])
 def test_the_columns_fitted_for_a_score_do_not_grow_with_the_width(monkeypatch, n_groups):
-    fit, sizes = fitting.Fitter.fit, []
+    fit, sizes = replicates.fit_candidates, []
 
-    def counting(*arguments):
-        fitted = fit(*arguments)
-        sizes.extend(sum(part.end - part.first for part in own.fits) for own in fitted)
-        return fitted
+    def counting(jobs, *arguments):
+        sizes.extend(sum(batch.size for batch in job.batches) for job in jobs)
+        return fit(jobs, *arguments)
 
-    monkeypatch.setattr(fitting.Fitter, "fit", counting)
+    monkeypatch.setattr(replicates, "fit_candidates", counting)
     X, groups = series(30, n_groups)
     assert BlockCholeskyAuto(groups, cv=2).fit(X).converged_
     assert set(sizes) == {128}
@@ -78,7 +78,7 @@ def test_a_candidate_past_its_budget_is_marked_and_never_chosen(monkeypatch):
 def test_pooled_weights_take_memory_linear_in_p_for_uneven_groups(rng):
     X, sizes = rng.standard_normal((20, 4300)), [300] + [1] * 4000
     problem = prepare_table(X, None, BlockCholesky(sizes, bandwidth=1).get_params()).problem
-    fit = solve(problem, 0.8, 0.5, 1)
+    fit = solve(problem, 0.8, 0.5)
     tracemalloc.start()
     learned = problem.reweighted("pooled", [fit]).learned
     peak = tracemalloc.get_traced_memory()[1]

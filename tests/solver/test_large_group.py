@@ -14,10 +14,10 @@ from bcd._common import memory
 from bcd._estimators.preparing import prepare_table
 from bcd._solver import pairs, sparse_glasso, sparsity
 from bcd._solver.problem import Stopping
-from bcd._solver.workers import solve
 
 from oracles.checker import assert_inverses, assert_solves, certify, glasso_violation
 from oracles.random_problems import KINDS, random_columns, random_problem
+from search.helpers import solve
 
 
 def lattice(rng, side, n, link=-0.22):
@@ -105,10 +105,10 @@ def test_learned_weights_and_unlinked_columns_give_the_dense_fit(request, rng, k
     X, stopping = lattice(rng, 10, 80), Stopping(1e-9, 100)
     problem = prepare_table(X, None, BlockCholesky([70, 30]).get_params()).problem
     problem = replace(problem, stopping=stopping).unlinking([3, 41])
-    problem = problem.reweighted(kind, [solve(problem, 0.5, 0.2, 1)])
-    dense = solve(problem, 0.5, 0.3, 1)
+    problem = problem.reweighted(kind, [solve(problem, 0.5, 0.2)])
+    dense = solve(problem, 0.5, 0.3)
     finished = request.getfixturevalue("forced")
-    assert_allclose(solve(problem, 0.5, 0.3, 1).theta.toarray(), dense.theta.toarray(), atol=1e-7)
+    assert_allclose(solve(problem, 0.5, 0.3).theta.toarray(), dense.theta.toarray(), atol=1e-7)
     assert finished
 
 

@@ -1,0 +1,54 @@
+"""What to fit, as a plain value. A search compares such candidates, and a model records its own."""
+
+from typing import NamedTuple
+
+
+class Trim(NamedTuple):
+    """How many common factors are taken out of the table before the sparse fit, and how far.
+
+    The leading singular values are capped at the next one, or flattened to the mean of the rest.
+    """
+
+    n_factors: int = 0
+    flatten: bool = False
+
+
+class Pass(NamedTuple):
+    """One penalised fit. `reweighting` says how it learns weights from the pass before it."""
+
+    penalty: str
+    reweighting: str | None
+    lambda1: float
+    lambda2: float
+
+
+class Candidate(NamedTuple):
+    """All the choices behind a sparse fit: how the table is trimmed, and the passes on it."""
+
+    passes: tuple[Pass, ...]
+    trim: Trim = Trim()
+
+    @property
+    def last(self) -> Pass:
+        return self.passes[-1]
+
+    @property
+    def earlier(self) -> "Candidate":
+        """The candidate from whose fit the last pass learns its weights."""
+        return self._replace(passes=self.passes[:-1])
+
+    def then(self, step: Pass) -> "Candidate":
+        """Return the candidate with one more pass."""
+        return self._replace(passes=(*self.passes, step))
+
+    def with_last(self, **changes: str | float | None) -> "Candidate":
+        """Return the candidate with some fields of its last pass changed."""
+        return self.earlier.then(self.last._replace(**changes))  # type: ignore[arg-type]
+
+    def scaled(self, ratio: float) -> "Candidate":
+        """Return the candidate with every λ1 and λ2 multiplied by `ratio`."""
+        passes = (
+            step._replace(lambda1=ratio * step.lambda1, lambda2=ratio * step.lambda2)
+            for step in self.passes
+        )
+        return self._replace(passes=tuple(passes))

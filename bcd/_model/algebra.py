@@ -1,0 +1,90 @@
+"""Factorisations and solves whose results do not depend on the columns' units."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import SuperLU, splu
+
+from .._common.arrays import Floats
+from .._common.memory import memory_limit
+from .._kernels import solver
+from .._parallel.threads import Team
+
+BLOCK_CELLS = 2**20  # of a dense array that is worked through in parts
+BYTES_PER_ENTRY = 64  # of a sparse matrix, while it is formed and factored
+
+
+def paired_sums(left: Floats, right: Floats) -> Floats:
+    """Return the inner product of each column of `left` with the same column of `right`."""
+    return np.einsum("ij,ij->j", left, right)
+
+
+def unit_blocks(size: int) -> Iterator[tuple[slice, Floats]]:
+    """Yield the identity matrix, a few columns at a time."""
+    width = max(BLOCK_CELLS // max(size, 1), 1)
+    for start in range(0, size, width):
+        yield slice(start, start + width), np.eye(size, min(width, size - start), -start, order="F")
+
+
+def factors_root(loadings: Floats, weighted: Floats) -> Floats:
+    """Return the lower Cholesky factor of I + B' Θ B, from B and Θ B."""
+    precision = np.eye(loadings.shape[1]) + loadings.T @ weighted
+    return cholesky(precision, lower=True, check_finite=False) if len(precision) else precision
+
+
+def solve_lower(root: Floats, values: Floats, trans: int = 0) -> Floats:
+    """Solve with a lower triangular matrix, or its transpose. It may be empty."""
+    if not values.size:
+        return values
+    return solve_triangular(root, values, trans, lower=True, check_finite=False)
+
+
+def factor_positive(matrix: csr_array) -> SuperLU:
+    return _factor(matrix, "MMD_AT_PLUS_A")
+
+
+def factor_triangular(matrix: csr_array) -> SuperLU:
+    return _factor(matrix, "NATURAL")
+
+
+def _factor(matrix: csr_array, ordering: str) -> SuperLU:
+    # Pivoting would break the symmetry, and make the factors depend on the units.
+    by_column = matrix.tocsc()
+    by_column.indices = by_column.indices.astype(np.intc, copy=False)
+    by_column.indptr = by_column.indptr.astype(np.intc, copy=False)
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(by_column, ordering, diag_pivot_thresh=0, options=options)
+
+
+class Inverse(NamedTuple):
+    """The inverse of a sparse precision matrix, which is never formed."""
+
+    log_det: float  # of the precision
+    variances: Floats  # the inverse's diagonal
+    times: Callable[[Floats], Floats]
+
+
+def invert_sparse(precision: csr_array, budget: float, team: Team) -> Inverse | None:
+    """Factor a precision matrix; None if it is singular, or over the budget or the memory."""
+    entries, diagonal = precision.tocoo(), precision.diagonal()
+    if entries.nnz == len(diagonal):
+        variances = 1 / diagonal
+        return Inverse(np.log(diagonal).sum(), variances, lambda x: variances[:, None] * x)
+    is_pair, room = entries.row < entries.col, min(budget, memory_limit() / BYTES_PER_ENTRY)
+    left, right = entries.row[is_pair].astype(np.intc), entries.col[is_pair].astype(np.intc)
+    factor = solver.SparseSolver(len(diagonal), left, right, room, team.stop)
+    if factor.cost > budget or factor.n_bytes > memory_limit():
+        return None
+    # The kernel drops entries that are tiny, so it must get a unit diagonal.
+    unit = diagonal**-0.5
+    pairs = entries.data[is_pair] * unit[left] * unit[right]
+    if (log_det := factor.factorise(np.append(np.ones(len(unit)), pairs))) is None:
+        return None
+    return Inverse(
+        log_det + np.log(diagonal).sum(),
+        factor.invert() / diagonal,
+        lambda x: unit[:, None] * factor.solve(unit[:, None] * x) if x.size else x,
+    )

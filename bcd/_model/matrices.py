@@ -1,0 +1,101 @@
+"""A Gaussian's p x p matrices, which are built only on request."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, cholesky
+from scipy.sparse import block_diag, csr_array
+
+from .._common.arrays import Floats
+from .._common.memory import require_memory
+from .._kernels import solver
+from .algebra import factor_positive, factor_triangular, solve_lower, unit_blocks
+from .gaussian import Gaussian
+
+_FACTORS_REMEDY = "With common factors every pair is linked, so use sparse_part_ and loadings_."
+
+
+def require_dense_room(gaussian: Gaussian, name: str, bytes_each: int = 16) -> None:
+    """Raise MemoryError if the dense matrix of this name would not fit."""
+    remedy = "Use sparse_precision_, or coef_ and noise_precision_."
+    if gaussian.has_factors:  # their low-rank term takes one more array
+        remedy, bytes_each = _FACTORS_REMEDY, bytes_each + 8
+    require_memory(bytes_each * gaussian.p**2, f"A dense {name} at p = {gaussian.p:,}", remedy)
+
+
+def count_precision_entries(coef: csr_array, theta: csr_array) -> int:
+    """Return the number of non-zeros in the lower triangle of T' Θ T, with its diagonal."""
+    return solver.count_precision_entries(
+        coef.indptr.astype(np.int64),
+        coef.indices.astype(np.intc, copy=False),
+        theta.indptr.astype(np.int64),
+        theta.indices.astype(np.intc, copy=False),
+    )
+
+
+def sparse_precision(gaussian: Gaussian) -> csr_array:
+    """Return Ω as a sparse matrix, which is full if there are factors."""
+    # Each guard allows for the partial correlations and edges, which are built from the result.
+    if gaussian.has_factors:
+        require_dense_room(gaussian, "Ω, which edges and partial correlations need too,", 92)
+        return csr_array(dense_precision(gaussian))
+    require_memory(
+        96 * count_precision_entries(gaussian.coef, gaussian.theta),
+        "The sparse precision matrix",
+        "Raise the penalties, or use coef_ and noise_precision_.",
+    )
+    product = gaussian.whitener.T @ (gaussian.theta @ gaussian.whitener)
+    return csr_array((product + product.T) / 2)
+
+
+def dense_precision(gaussian: Gaussian) -> Floats:
+    precision = sparse_precision(gaussian.without_factors()).toarray()
+    if gaussian.has_factors:
+        precision -= gaussian.correction @ gaussian.correction.T
+    return precision
+
+
+def dense_covariance(gaussian: Gaussian) -> Floats:
+    whitener, theta = factor_triangular(gaussian.whitener), factor_positive(gaussian.solvable_theta)
+    covariance = np.empty((gaussian.p, gaussian.p))
+    for block, units in unit_blocks(gaussian.p):
+        covariance[block] = whitener.solve(theta.solve(whitener.solve(units, trans="T"))).T
+    covariance += covariance.T
+    covariance /= 2
+    covariance[gaussian.aside] = 0
+    if gaussian.has_factors:
+        covariance += gaussian.loadings @ gaussian.loadings.T
+    return covariance
+
+
+def overall_coef(gaussian: Gaussian) -> csr_array:
+    """Return each group's regression on the earlier ones, with what those say of the factors."""
+    if not gaussian.has_factors:
+        return gaussian.coef
+    require_dense_room(gaussian, "coef_", 32)
+    loadings, weighted = gaussian.noise_loadings, gaussian.weighted_loadings
+    # Given the groups so far, the factors have this precision, and precision @ mean = slopes.T @ x.
+    precision, slopes = np.eye(loadings.shape[1]), np.zeros(loadings.shape)
+    coef = gaussian.coef.toarray()
+    for first, end in pairwise(gaussian.bounds):
+        gain = cho_solve(cho_factor(precision), loadings[first:end].T)
+        coef[first:end, :first] += (slopes[:first] @ gain).T
+        precision += loadings[first:end].T @ weighted[first:end]
+        slopes += gaussian.whitener[first:end].T @ weighted[first:end]
+    return csr_array(coef)
+
+
+def overall_theta(gaussian: Gaussian) -> csr_array:
+    """Return each group's precision given the earlier ones, which leave the factors in doubt."""
+    if not gaussian.has_factors:
+        return gaussian.theta
+    sizes = np.diff(gaussian.bounds)
+    what = f"A dense noise_precision_ for groups of up to {sizes.max():,} columns"
+    require_memory(64 * np.sum(sizes**2.0), what, _FACTORS_REMEDY)
+    loadings, weighted = gaussian.noise_loadings, gaussian.weighted_loadings
+    blocks, precision = [], np.eye(loadings.shape[1])
+    for first, end in pairwise(gaussian.bounds):
+        precision += loadings[first:end].T @ weighted[first:end]
+        lost = solve_lower(cholesky(precision, lower=True), weighted[first:end].T)
+        blocks.append(csr_array(gaussian.theta[first:end, first:end].toarray() - lost.T @ lost))
+    return csr_array(block_diag(blocks))

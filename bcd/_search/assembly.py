@@ -1,0 +1,62 @@
+"""From a fit, which is trimmed and standardised, to a Gaussian in the data's own units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._common.arrays import Floats, Ints
+from .._model.derived import Derived, derive
+from .._model.gaussian import Gaussian
+from .._solver.solution import Rows
+from .fitting import Fitted
+
+
+class Blend(NamedTuple):
+    """How the factors are added back to the sparse part, whose covariance is Σ_s.
+
+    Σ = c Σ_s + L L', where L also has a share ρ of the trimmed table's sample covariance.
+    """
+
+    c: float = 1
+    rho: float = 0
+
+    def scale(self, fitted: Fitted) -> Floats:
+        """Return the columns' units in c Σ_s, which is the fit to sqrt(c) times the table."""
+        return np.sqrt(self.c) * fitted.problem.design.scale
+
+
+NO_BLEND = Blend()
+
+
+def assemble(
+    fitted: Fitted,
+    blend: Blend = NO_BLEND,
+    derived: Sequence[Derived] = (),
+    location: Floats | float = 0,
+) -> Gaussian:
+    """Return the Gaussian of all the table's columns.
+
+    One that the fit lacks is set aside at `location`, unless it is among the `derived`.
+    """
+    fit, design, layout = fitted.whole, fitted.problem.design, fitted.problem.layout
+    columns, p, scale = layout.columns, int(layout.starts[-1]), blend.scale(fitted)
+    mean = np.zeros(p) + location
+    mean[columns] = design.location + design.scale * fit.shift
+    coef = _spread(fit.coef_rows.rescaled(scale, 1 / scale), columns, p)
+    theta = _spread(fit.theta_rows.rescaled(1 / scale, 1 / scale), columns, p)
+    loadings = np.empty((p, 0))
+    if fitted.trimmed is not None:
+        standardised = fitted.trimmed.loadings(blend.rho)
+        loadings = np.zeros((p, standardised.shape[1]))
+        loadings[columns] = standardised * design.scale[:, None]
+    return derive(Gaussian(mean, coef, theta, layout.starts.astype(int), loadings), derived)
+
+
+def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
+    """Return a p x p matrix with only these rows and columns. It takes over their `data`."""
+    starts = rows.indptr[np.searchsorted(columns, np.arange(p + 1))]
+    matrix = csr_array((rows.data, columns.astype(np.intc)[rows.indices], starts), shape=(p, p))
+    matrix.sort_indices()
+    return matrix

@@ -1,0 +1,184 @@
+"""All that Auto settles before it tries a candidate: its goal, its effort, its start and prices.
+
+Gains and prices are in *deviance*: twice the held-out score, over the number of columns.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.candidate import Candidate, Pass, Trim
+from .._solver.problem import Problem
+from .._solver.trimming import MOST_DIRECTIONS
+from .fitting import Fitter
+from .folds import negligible_deviance
+from .loss import Loss
+
+_FEWEST_COLUMNS, _FEWEST_CELLS, _LARGEST_SHARE = 384, 10_000, 1 / 8
+_DECISIVE_CELLS = 40_000
+_BLEND_ROWS = 100
+_OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
+_FACTOR_PRICE, _RANK_PRICE = 0.005, 1
+_FACTOR_CHANCE = 32
+_SHORTFALL_PRICE = 0.04
+_START = 2, 0.7
+_HIGHEST_START = 1, 0.5
+_CHANCE_GAIN = 8
+_LOWEST, _HIGHEST = 1e-7, 16  # below the first a fit is rounding, and above the second empty
+_WIDEST_CONVEX = 750
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What differs between fitting to predict and fitting a graph."""
+
+    penalties: tuple[str, ...]
+    loss: Loss
+    most_reweightings: int
+    next_kinds: dict[str | None, tuple[str, ...]]  # the reweightings that may follow each
+    fold_exponent: float  # a fold's penalties are the whole table's times (n / its n) ** this
+    flatten: bool  # how factors are trimmed
+    scales_bands: bool  # to the held-out errors
+    # Times (log p) / n, for any edge at all: of so many pairs, the strongest survive by chance.
+    first_edge_price: float = 0
+
+    def trim(self, n_factors: int) -> Trim:
+        return Trim(n_factors, self.flatten) if n_factors else Trim()
+
+
+GOALS = {
+    # The same prior weighs more against fewer rows; equal penalties would come out too high.
+    "predict": Goal(
+        penalties=("scaled", "convex"),
+        loss=Loss(
+            likelihood=1,
+            log_error=0.25,
+            cap=10,
+            cs=(2 ** np.linspace(-4, 6, 81)).tolist(),
+            rhos=(0, 0.1, 0.3, 0.6, 1),
+        ),
+        most_reweightings=2,
+        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("pooled",)},
+        fold_exponent=1,
+        flatten=False,
+        scales_bands=True,
+    ),
+    # The likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω
+    # dense, and so would what capping leaves of each factor.
+    "graph": Goal(
+        penalties=("scaled",),
+        loss=Loss(likelihood=1, price=0.1, cap=10),
+        most_reweightings=3,
+        next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("entry",)},
+        fold_exponent=-0.5,
+        flatten=True,
+        scales_bands=False,
+        first_edge_price=3,
+    ),
+}
+
+
+class Effort(NamedTuple):
+    """How much of the table scores a candidate. It does not grow with the table's width."""
+
+    n_columns: int | None  # in each fold's sample; None is all
+    depth: int  # the number of folds on which candidates are compared
+    n_folds: int  # and on which a winner with factors is scored
+
+    @classmethod
+    def of(cls, p: int, n_held_out: int, n_splits: int) -> "Effort":
+        n_columns = max(_FEWEST_COLUMNS, min(_FEWEST_CELLS // n_held_out, int(_LARGEST_SHARE * p)))
+        if p <= 2 * n_columns:
+            return cls(None, min(2 if p * n_held_out >= _FEWEST_CELLS else 3, n_splits), n_splits)
+        depth = min(1 if n_columns * n_held_out >= _DECISIVE_CELLS else 2, n_splits)
+        return cls(n_columns, depth, min(max(math.ceil(_BLEND_ROWS / n_held_out), depth), n_splits))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that Auto's search knows of a table."""
+
+    goal: Goal
+    p: int
+    is_sampled: bool  # whether a candidate is scored on only some of the columns
+    depth: int
+    negligible: float  # the gain that a rival must exceed
+    start: Pass
+    ranges: dict[str, tuple[float, float]]  # of "lambda2" and "lambda1", if they penalise anything
+    other_penalties: tuple[str, ...]
+    first_factors: tuple[int, ...]  # the numbers of factors to start with
+    most_factors: int  # to move to from those; 0 if their number is given
+
+
+def make_plan(
+    whole: Problem, fitter: Fitter, goal: Goal, effort: Effort, n_factors: int | None, floor: float
+) -> Plan:
+    """Plan a search, given the first fold's fitter and the least λ2. `n_factors=None` chooses."""
+    layout, p, unit = whole.layout, len(whole.design.scale), 1 / typical_weight(whole)
+    widest, ranges = int(np.diff(layout.bounds).max()), {}
+    if widest > 1:
+        ranges["lambda2"] = max(_LOWEST * unit, floor), _HIGHEST * unit
+    if (layout.since < layout.until).any():
+        ranges["lambda1"] = _LOWEST * unit, _HIGHEST * unit
+    # The convex penalty puts its zeros in Θ A, so it cannot keep a forbidden entry of A at zero.
+    others = goal.penalties[1:] if "lambda1" in ranges and widest <= _WIDEST_CONVEX else ()
+    others = () if others and whole.forbids_a_predictor() else others
+
+    first, most = [n_factors or 0], 0
+    if n_factors is None and (most := min(fitter.spectrum.most_factors, MOST_DIRECTIONS)):
+        # The usual number, those above the widest gap in the spectrum, and none.
+        usual = min(usual_factors(whole), most) if effort.n_columns else math.ceil(most / 8)
+        values = fitter.spectrum.values[: math.ceil(most / 2) + 1]
+        first = [usual, int(np.argmax(values[:-1] / values[1:])) + 1, 0]
+    return Plan(
+        goal,
+        p,
+        effort.n_columns is not None,
+        effort.depth,
+        max(negligible_deviance(whole), _CHANCE_GAIN / (p * whole.design.n_samples)),
+        first_pass(whole, floor),
+        ranges,
+        others,
+        tuple(dict.fromkeys(first)),
+        most,
+    )
+
+
+def first_pass(whole: Problem, floor: float) -> Pass:
+    """Return the pass that a search starts from, with a λ2 of at least `floor`."""
+    rate = math.sqrt(math.log(max(len(whole.design.scale), 2)) / whole.design.n_samples)
+    unit = 1 / typical_weight(whole)
+    lambda1, lambda2 = unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
+    return Pass("scaled", None, float(lambda1), max(float(lambda2), floor))
+
+
+def usual_factors(whole: Problem) -> int:
+    """Return a sixth of the rank. On real tables the score is flat from half of that to twice."""
+    return math.ceil(min(whole.design.n_samples, len(whole.design.scale), MOST_DIRECTIONS) / 6)
+
+
+def typical_weight(whole: Problem) -> float:
+    """Return the scale of the user's weights. The penalties are on its inverse."""
+    if whole.weights is None:
+        return 1
+    weights = whole.weights[np.isfinite(whole.weights) & (whole.weights > 0)]
+    return float(np.median(weights)) if len(weights) else 1
+
+
+def price(
+    whole: Problem, goal: Goal, coverage: float, candidate: Candidate, count: float, cost: float
+) -> float:
+    """Return what is added to a held-out score for a fit's factors, non-zeros and operations."""
+    n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
+    for_rank = coverage * _RANK_PRICE * k**2 / (n * min(n, p))
+    if goal.loss.log_error and k:
+        for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / usual_factors(whole), 0)
+    for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
+    for_any = (k > 0) * (_FACTOR_PRICE + _FACTOR_CHANCE / (n * p))
+    return (price_of_operations(cost, p) + for_any + for_rank) * p / 2 + for_edges
+
+
+def price_of_operations(n_operations: float, p: int) -> float:
+    return _OPERATION_PRICE * n_operations * min(_PRICED_COLUMNS / p, 1)
