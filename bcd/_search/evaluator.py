@@ -29,8 +29,8 @@ class Result:
     candidate: Candidate
     scores: tuple[float, ...] = ()  # lower is better; they mean nothing unless it is usable
     counts: tuple[float, ...] = ()  # of non-zeros
-    operations: tuple[float, ...] = ()  # that the solver took, in all passes
-    costs: tuple[float, ...] = ()  # the same, if the last pass is solved to the user's tol
+    operations: tuple[float, ...] = ()  # that the solver took in the last pass
+    costs: tuple[float, ...] = ()  # the operations that its final fit would take
     status: str = OK
     tol: float = 0  # at which it was fitted
     blend: Blend = NO_BLEND

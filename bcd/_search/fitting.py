@@ -17,7 +17,7 @@ from .._solver.workers import Answer, Request, solve_alone
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1, _ROUGH_EM_TOL = 0.02, 0.1, 0.015
-_POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
+POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
 
 
 @dataclass(frozen=True)
@@ -122,8 +122,8 @@ class Job:
     def source(self) -> "Job":
         """Return the job for that fit."""
         batches, is_pooled = self.batches, self.candidate.last.reweighting == "pooled"
-        if is_pooled and sum(batch.size for batch in batches) > _POOLED_COLUMNS:
-            batches = self.fitter.problem.layout.sample(_POOLED_COLUMNS, _POOLED_COLUMNS // 2)
+        if is_pooled and sum(batch.size for batch in batches) > POOLED_COLUMNS:
+            batches = self.fitter.problem.layout.sample(POOLED_COLUMNS, POOLED_COLUMNS // 2)
         return replace(self, candidate=self.candidate.earlier, batches=batches, rough=True)
 
 

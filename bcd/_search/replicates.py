@@ -12,7 +12,7 @@ from .._solver.penalties import PENALTIES
 from .._solver.solution import Solution, TooDense
 from .._solver.workers import Progress, Workers
 from .evaluator import DEGENERATE, NOT_CONVERGED, OK, SATURATED, TOO_DENSE, TOO_SLOW, Result
-from .fitting import Fitted, Fitter, Job, fit_candidates
+from .fitting import POOLED_COLUMNS, Fitted, Fitter, Job, fit_candidates
 from .folds import Fold
 from .scoring import Criterion, count_nonzeros, score_candidate
 
@@ -113,7 +113,7 @@ class Experiment:
         self, result: Result, fits: Mapping[int, list[Fitted]], known: Mapping[Candidate, Result]
     ) -> Result:
         """Add to a result its new replicates, each with a fit for each of its folds."""
-        candidate, before = result.candidate, known.get(result.candidate.earlier)
+        candidate = result.candidate
         owners = np.array([number for number in fits for _ in fits[number]])
         folds = [self.folds[i] for number in fits for i in self.replicates[number].batches]
         flat = [fitted for number in fits for fitted in fits[number]]
@@ -140,7 +140,7 @@ class Experiment:
                 result = result.with_status(DEGENERATE)
 
         last = np.array(by_replicate([_operations(fitted) for fitted in flat]))
-        earlier = np.array([before.operations[number] if before else 0 for number in fits])
+        earlier = np.array([self._earlier_operations(candidate, number, known) for number in fits])
         costs = earlier + PENALTIES[candidate.last.penalty].certifying_cost * last
         counts, scores = by_replicate(counts), by_replicate(scores)
         for i in range(len(scores)) if result.usable else ():
@@ -149,13 +149,24 @@ class Experiment:
             result,
             scores=(*result.scores, *scores),
             counts=(*result.counts, *counts),
-            operations=(*result.operations, *(earlier + last)),
+            operations=(*result.operations, *last),
             costs=(*result.costs, *costs),
             tol=max(result.tol, *map(_tolerance_met, flat)),
             blend=blend,
             blend_deviances=deviances,
             spent=result.spent + sum(part.n_operations for f in flat for part in f.solutions),
         )
+
+    def _earlier_operations(
+        self, candidate: Candidate, number: int, known: Mapping[Candidate, Result]
+    ) -> float:
+        """Return those of the final fit's earlier passes, as one replicate shows them."""
+        total, p = 0.0, len(self.folds[0].problem.layout.columns)
+        while len(candidate.passes) > 1:
+            share = min(POOLED_COLUMNS / p, 1) if candidate.last.reweighting == "pooled" else 1
+            candidate = candidate.earlier
+            total += share * known[candidate].operations[number]
+        return total
 
 
 def status_of(fitted: Fitted) -> str:

@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal
 
 import bcd
 from bcd._common import memory
-from bcd._model import conditional, likelihood, matrices
+from bcd._model import conditional as routes
+from bcd._model import likelihood, matrices
 
 # Single columns, small groups that share a step of the filter, and one that has its own.
 SIZES = [3, 1, 1, 100, 4, 6]
@@ -131,7 +132,7 @@ def test_only_what_is_dense_by_definition_is_built(model, table, monkeypatch, tm
     fresh = bcd.load(tmp_path / "model.npz")
     dense = {
         matrices: ("dense_precision", "dense_covariance", "overall_coef", "overall_theta"),
-        conditional: ("dense_precision",),
+        routes: ("dense_precision",),
         likelihood: ("dense_covariance",),
     }
     for module, names in dense.items():

@@ -121,15 +121,15 @@ def test_units_and_threads_do_not_matter(X, rng):
 def test_the_rounds_do_not_inflate_a_smooth_table_of_few_rows(rng):
     X = rng.standard_normal((12, 100)).cumsum(axis=1)
     holed = np.where(np.arange(100) > rng.integers(10, 150, size=(12, 1)), np.nan, X)
-    prepared, recipe = prepare(holed, None), Recipe((Pass("scaled", None, 1, 0.3),), Trim(1))
+    prepared, candidate = prepare(holed, None), one_pass(1, 0.3, n_factors=1)
     filled = filling.Filling(prepared.sample, prepared.problem)
-    rounds.fit_filled(filled, recipe, 1)
+    rounds.fit_filled(filled, candidate, 1)
     assert np.all(filled.design().scale < 2 * np.nanstd(holed, axis=0))
 
 
 def test_the_guess_for_a_large_group_links_few_pairs_by_chance(rng):
     prepared = prepare(hide(rng.standard_normal((60, 1000)), 0.1, rng), None)
-    guess = auto.first_guess(prepared.problem, 0, False, 0)
+    guess = rounds.first_guess(prepared.problem, 0, False, 0)
     model = rounds.guess_model(prepared.problem, prepared.sample, guess, 1)
     assert model.theta.nnz < 1.2 * 1000
 
