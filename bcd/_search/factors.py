@@ -21,11 +21,8 @@ class FactorNoise:
     def __init__(self, fold: Fold, fitted: Fitted, loss: Loss) -> None:
         assert fold.held_out is not None
         assert fitted.trimmed is not None
-        self._trimmed, self._parts, self._layout = (
-            fitted.trimmed,
-            fitted.solutions,
-            fold.problem.layout,
-        )
+        self._trimmed, self._layout = fitted.trimmed, fold.problem.layout
+        self._parts = fitted.in_order()
         design, directions, parts = self._trimmed.design, self._trimmed.directions, self._parts
         rows = np.concatenate([np.arange(part.first, part.end) for part in parts])
         coef = stack_rows([part.coef_rows for part in parts]).matrix(len(directions))

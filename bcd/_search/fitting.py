@@ -26,14 +26,17 @@ class Fitted:
 
     problem: Problem  # that of the last pass, with the stopping rule that it had
     trimmed: Trimmed | None
-    solutions: Sequence[Solution]  # in the order of their columns; none after a failure
+    solutions: Sequence[Solution]  # one for each batch, in any order; none after a failure
     failure: NoSolution | None = None
+
+    def in_order(self) -> list[Solution]:
+        return sorted(self.solutions, key=lambda part: part.first)
 
     @cached_property
     def whole(self) -> Solution:
         """The solutions as one. Columns that none of them covers are left without links."""
         parts, end = [], 0
-        for part in self.solutions:
+        for part in self.in_order():
             parts += [Solution.without_links(end, part.first)] * (end < part.first) + [part]
             end = part.end
         p = len(self.problem.layout.columns)
@@ -88,8 +91,8 @@ class Fitter:
 
     def recall(self, candidate: Candidate) -> Fitted:
         """Return all the batches that are remembered of a candidate, as one fit."""
-        design, parts = self.design(candidate.trim), self.solutions[candidate]
-        return Fitted(design.problem, design.trimmed, sorted(parts, key=lambda part: part.first))
+        design = self.design(candidate.trim)
+        return Fitted(design.problem, design.trimmed, self.solutions[candidate])
 
     def record(self, candidate: Candidate, fitted: Fitted) -> None:
         self.n_operations += sum(part.n_operations for part in fitted.solutions)

@@ -35,7 +35,7 @@ class Request(NamedTuple):
     warm: Solution | None = None  # for EM to start from
 
 
-# For each λ2 of a request, the fits of its batches in order. Under EM one fit has all of them.
+# For each λ2 of a request, the fits of its batches, from the last. Under EM one fit has all of them.
 Answer = list[list[Fit]]
 
 
@@ -79,7 +79,7 @@ class Workers:
             by_batch.append(task())
             if all(isinstance(fit, NoSolution) for fit in by_batch[-1]):
                 break
-        return [list(fits) for fits in zip(*reversed(by_batch), strict=True)]
+        return [list(fits) for fits in zip(*by_batch, strict=True)]
 
 
 def solve_alone(

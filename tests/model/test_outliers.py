@@ -44,7 +44,9 @@ def test_the_cell_is_the_farthest_from_its_mean_given_the_others(fitted, rng, mo
         monkeypatch.setattr(blame, "NARROW", 0)
     if "without" in way:
         invert = factored.invert_sparse
-        monkeypatch.setattr(factored, "invert_sparse", lambda x, *rest: None if x.nnz else invert(x, *rest))
+        monkeypatch.setattr(
+            factored, "invert_sparse", lambda x, *rest: None if x.nnz else invert(x, *rest)
+        )
     found = model.outliers(new.iloc[:, ::-1])
     assert list(found) == COLUMNS
     assert found.index.equals(new.index)

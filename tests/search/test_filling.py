@@ -123,7 +123,7 @@ def test_the_rounds_do_not_inflate_a_smooth_table_of_few_rows(rng):
     holed = np.where(np.arange(100) > rng.integers(10, 150, size=(12, 1)), np.nan, X)
     prepared, candidate = prepare(holed, None), one_pass(1, 0.3, n_factors=1)
     filled = filling.Filling(prepared.sample, prepared.problem)
-    rounds.fit_filled(filled, candidate, 1)
+    rounds.fit_in_rounds(filled, candidate, 1)
     assert np.all(filled.design().scale < 2 * np.nanstd(holed, axis=0))
 
 
