@@ -6,20 +6,21 @@ of them. Gains are in deviance, as in `plan.py`.
 
 import math
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import count, cycle
 from statistics import fmean
 
 from .._common.candidate import Candidate, Pass
 from .evaluator import Evaluator
-from .plan import Plan, price_of_operations
+from .plan import Plan
 
-_WINNER_FITS, _SPARE_OPERATIONS, _TUNING_SHARE = 4, 7e9, 0.3
+# The winner may take this many times the first candidate's operations, and the spare ones besides,
+# which small tables need. Without a budget, a smooth wide table can take 35 times as long.
+_WINNER_FITS, _SPARE_OPERATIONS = 4, 7e9
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
 # How far the best penalties rise, once weights spare the strong pairs.
 RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as slow
-_LONGEST_PLATEAU = 8  # steps; a full A keeps its count too, all the way down
 
 
 class AutoSearch:
@@ -31,18 +32,11 @@ class AutoSearch:
 
     def run(self) -> None:
         start, plan = self._start(), self._plan
-        sparse = Candidate((plan.start,)) if 0 in plan.first_factors else None
-        if not plan.is_sampled:
-            best = self._develop(self._walk_factors(start))
-            # Factors can stand in for low penalties, and so hide a sparse model that is better.
-            if sparse and best.trim.n_factors and self._gain(sparse, start) > -_WITHIN_REACH:
+        best, sparse = self._develop(self._walk_factors(start)), Candidate((plan.start,))
+        # Factors can stand in for low penalties, and so hide a sparse model that is better.
+        if best.trim.n_factors and 0 in plan.first_factors and not plan.is_sampled:
+            if self._gain(sparse, start) > -_WITHIN_REACH:
                 best = self._better(best, self._develop(self._score_in_full(sparse)))
-        elif sparse and sparse != start and self._gain(sparse, start) > -_CLOSE:
-            # Factors hardly matter here, and are slow to score, so they wait until the end.
-            best = self._develop(self._score_in_full(sparse))
-            best = self._challenge(best, [best._replace(trim=start.trim)])
-        else:
-            best = self._develop(self._walk_factors(start))
         self._interpolate(best := self._tune(self._walk_factors(best)))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             highest = max((high for _, high in plan.ranges.values()), default=plan.start.lambda1)
@@ -82,53 +76,29 @@ class AutoSearch:
                 break
         return best
 
-    def _spent(self) -> float:
-        return sum(result.spent for result in self._results.values())
-
     def _tune(self, best: Candidate, axes: Sequence[str] = ()) -> Candidate:
-        """Walk along λ2 and λ1 in turn, until neither moves or the operations run out."""
-        axes = axes or list(self._plan.ranges)
-        n_settled, limit = 0, self._spent() + _TUNING_SHARE * self._budget
+        """Walk along λ2 and λ1 in turn, until neither moves."""
+        axes, n_settled = axes or list(self._plan.ranges), 0
         for axis in cycle(axes):
             # A higher penalty is tried first, since it is quicker to fit.
-            found = self._walk(best, axis, +1, None, limit)
-            if found == best:
-                found = self._walk(best, axis, -1, self._moved(best, axis, +1), limit)
+            found = self._walk(best, axis, +1)
+            found = self._walk(best, axis, -1) if found == best else found
             n_settled, best = 1 + n_settled * (found == best), found
             if n_settled == len(axes):
                 break
         return best
 
-    def _walk(
-        self, best: Candidate, axis: str, direction: int, behind: Candidate | None, limit: float
-    ) -> Candidate:
-        here, stride, n_moves, patience = best, 1, 0, int(axis == "lambda1" and direction < 0)
-        negligible = self._plan.negligible
-        while self._spent() < limit and self._is_worth_going_on(behind, here, stride):
-            stride = 2 if n_moves >= 3 and self._gain(here, behind) > 10 * negligible else 1
-            rival = self._try(self._moved(here, axis, direction * stride), best)
-            if rival is None or self._gain(rival, best) < -negligible:
-                break
+    def _walk(self, best: Candidate, axis: str, direction: int) -> Candidate:
+        """Step along an axis for as long as that gains."""
+        stride = 1
+        for n_moves in count(1):
+            rival = self._try(self._moved(best, axis, direction * stride), best)
             if self._better(best, rival) == best:
-                is_same = self._results[rival].counts[0] == self._results[here].counts[0]
-                is_plateau = patience and is_same and n_moves < _LONGEST_PLATEAU
-                if not is_plateau and (patience := patience - 1) < 0:
-                    break
-            best, behind, here, n_moves = self._better(best, rival), here, rival, n_moves + 1
+                break
+            # A long, steep walk takes double steps. The next along this axis fills in between.
+            is_steep = self._gain(rival, best) > 10 * self._plan.negligible
+            best, stride = rival or best, 2 if n_moves >= 3 and is_steep else 1
         return best
-
-    def _is_worth_going_on(self, behind: Candidate | None, here: Candidate, stride: int) -> bool:
-        if not (
-            behind in self._results and self._results[behind].usable and self._results[here].usable
-        ):
-            return True
-        cost = fmean(self._results[here].costs)
-        growth = (cost / max(fmean(self._results[behind].costs), 1)) ** (1 / stride)
-        steeper = price_of_operations(cost * (growth - 1) ** 2 / max(growth, 1), self._plan.p)
-        gain = max(self._gain(here, behind) / stride, 0)
-        return growth <= 1 or (
-            cost * growth <= self._budget and steeper <= gain + self._plan.negligible / 2
-        )
 
     def _switch_penalty(self, best: Candidate) -> Candidate:
         """Try the other penalties, and tune λ1 for any that comes close."""

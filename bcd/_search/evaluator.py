@@ -35,7 +35,6 @@ class Result:
     tol: float = 0  # at which it was fitted
     blend: Blend = NO_BLEND
     blend_deviances: Floats | float = 0  # of every blend, summed over the replicates
-    spent: float = 0
 
     @property
     def usable(self) -> bool:

@@ -154,7 +154,6 @@ class Experiment:
             tol=max(result.tol, *map(_tolerance_met, flat)),
             blend=blend,
             blend_deviances=deviances,
-            spent=result.spent + sum(part.n_operations for f in flat for part in f.solutions),
         )
 
     def _earlier_operations(

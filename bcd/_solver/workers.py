@@ -35,7 +35,7 @@ class Request(NamedTuple):
     warm: Solution | None = None  # for EM to start from
 
 
-# For each λ2 of a request, the fits of its batches, from the last. Under EM one fit has all of them.
+# For each λ2 of a request, the fits of its batches, from the last. EM gives one fit of them all.
 Answer = list[list[Fit]]
 
 
