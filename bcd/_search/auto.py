@@ -34,9 +34,9 @@ class AutoSearch:
         start, plan = self._start(), self._plan
         best, sparse = self._develop(self._walk_factors(start)), Candidate((plan.start,))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
-        if best.trim.n_factors and 0 in plan.first_factors and not plan.is_sampled:
-            if self._gain(sparse, start) > -_WITHIN_REACH:
-                best = self._better(best, self._develop(self._score_in_full(sparse)))
+        may_be_hidden = best.trim.n_factors and not plan.is_sampled
+        if may_be_hidden and self._gain(sparse, start) > -_WITHIN_REACH:
+            best = self._better(best, self._develop(self._score_in_full(sparse)))
         self._interpolate(best := self._tune(self._walk_factors(best)))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             highest = max((high for _, high in plan.ranges.values()), default=plan.start.lambda1)

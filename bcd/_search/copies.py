@@ -12,7 +12,7 @@ from .._common.arrays import Floats, Ints
 from .._solver.sample import Sample
 
 EXACT = 1e-6  # of a column's standard deviation
-# Against a chance agreement, in nats: that of 11 different values, or 36 tosses of a coin.
+# The entropy, in nats, that rules out agreement by chance: 11 different values, or 36 coin tosses.
 _EVIDENCE = 25
 # A column is compared with the group before its own, within these bounds on the columns back.
 _SHORTEST_REACH, _LONGEST_REACH = 512, 2048
@@ -20,25 +20,25 @@ _PANEL, _SCREENED_ROWS = 256, 4096
 
 
 def has_evidence(values: Floats) -> bool:
-    """Whether another column is unlikely to match these cells by chance."""
+    """Return whether another column is unlikely to match these cells by chance."""
     counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
     return bool(counts @ np.log(counts.sum() / counts) >= _EVIDENCE)
 
 
 def pool_copies(sample: Sample, bounds: Ints) -> Sample:
-    """`bounds` are those of the groups. The user's table stays as it is."""
-    pairs = [sample.order[own] for own in _candidates(sample, bounds)]
+    """Return a sample in which copies have filled each other's holes; `bounds` are the groups'."""
+    pairs = [sample.order[pair] for pair in _candidates(sample, bounds)]
     if not pairs:
         return sample
     values, counted = sample.values.copy(), sample.counted
     # Later copies fill earlier ones, and those then fill the others.
-    while sum(_pool(values, counted, *own) for own in [*reversed(pairs), *pairs]):
+    while sum(_pool(values, counted, *pair) for pair in [*reversed(pairs), *pairs]):
         pass
     return replace(sample, values=values)
 
 
 def _candidates(sample: Sample, bounds: Ints) -> Iterator[Ints]:
-    """For each column, the earlier ones that match it on a sample of rows, and have other holes."""
+    """Yield the pairs of columns that match on a sample of rows, and differ in their holes."""
     rows = sample.counted[:: -(-len(sample.counted) // _SCREENED_ROWS)]
     starts = np.append(0, bounds)  # of the group before each
     for first in range(0, len(sample.order), _PANEL):
@@ -50,16 +50,16 @@ def _candidates(sample: Sample, bounds: Ints) -> Iterator[Ints]:
 
 
 def _matches(values: Floats, first: int) -> Ints:
-    """Pairs of columns, of which the later is at `first` or beyond."""
+    """Return the perfectly correlated pairs of columns whose later one is at `first` or beyond."""
     seen = 1.0 * ~np.isnan(values)
     with np.errstate(all="ignore"):  # a column may be constant, empty or out of range
         low = np.fmin.reduce(values, axis=0)
         values = np.nan_to_num((values - low) / (np.fmax.reduce(values, axis=0) - low))
-        own, own_seen, n_seen = values[:, first:].T, seen[:, first:].T, seen.sum(axis=0)
-        counts, sums, other_sums = own_seen @ seen, own @ seen, own_seen @ values
-        products = counts * (own @ values) - sums * other_sums
-        squares = (counts * (own**2 @ seen) - sums**2) * (
-            counts * (own_seen @ values**2) - other_sums**2
+        panel, in_panel, n_seen = values[:, first:].T, seen[:, first:].T, seen.sum(axis=0)
+        counts, sums, other_sums = in_panel @ seen, panel @ seen, in_panel @ values
+        products = counts * (panel @ values) - sums * other_sums
+        squares = (counts * (panel**2 @ seen) - sums**2) * (
+            counts * (in_panel @ values**2) - other_sums**2
         )
     matches = (products**2 > (1 - 1e-9) * squares) & (squares > 0) & (counts > 10)
     matches &= counts < np.maximum(n_seen[first:, None], n_seen)
@@ -68,7 +68,7 @@ def _matches(values: Floats, first: int) -> Ints:
 
 
 def _pool(values: Floats, counted: Ints, left: int, right: int) -> bool:
-    """Return whether any hole was filled."""
+    """Fill two columns' holes from each other, if they are copies. Return whether any was."""
     has_x, has_y = ~np.isnan(values[counted, left]), ~np.isnan(values[counted, right])
     if np.array_equal(has_x, has_y):
         return False

@@ -1,4 +1,4 @@
-"""What IC and CV try, and when they stop. `search_path` is the whole plan; its steps follow it.
+"""What IC and CV try, and when they stop. `search_path` is the outline, and its steps follow it.
 
 It knows nothing of fits but their scores. A place is a position on each axis, with 0 at the top.
 """
@@ -17,36 +17,36 @@ from .axes import Axis, GivenAxis
 Point = tuple[float, float]
 Place = tuple[float, float]
 
-_PATIENCE = 2  # one step without a gain may be a bump
-# A step that loses this share of the gain so far is no bump, and the next would be dear.
+_PATIENCE = 2  # steps without a gain; stopping at the first can more than double a forecast's error
+# A step that loses this share of the gain so far is no bump, and the next would be slow to fit.
 _STEEP_SHARE = 0.1
 # After so many negligible gains a path is in a basin. There it reaches the bottom of a smooth
-# score when a step gains only this share of the last; the step beyond would be the dearest.
+# score when a step gains only this share of the last; the step beyond would be the slowest.
 _BASIN_DEPTH, _BOTTOM_SHARE = 50, 1 / 3
 _LOSS_PER_GAIN = 8  # on a parabola, finer steps gain at most an eighth of what this one can lose
-_MOST_MOVES = 50  # moves are decided on different layers, and so could go round in a circle
+_MOST_MOVES = 50  # moves are decided on different replicates, and so could go round in a circle
 
-# The steps of the refinement. An in-sample score has bumps; a large table's fits are dear.
+# The steps of the refinement. An in-sample score has bumps; a large table's fits are slow.
 IN_SAMPLE_STEPS, HELD_OUT_STEPS, LARGE_TABLE_STEPS = (1, 0.5, 0.25, 0.125), (0.5, 0.25), (0.5,)
 
 
 @dataclass(frozen=True)
 class Surface:
-    """The score over the two axes. It is the mean of `n_layers` parts, each an estimate of it."""
+    """The score over the two axes. It is the mean of `n_replicates` estimates of it."""
 
     axes: tuple[Axis, Axis]
-    # Fits what it must, and gives the first parts of each point's score, or NaN if it is unusable.
+    # Gives each point's score on so many replicates, or NaN if it is not usable.
     fit_and_score: Callable[[Sequence[Point], int], Floats]
     negligible: Callable[[float], float]  # the gain, from this score, that is not worth pursuing
-    n_layers: int = 1
+    n_replicates: int = 1
     smooth: bool = False  # whether the score is close to a parabola, without bumps
 
     def fit(self, places: Sequence[Place], depth: int) -> Floats:
-        """A row for each place, with `inf` for an unusable one. A given grid gets every layer."""
+        """Return a row of scores for each place, or of `inf`. A given grid gets every replicate."""
         points = [(self.axes[0].value(i), self.axes[1].value(j)) for i, j in places]
         is_given = any(axis.by_user for axis in self.axes)
         scores = self.fit_and_score(
-            points, self.n_layers if is_given else min(depth, self.n_layers)
+            points, self.n_replicates if is_given else min(depth, self.n_replicates)
         )
         return np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
 
@@ -73,7 +73,7 @@ def search_path(surface: Surface, steps: Sequence[float]) -> None:
 def _follow_path(
     surface: Surface, axis: int, start: _Scored, position: float, empty: _Scored
 ) -> _Scored:
-    """Step down an axis from a position, on one layer, for as long as that pays."""
+    """Step down an axis from a position, on one replicate, for as long as that pays."""
     best = last = before = start
     setbacks, gains = 0, []
 
@@ -105,7 +105,7 @@ def _follow_path(
 def _lambda2s_beside(
     surface: Surface, before: _Scored, last: _Scored, in_basin: bool
 ) -> Sequence[float]:
-    """The positions of λ2 to try with the next λ1."""
+    """Return the positions of λ2 to try with the next λ1."""
     position = last.place[1]
     if not in_basin:  # a dense Θ can keep A empty, and so hide a basin where it is sparser
         offsets = [0, -1, -position]
@@ -115,7 +115,7 @@ def _lambda2s_beside(
 
 
 def _end_of_plateau(surface: Surface, empty: _Scored) -> float:
-    """The top of λ1 is a bound, and in uneven units the fit stays empty far below it."""
+    """Return the last position of λ1 with an empty fit. In uneven units it is far from the top."""
     position = 0.0
     while ahead := surface.axes[0].below(position, [1]):
         score = _fit_and_pick(surface, [(ahead[0], 0)]).score
@@ -126,7 +126,7 @@ def _end_of_plateau(surface: Surface, empty: _Scored) -> float:
 
 
 def _refine(surface: Surface, best: Place, steps: Sequence[float]) -> None:
-    """A compass search, which ends at the vertex of a parabola along each axis."""
+    """Move to better neighbours in ever smaller steps, then try the vertex of their parabola."""
     first, second = surface.axes
     for step in steps:
         for _ in range(_MOST_MOVES):
@@ -146,15 +146,16 @@ def _refine(surface: Surface, best: Place, steps: Sequence[float]) -> None:
 def _better_neighbour(
     surface: Surface, best: Place, column: list[Place], row: list[Place]
 ) -> Place:
-    """The first to win, cheapest first, with the most promising diagonal last; or else `best`."""
+    """Return the first neighbour to win, or else `best`. The quickest to fit are tried first."""
     for rivals in (column[:1], row, column[1:]):
         if (found := _fit_and_compare(surface, best, rivals)) != best:
             return found
-    i, j = (_fit_and_pick(surface, own or [best], 2).place for own in (column, row))
+    i, j = (_fit_and_pick(surface, sides or [best], 2).place for sides in (column, row))
     return _fit_and_compare(surface, best, [(i[0], j[1])])
 
 
 def _vertex(surface: Surface, best: Place, sides: list[Place], axis: int) -> float:
+    """Return the lowest position of the parabola through three places, if it gains enough."""
     if len(sides) < 2:
         return best[axis]
     before, middle, after = surface.fit([sides[0], best, sides[1]], 2).mean(axis=1).tolist()
@@ -167,26 +168,28 @@ def _vertex(surface: Surface, best: Place, sides: list[Place], axis: int) -> flo
 
 
 def _fit_and_pick(surface: Surface, chosen: Iterable[Place], depth: int = 1) -> _Scored:
-    """The sparsest of these places that none clearly beats."""
+    """Return the sparsest of these places that none clearly beats."""
     places = sorted(set(chosen))
     scores = surface.fit(places, depth).mean(axis=1).tolist()
     enough = min(scores) + surface.negligible(min(scores))
-    return next(own for own in map(_Scored, places, scores) if own.score <= enough)
+    return next(found for found in map(_Scored, places, scores) if found.score <= enough)
 
 
 def _fit_and_compare(surface: Surface, best: Place, rivals: list[Place]) -> Place:
-    """Two layers decide where they agree; only a close call is scored on all."""
-    own, *others = surface.fit([best, *rivals], 2)
-    if not np.isfinite(own).all():
+    """Return the winner. Two replicates decide if they agree, and otherwise all do."""
+    current, *others = surface.fit([best, *rivals], 2)
+    if not np.isfinite(current).all():
         return _fit_and_pick(surface, [best, *rivals], 2).place
-    margin = surface.negligible(float(own.mean()))
-    gains = {rival: own - parts for rival, parts in zip(rivals, others, strict=True)}
+    margin = surface.negligible(float(current.mean()))
+    gains = {rival: current - parts for rival, parts in zip(rivals, others, strict=True)}
     if winners := [rival for rival in rivals if gains[rival].min() > margin]:
         return _fit_and_pick(surface, winners, 2).place
     close = [rival for rival in rivals if gains[rival].max() > margin]
     if not close:
         return best
-    found = _fit_and_pick(surface, [best, *close], surface.n_layers)
+    found = _fit_and_pick(surface, [best, *close], surface.n_replicates)
     return (
-        found.place if surface.fit([best], surface.n_layers).mean() - found.score > margin else best
+        found.place
+        if surface.fit([best], surface.n_replicates).mean() - found.score > margin
+        else best
     )

@@ -13,19 +13,20 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from .._common.arrays import Floats, Ints, Mask
+from .._common.partitions import gather_groups, split_groups
 from .._model.derived import Derived
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._solver.design import Design
-from .._solver.layout import Layout, gather_groups, split_groups
+from .._solver.layout import Layout
 from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .copies import EXACT, has_evidence
 
 # With more columns than rows all are dependent, so only this many earlier ones are looked at.
 _REACH = 128
-# These are in the column's standard deviations too. A derived column has at least the first as its
-# noise, which keeps Ω well conditioned; with more than the second, little would be derived.
+# A derived column's noise, in its standard deviations. The least keeps Ω well conditioned. With
+# more than the most, the relation is too loose to be called exact.
 _LEAST_NOISE, _MOST_NOISE = 1e-3, 0.25
 # Smaller slopes are rounding. Larger ones extrapolate a smooth curve, and magnify any error.
 _SMALLEST_SLOPE, _LARGEST_SLOPES = 1e-5, 100
@@ -46,6 +47,7 @@ class _Evidence(NamedTuple):
     with_holes: Sample | None = None  # if the design has the means in those
 
     def is_enough(self, column: int) -> bool:
+        """Return whether a column has enough observed cells to be recognised as a copy."""
         rows = self.with_holes
         if rows is None or not rows.is_holed[column]:
             return True
@@ -53,14 +55,14 @@ class _Evidence(NamedTuple):
 
 
 def informative_columns(problem: Problem, sample: Sample | None = None) -> Ints:
-    """The places of the columns that are neither constant nor determined by earlier ones."""
+    """Return the places of the columns that are neither constant nor determined by earlier ones."""
     return _find_relations(_evidence(problem, sample), problem)[0]
 
 
 def split_redundant(
     problem: Problem, sample: Sample | None, n_jobs: int | None
 ) -> tuple[Ints, list[Derived]]:
-    """The same, and those of the others whose relation can be trusted on new rows."""
+    """Return the informative columns, and the relations that can be trusted on new rows."""
     with limit_blas(count_threads(n_jobs)):
         evidence, places = _evidence(problem, sample), problem.layout.columns
         informative, relations = _find_relations(evidence, problem)
@@ -82,24 +84,25 @@ def split_redundant(
             slopes = slopes * scale / design.scale[parts]
             intercept = design.location[column] - slopes @ design.location[parts]
             derived.append(Derived(int(places[column]), places[parts], slopes, intercept, noise))
-    return informative, sorted(derived, key=lambda own: own.place)
+    return informative, sorted(derived, key=lambda column: column.place)
 
 
 def _is_allowed(problem: Problem, column: int, parts: Ints) -> bool:
-    """Whether deriving the column links no pair that the bandwidth or the weights forbid."""
+    """Return whether deriving the column links no pair that the bandwidth or the weights forbid."""
     layout = problem.layout
     if parts.min() < layout.since[column] or problem.weights is None:
         return bool(parts.min() >= layout.since[column])
     # It takes over the predictors of its parts in its own group, and Θ links all of those.
-    own = layout.columns[np.append(parts[parts >= layout.until[column]], column)]
-    forbidden = np.isinf(problem.weights[own])
-    forbidden[range(len(own)), own] = False
+    in_group = layout.columns[np.append(parts[parts >= layout.until[column]], column)]
+    forbidden = np.isinf(problem.weights[in_group])
+    forbidden[range(len(in_group)), in_group] = False
     inherited = ~forbidden[:-1, : layout.starts[layout.groups[column]]].all(axis=0)
     used = np.append(layout.columns[parts], np.flatnonzero(inherited))
-    return not (forbidden[:, own].any() or forbidden[-1, used].any())
+    return not (forbidden[:, in_group].any() or forbidden[-1, used].any())
 
 
 def _evidence(problem: Problem, sample: Sample | None) -> _Evidence:
+    """Return the design to look for relations in: the complete rows', if there are enough."""
     design = problem.design
     if sample is None or not sample.has_holes:
         return _Evidence(design)
@@ -115,23 +118,24 @@ def _evidence(problem: Problem, sample: Sample | None) -> _Evidence:
 
 
 def _find_relations(evidence: _Evidence, problem: Problem) -> tuple[Ints, list[_Relation]]:
+    """Return the informative columns, and the relations of the copies and totals."""
     design, kept = evidence.design, problem.design.scale > 0
     # A column may be constant in the design's rows alone, and means in the holes hide a total.
     varying, holed = kept & (design.scale > 0), evidence.with_holes
     may_be_added = varying if holed is None else varying & ~holed.is_holed
     copies = _copies(design.rows, np.flatnonzero(varying), problem.layout)
-    relations = [own for own in copies if evidence.is_enough(own.column)]
-    kept[[own.column for own in relations]] = False
+    relations = [copy for copy in copies if evidence.is_enough(copy.column)]
+    kept[[copy.column for copy in relations]] = False
     for first, end in _windows(problem.layout, kept & may_be_added, design.rank):
         places = first + np.flatnonzero(kept[first:end] & may_be_added[first:end])
         if 2 < len(places) <= design.rank:
             relations += (found := list(_totals(design.rows, places)))
-            kept[[own.column for own in found]] = False
+            kept[[total.column for total in found]] = False
     return np.flatnonzero(kept), relations
 
 
 def _windows(layout: Layout, kept: Mask, rank: int) -> Iterator[tuple[int, int]]:
-    """Runs of groups, each with some of its predictors. They take time linear in p."""
+    """Yield runs of groups, each with some of its predictors, in which to look for totals."""
     if layout.bandwidth is None and kept.sum() <= rank:
         yield 0, len(kept)
         return
@@ -143,7 +147,7 @@ def _windows(layout: Layout, kept: Mask, rank: int) -> Iterator[tuple[int, int]]
 
 
 def _copies(rows: Floats, places: Ints, layout: Layout) -> Iterator[_Relation]:
-    """Up to sign and unit. They have equal projections, so they sort side by side."""
+    """Yield the copies, up to sign and unit. They sort side by side on a random projection."""
     keys = np.abs(rows @ np.random.default_rng(0).standard_normal(rows.shape[1]))
     order = places[np.argsort(keys[places])]
     cuts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=np.inf) > 1e-9)
@@ -157,12 +161,13 @@ def _copies(rows: Floats, places: Ints, layout: Layout) -> Iterator[_Relation]:
 
 
 def _totals(rows: Floats, places: Ints) -> Iterator[_Relation]:
+    """Yield the columns at these places that are linear combinations of earlier ones."""
     # The Gram matrix is far quicker than QR, and accurate enough to clear most windows.
-    root, failed = lapack.dpotrf((own := rows[places]) @ own.T)
+    root, failed = lapack.dpotrf((window := rows[places]) @ window.T)
     if not failed and root.diagonal().min() > EXACT**0.5:
         return
     # A dependent row uses up a direction. A tiny one of its own keeps it from taking a real one.
-    padded = np.vstack([own.T, EXACT**2 * np.eye(len(places))])
+    padded = np.vstack([window.T, EXACT**2 * np.eye(len(places))])
     square = np.asarray(np.linalg.qr(padded, mode="r"))
     free = np.abs(square.diagonal()) > EXACT
     if not free.all():
