@@ -35,12 +35,24 @@ def count_precision_entries(coef: csr_array, theta: csr_array) -> int:
 
 def sparse_precision(gaussian: Gaussian) -> csr_array:
     """Return Ω as a sparse matrix, which is full if there are factors."""
-    # Each guard allows for the partial correlations and edges, which are built from the result.
     if gaussian.has_factors:
+        # The guard allows for the partial correlations and edges, which are built from the result.
         require_dense_room(gaussian, "Ω, which edges and partial correlations need too,", 92)
         return csr_array(dense_precision(gaussian))
+    # The zeros of the convex penalty, and those beside a copy or total, come about by cancellation.
+    # What rounding leaves of them is no edge.
+    precision = _sparse_product(gaussian)
+    roots = np.sqrt(precision.diagonal())
+    limits = np.repeat(roots, np.diff(precision.indptr)) * roots[precision.indices] * 1e-13
+    precision.data[np.abs(precision.data) < limits] = 0
+    precision.eliminate_zeros()
+    return precision
+
+
+def _sparse_product(gaussian: Gaussian) -> csr_array:
+    """Return T' Θ T."""
     require_memory(
-        96 * count_precision_entries(gaussian.coef, gaussian.theta),
+        96 * count_precision_entries(gaussian.coef, gaussian.theta),  # with its copies on the way
         "The sparse precision matrix",
         "Raise the penalties, or use coef_ and noise_precision_.",
     )
@@ -49,7 +61,7 @@ def sparse_precision(gaussian: Gaussian) -> csr_array:
 
 
 def dense_precision(gaussian: Gaussian) -> Floats:
-    precision = sparse_precision(gaussian.without_factors()).toarray()
+    precision = _sparse_product(gaussian).toarray()
     if gaussian.has_factors:
         precision -= gaussian.correction @ gaussian.correction.T
     return precision

@@ -6,7 +6,7 @@ of them. Gains are in deviance, as in `plan.py`.
 
 import math
 from collections.abc import Sequence
-from itertools import count, cycle
+from itertools import cycle
 from statistics import fmean
 
 from .._common.candidate import Candidate, Pass
@@ -90,14 +90,16 @@ class AutoSearch:
 
     def _walk(self, best: Candidate, axis: str, direction: int) -> Candidate:
         """Step along an axis for as long as that gains."""
-        stride = 1
-        for n_moves in count(1):
+        stride, n_moves = 1, 0
+        while stride:
             rival = self._try(self._moved(best, axis, direction * stride), best)
-            if self._better(best, rival) == best:
-                break
-            # A long, steep walk takes double steps. The next along this axis fills in between.
-            is_steep = self._gain(rival, best) > 10 * self._plan.negligible
-            best, stride = rival or best, 2 if n_moves >= 3 and is_steep else 1
+            if (found := self._better(best, rival)) == best:
+                stride -= 1
+                continue
+            # A long, steep walk takes double steps, until one goes too far.
+            is_steep = self._gain(found, best) > 10 * self._plan.negligible
+            best, n_moves = found, n_moves + 1
+            stride = 2 if n_moves >= 3 and is_steep else 1
         return best
 
     def _switch_penalty(self, best: Candidate) -> Candidate:
