@@ -95,6 +95,5 @@ def _refit(
     fitted = refit(problem.select(varying), half.select(varying), candidate, derived, n_jobs)
     if fitted.failure:
         return None
-    derived = [column for column in derived if column.is_among(fitted.problem.layout.row_at)]
     sparse = assemble(fitted, derived=derived).without_factors()
     return sparse_precision(sparse), fitted.whole.violation

@@ -28,9 +28,12 @@ def derive(fitted: Gaussian, columns: Sequence[Derived]) -> Gaussian:
     """Return the Gaussian in which these columns, given in order, follow from their parts.
 
     They must have no links in their rows of A and Θ. Every other column keeps its distribution
-    given the groups before its own.
+    given the groups before its own. A relation with a part that is set aside is ignored.
     """
-    if not columns:
+    is_known = ~fitted.aside
+    for column in columns:
+        is_known[column.place] |= is_known[column.parts].all()
+    if not (columns := [column for column in columns if is_known[column.parts].all()]):
         return fitted
     p, precisions = fitted.p, fitted.theta.diagonal()
     mean, loadings = fitted.mean.copy(), fitted.loadings.copy()

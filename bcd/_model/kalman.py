@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky
+from scipy.linalg import cho_solve, cholesky
 from scipy.sparse import csr_array
 
 from .._common.arrays import Floats, Ints
@@ -70,23 +70,30 @@ def filter_groups(
             if with_variances:
                 variances[step] = paired_sums(spread, spread)
         else:
-            # Unlike one with pivots, this inverse does not depend on the units.
-            factor = cho_factor(block.toarray(), check_finite=False)
-            of_noise = cho_solve(factor, np.eye(len(surprise)), check_finite=False)
             inner = bounds[first : end + 1] - bounds[first]
-            split = _split_by_group(surprise, of_noise + spread.T @ spread, inner)
-            errors[step], distances[first:end] = split[:2]
+            errors[step], distances[first:end], added = _share_step(surprise, spread, block, inner)
             if with_variances:
-                variances[step] = split[2] - of_noise.diagonal()
+                variances[step] = added
     return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()), variances)
 
 
-def _split_by_group(
-    surprise: Floats, covariance: Floats, bounds: Ints
+def _share_step(
+    surprise: Floats, spread: Floats, theta: csr_array, bounds: Ints
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the errors, distances and error variances of the groups that share a step."""
-    root = cholesky(covariance, lower=True, check_finite=False)
-    white = solve_lower(root, surprise)
+    """Return the errors, distances and added variances of several groups, by dense algebra.
+
+    The surprise has the covariance spread' spread + Θ^-1. It is whitened by Θ first, so that noise
+    which is tiny in some direction is not lost in that sum.
+    """
+    whitener, identity = (
+        cholesky(theta.toarray(), lower=True, check_finite=False),
+        np.eye(len(surprise)),
+    )
+    spread = spread @ whitener
+    root = cholesky(identity + spread.T @ spread, lower=True, check_finite=False)
+    white = solve_lower(root, whitener.T @ surprise)
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    root *= groups[:, None] == groups
-    return root @ white, np.add.reduceat(white**2, bounds[:-1]), paired_sums(root.T, root.T)
+    of_noise = solve_lower(whitener, identity, trans=1)
+    root = of_noise @ (root * (groups[:, None] == groups))
+    added = np.sum(root**2 - of_noise**2, axis=1)
+    return root @ white, np.add.reduceat(white**2, bounds[:-1]), added
