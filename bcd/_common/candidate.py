@@ -21,6 +21,10 @@ class Pass(NamedTuple):
     lambda1: float
     lambda2: float
 
+    @property
+    def penalties(self) -> tuple[float, float]:
+        return self.lambda1, self.lambda2
+
 
 class Candidate(NamedTuple):
     """All the choices behind a sparse fit: how the table is trimmed, and the passes on it."""

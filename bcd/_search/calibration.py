@@ -11,13 +11,12 @@ from .._parallel.threads import Team, run_cancellable
 from .._solver.design import count_effective
 from .._solver.problem import Problem
 from .evaluator import Result
+from .experiment import Experiment
 from .held_out import Errors, HeldOutErrors, fit_more_columns, measure_errors
 from .plan import Goal
-from .replicates import Experiment
 
 _MOST_DISTANCES, _MOST_CELLS = 2000, 50_000  # enough for a tail, and for a quantile
 _NARROWEST = 0.5  # rare counts are nearly always forecast exactly, and still have a spread
-_CLEARLY_APART = 1.1  # closer factors for forecasts and for imputation differ only by chance
 # Of the largest fold's training rows. The first folds of a time series would overstate every error.
 _SMALLEST_FOLD = 0.5
 _TAKEN_BY_LINKS = 0.35  # of the gain from all rows; without it, 20 x 500 can flag 5% at a cut of 1%
@@ -87,12 +86,9 @@ def _band_factors(folds: Sequence[HeldOutErrors], first_end: int, widening: Floa
         is_later[:] = True
     forecasts = [_cells(f.forecasts, f.is_fitted & is_later, f.weights, widening) for f in folds]
     imputations = [_cells(f.imputations, f.is_fitted, f.weights, widening) for f in folds]
-    factors = BandFactors(
-        *(_covering_factor(np.hstack(cells)) for cells in (forecasts, imputations))
+    return BandFactors(
+        _covering_factor(np.hstack(forecasts)), _covering_factor(np.hstack(imputations))
     )
-    if max(factors) > _CLEARLY_APART * min(factors):
-        return factors
-    return BandFactors(*[float(np.sqrt(np.prod(factors)))] * 2)
 
 
 def _cells(errors: Errors, counted: Mask, weights: Floats, widening: Floats) -> Floats:

@@ -19,17 +19,12 @@ from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .filling import Filling, TrainingRows
 from .folds import Fold, Split
-from .plan import Goal
 from .redundancy import informative_columns
 from .rounds import guess_model
 
 _NARROW_FOLDS = 3  # each has a guess of its own
-# In a wide table a guess is slow, so folds share one for as long as this share of the rows is left
-# to it. The first folds choose the model; the later ones only settle its c and ρ.
-_FIRST_SHARE, _LATER_SHARE = 0.55, 0.35
-# Where more is missing, a wide table's noisy holes favour the convex penalty for no gain, and each
-# of its rounds takes several times as long.
-_MOST_MISSING_FOR_CONVEX = 0.01
+# In a wide table a guess is slow, so folds share one while this share of the rows is left to it.
+_GUESS_SHARE = 0.55
 # Filled folds favour what is like the guess. Where more is missing, a search of one fold gives a
 # narrow table a better guess; without that, a graph has twice the false edges.
 _MOST_MISSING_FOR_FIRST_GUESS = 0.15
@@ -55,11 +50,6 @@ class FoldFiller:
             not is_sampled and sample.missing_share > _MOST_MISSING_FOR_FIRST_GUESS
         )
 
-    def adapt(self, goal: Goal) -> Goal:
-        """Return the goal without the penalties that are not worth trying on these folds."""
-        is_slow = self._is_sampled and self._sample.missing_share > _MOST_MISSING_FOR_CONVEX
-        return replace(goal, penalties=goal.penalties[:1]) if is_slow else goal
-
     def fill(self, folds: Sequence[Fold], guess: Candidate) -> tuple[list[Fold], Filling]:
         """Return these first folds without holes, and the table as the first guess fills it."""
         filled: list[Fold] = []
@@ -81,8 +71,9 @@ class FoldFiller:
             return [[split] for split in splits[:_NARROW_FOLDS]]
         runs = [[splits[0]]]
         for split in splits[1:]:
-            least = len(self._sample.counted) * (_FIRST_SHARE if len(runs) == 1 else _LATER_SHARE)
-            if len(self._common_rows([*runs[-1], split])) >= least:
+            if len(self._common_rows([*runs[-1], split])) >= _GUESS_SHARE * len(
+                self._sample.counted
+            ):
                 runs[-1].append(split)
             else:
                 runs.append([split])

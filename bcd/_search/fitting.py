@@ -71,8 +71,19 @@ class Fitter:
     def spectrum(self) -> Spectrum:
         return decompose(self.problem.design.rows)
 
-    def design(self, trim: Trim) -> _Design:
-        """Return the problem that the solver sees, but for its penalty. This is the design step."""
+    def pose(self, job: "Job", source: Sequence[Solution]) -> tuple[Problem, Trimmed | None]:
+        """Return the problem of a job's last pass, with weights that are learned from `source`."""
+        design, (penalty, kind, *_) = self._design(job.candidate.trim), job.candidate.last
+        key = job.candidate.earlier, penalty, kind, job.bandwidth, *(part.first for part in source)
+        if key not in design.penalised:
+            problem = replace(design.problem, penalty=PENALTIES[penalty])
+            if job.bandwidth is not None:
+                problem = replace(problem, layout=replace(problem.layout, bandwidth=job.bandwidth))
+            design.penalised[key] = problem.reweighted(kind, source) if kind else problem
+        return design.penalised[key], design.trimmed
+
+    def _design(self, trim: Trim) -> _Design:
+        """Take the design step, which turns the fitter's rows into those that the solver sees."""
         if (found := self._designs.pop(trim, None)) is None:
             # Each is as large as the table, and a search compares only two at a time.
             self._designs = dict(list(self._designs.items())[-1:])
@@ -91,10 +102,11 @@ class Fitter:
 
     def recall(self, candidate: Candidate) -> Fitted:
         """Return all the batches that are remembered of a candidate, as one fit."""
-        design = self.design(candidate.trim)
+        design = self._design(candidate.trim)
         return Fitted(design.problem, design.trimmed, self.solutions[candidate])
 
     def record(self, candidate: Candidate, fitted: Fitted) -> None:
+        """Count a fit's operations, and remember it if that is wanted."""
         self.n_operations += sum(part.n_operations for part in fitted.solutions)
         if self._remembers and fitted.solutions:
             self.solutions.setdefault(candidate, []).extend(fitted.solutions)
@@ -148,14 +160,14 @@ def fit_candidates(
 
     # Small penalties take longest, and starting with them evens out the finish.
     by_pilot, by_fitter = defaultdict(list), defaultdict(list)
-    for job in sorted(sources, key=lambda job: job.candidate.last[-2:]):
+    for job in sorted(sources, key=lambda job: job.candidate.last.penalties):
         by_pilot[job.fitter, id(job.batches), job.candidate.with_last(lambda2=None)].append(job)
     for alike in by_pilot.values():
         by_fitter[alike[0].fitter].append(alike[0])
     posed: dict[Job, tuple[Problem, Trimmed | None]] = {}
 
     def pose(jobs_of_fitter: list[Job]) -> None:
-        posed.update({job: _pose(job, sources[job] or []) for job in jobs_of_fitter})
+        posed.update({job: job.fitter.pose(job, sources[job] or []) for job in jobs_of_fitter})
 
     is_work = any(job.candidate.trim.n_factors or sources[job] for job in sources)
     map_on_threads(pose, list(by_fitter.values()), n_threads if is_work else 1)
@@ -189,25 +201,8 @@ def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     return replace(stopping, tol=max(stopping.tol, tol))
 
 
-def _pose(job: Job, source: Sequence[Solution]) -> tuple[Problem, Trimmed | None]:
-    """Return the problem of a job's last pass, with its penalty and its learned weights."""
-    design, (penalty, reweighting, *_) = job.fitter.design(job.candidate.trim), job.candidate.last
-    key = (
-        job.candidate.earlier,
-        penalty,
-        reweighting,
-        job.bandwidth,
-        *(part.first for part in source),
-    )
-    if key not in design.penalised:
-        problem = replace(design.problem, penalty=PENALTIES[penalty])
-        if job.bandwidth is not None:
-            problem = replace(problem, layout=replace(problem.layout, bandwidth=job.bandwidth))
-        design.penalised[key] = problem.reweighted(reweighting, source) if reweighting else problem
-    return design.penalised[key], design.trimmed
-
-
 def _request(alike: Sequence[Job], problem: Problem) -> Request:
+    """Return one request for some jobs that differ only in λ2."""
     job, ratio, last = alike[0], alike[0].fitter.penalty_ratio, alike[0].candidate.last
     stopping = rough_stopping(problem, last) if job.rough else problem.stopping
     stopping = replace(stopping, budget=min(stopping.budget, job.budget))

@@ -1,10 +1,10 @@
-"""The folds of a cross-validation."""
+"""The folds of a cross-validation, and the replicates that say which columns meet which fold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
@@ -14,6 +14,7 @@ from .._common.errors import warn
 from .._inputs.arguments import check_integer
 from .._model.derived import Derived
 from .._parallel.threads import count_threads, map_on_threads
+from .._solver.layout import Batch, Layout
 from .._solver.problem import Problem, has_dense_room
 from .._solver.sample import Sample
 from .._solver.sparsity import lowest_searched_level
@@ -24,6 +25,7 @@ Split = tuple[Ints, Ints]
 
 # Of the heaviest fold's weight. A lighter one would be fitted, and change nothing.
 _LIGHTEST = 1e-4
+WIDEST = 256  # a wider group is sampled in pieces, since its time grows faster than its size
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Fold:
     weight: float = 1  # in the mean over the folds, where the weights average 1
     derived: Sequence[Derived] = ()  # the copies and totals, as the training rows have them
     as_given: Sample | None = None  # the held-out rows with their holes, and with every column
+    penalty_ratio: float = 1  # it is fitted at this many times a candidate's penalties
     filled_at: Ints | None = None  # if `held_out` has been filled: its row for each of those
 
     @cached_property
@@ -93,9 +96,12 @@ def splits_that_count(splits: Sequence[Split], sample: Sample) -> list[Split]:
 
 
 def make_folds(
-    whole: Problem, sample: Sample, splits: Sequence[Split], n_jobs: int | None
+    whole: Problem, sample: Sample, splits: Sequence[Split], n_jobs: int | None, exponent: float = 0
 ) -> list[Fold]:
-    """Return a fold for each split. All that its problem knows comes from its training rows."""
+    """Return a fold for each split. All that its problem knows comes from its training rows.
+
+    Its penalties are the whole table's times (the table's rows / its own) ** `exponent`.
+    """
     mean_weight = np.mean([sample.mean_weight(test) for _, test in splits])
 
     def make(split: Split) -> Fold:
@@ -105,7 +111,8 @@ def make_folds(
         if len(kept) == 0:
             raise ValueError("cv gives a training fold in which every column is constant.")
         weight = float(sample.mean_weight(split[1]) / mean_weight)
-        return Fold(problem.select(kept), test.select(kept), weight, derived, as_given=test)
+        ratio = (whole.design.n_samples / problem.design.n_samples) ** exponent
+        return Fold(problem.select(kept), test.select(kept), weight, derived, test, ratio)
 
     return map_on_threads(make, splits, count_threads(n_jobs))
 
@@ -115,13 +122,55 @@ def negligible_deviance(whole: Problem) -> float:
     return min(2e-3, 2 / whole.design.n_samples)
 
 
-def lowest_lambda2(fold: Fold) -> float:
+def lowest_lambda2(folds: Sequence[Fold]) -> float:
     """Return the least λ2 to try. It is 0 unless a group is too wide for the dense solver.
 
     There it is above the correlations that noise alone produces. Below those, the factor of Θ
     soon outgrows any memory, and the time long before.
     """
-    problem, widest = fold.problem, int(fold.problem.layout.sizes.max())
+    problem, widest = folds[0].problem, int(folds[0].problem.layout.sizes.max())
     if has_dense_room(widest) or problem.weights is not None or not problem.penalty.has_pilot:
         return 0
-    return lowest_searched_level(widest, problem.design.rank)
+    return max(
+        lowest_searched_level(widest, x.problem.design.rank) / x.penalty_ratio for x in folds
+    )
+
+
+class Replicate(NamedTuple):
+    """Some columns of some folds, on which one fit gives an estimate of a candidate's score."""
+
+    batches: dict[int, list[Batch]]  # by the number of the fold
+    coverage: float = 1  # the share of the columns that they have
+
+
+def whole_replicates(folds: Sequence[Fold]) -> list[Replicate]:
+    """Return a replicate for each fold, with all its columns."""
+    return [Replicate({i: fold.problem.layout.batches}) for i, fold in enumerate(folds)]
+
+
+def rotating_replicates(folds: Sequence[Fold]) -> list[Replicate]:
+    """Deal successive batches to successive folds, so that each replicate holds out every row."""
+    replicates = [Replicate({}) for _ in folds]
+    for i, fold in enumerate(folds):
+        for batch in fold.problem.layout.batches:
+            replicates[(i - batch.number) % len(folds)].batches.setdefault(i, []).append(batch)
+    return [replicate for replicate in replicates if replicate.batches]
+
+
+def sampled_replicates(folds: Sequence[Fold], n_columns: int | None) -> list[Replicate]:
+    """Return a replicate for each fold, each with another sample of columns; None is all."""
+    replicates = []
+    for i, fold in enumerate(folds):
+        layout = fold.problem.layout
+        if n_columns is None:  # the folds keep the threads busy, so the batches can be large
+            batches = layout.gather(WIDEST)
+        else:
+            batches = layout.sample(n_columns, widest_piece(layout), i)
+        coverage = sum(batch.size for batch in batches) / len(layout.columns)
+        replicates.append(Replicate({i: batches}, coverage))
+    return replicates
+
+
+def widest_piece(layout: Layout) -> int:
+    """Return the most columns of one group to fit together; no group has more than five pieces."""
+    return max(WIDEST, -(-int(layout.sizes.max()) // 5))

@@ -19,9 +19,9 @@ from .._model.kalman import step_errors
 from .._parallel.threads import Team
 from .assembly import Blend, assemble
 from .evaluator import Result
-from .fitting import Fitted, Job, fit_candidates
-from .folds import Fold
-from .replicates import WIDEST, Experiment, widest_piece
+from .experiment import Experiment
+from .fitting import Fitted, Job
+from .folds import WIDEST, Fold, widest_piece
 
 _BUDGET = 0.055  # of the operations of the search and of the final fit
 _TURNS = 10  # in which it is spent, each on columns all along the table
@@ -70,7 +70,7 @@ def fit_more_columns(experiment: Experiment, winner: Result) -> None:
         if pieces := layout.cover(wanted[layout.columns], widest_piece(layout), WIDEST):
             for_each = budget / sum(piece.size for piece in pieces)
             job = Job(fitter, candidate, pieces, rough=True, budget=for_each, bandwidth=reach)
-            list(fit_candidates([job], experiment.workers.solve, experiment.n_threads))
+            list(experiment.fit([job]))
 
 
 def _reach(fitted: Fitted) -> int:

@@ -16,18 +16,25 @@ from .fitting import Fitter
 from .folds import negligible_deviance
 from .loss import Loss
 
+# A fold's sample has this many columns; or this many held-out cells, up to this share of the table.
+# With fewer, factors cannot be told from noise; with more, the same choice takes longer.
 _FEWEST_COLUMNS, _FEWEST_CELLS, _LARGEST_SHARE = 384, 10_000, 1 / 8
-_DECISIVE_CELLS = 40_000
-_BLEND_ROWS = 100
+_DECISIVE_CELLS = 40_000  # held out in one sample; a second fold would take 1.7 times as long
+_BLEND_ROWS = 100  # held out for the winner's c and ρ, which a few odd rows would otherwise set
+
+# The deviance that an operation must buy, in a table of up to so many columns. Without it, the last
+# hundredth of a gain can take six times as long. A wider table is allowed more in proportion.
 _OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
-_FACTOR_PRICE, _RANK_PRICE = 0.005, 1
-_FACTOR_CHANCE = 32
+_CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
+_FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sparse rival must
+# A sample learns the factors from few columns, and understates what they add to a forecast. So k
+# pays this, times the share by which it falls short of the usual number.
 _SHORTFALL_PRICE = 0.04
-_START = 2, 0.7
-_HIGHEST_START = 1, 0.5
-_CHANCE_GAIN = 8
-_LOWEST, _HIGHEST = 1e-7, 16  # below the first a fit is rounding, and above the second empty
-_WIDEST_CONVEX = 750
+
+_START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a smaller λ2 empties A
+_HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
+_RANGE = 1e-7, 16  # of a penalty; below it a fit is rounding, and above it empty
+_WIDEST_CONVEX = 750  # in a wider group, that penalty is many times slower than its pieces suggest
 
 
 @dataclass(frozen=True)
@@ -119,16 +126,16 @@ def make_plan(
     layout, p, unit = whole.layout, len(whole.design.scale), 1 / typical_weight(whole)
     widest, ranges = int(np.diff(layout.bounds).max()), {}
     if widest > 1:
-        ranges["lambda2"] = max(_LOWEST * unit, floor), _HIGHEST * unit
+        ranges["lambda2"] = max(_RANGE[0] * unit, floor), _RANGE[1] * unit
     if (layout.since < layout.until).any():
-        ranges["lambda1"] = _LOWEST * unit, _HIGHEST * unit
+        ranges["lambda1"] = _RANGE[0] * unit, _RANGE[1] * unit
     # The convex penalty puts its zeros in Θ A, so it cannot keep a forbidden entry of A at zero.
-    others = goal.penalties[1:] if "lambda1" in ranges and widest <= _WIDEST_CONVEX else ()
-    others = () if others and whole.forbids_a_predictor() else others
+    suits_convex = "lambda1" in ranges and widest <= _WIDEST_CONVEX
+    others = goal.penalties[1:] if suits_convex and not whole.forbids_a_predictor() else ()
 
     first, most = [n_factors or 0], 0
     if n_factors is None and (most := min(fitter.spectrum.most_factors, MOST_DIRECTIONS)):
-        # The usual number, those above the widest gap in the spectrum, and none.
+        # The usual number, or fewer if all columns are scored; those above the widest gap; none.
         usual = min(usual_factors(whole), most) if effort.n_columns else math.ceil(most / 8)
         values = fitter.spectrum.values[: math.ceil(most / 2) + 1]
         first = [usual, int(np.argmax(values[:-1] / values[1:])) + 1, 0]
@@ -172,13 +179,11 @@ def price(
 ) -> float:
     """Return what is added to a held-out score for a fit's factors, non-zeros and operations."""
     n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
-    for_rank = coverage * _RANK_PRICE * k**2 / (n * min(n, p))
+    # This keeps k low where the score is flat. With many factors, an unusual new row costs much.
+    for_rank = coverage * k**2 / (n * min(n, p))
     if goal.loss.log_error and k:
         for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / usual_factors(whole), 0)
     for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
-    for_any = (k > 0) * (_FACTOR_PRICE + _FACTOR_CHANCE / (n * p))
-    return (price_of_operations(cost, p) + for_any + for_rank) * p / 2 + for_edges
-
-
-def price_of_operations(n_operations: float, p: int) -> float:
-    return _OPERATION_PRICE * n_operations * min(_PRICED_COLUMNS / p, 1)
+    for_any = (k > 0) * (_FACTOR_PRICE + 4 * _CHANCE_GAIN / (n * p))  # k, c and ρ fit noise too
+    for_time = _OPERATION_PRICE * cost * min(_PRICED_COLUMNS / p, 1)
+    return (for_time + for_any + for_rank) * p / 2 + for_edges

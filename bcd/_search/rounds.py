@@ -18,21 +18,21 @@ from .assembly import assemble
 from .auto import RISES
 from .filling import Filling
 from .fitting import Fitted, fit_whole, rough_stopping
-from .plan import first_pass, price_of_operations, typical_weight, usual_factors
+from .plan import first_pass, typical_weight, usual_factors
 
-# Rounds end once the next is expected to move the holes by less than the price of its operations,
-# plus the first. A tall table is known far better, and its last fit has the second over n instead.
+# Rounds end once the next is expected to move the holes by less than the first. A table with more
+# rows than columns is known far better, and its last fit has the second over n instead.
 _SETTLED, _TALL_SETTLED = 0.003, 0.02
-_USUAL_RATE = 0.3  # of a move's length to the last one's, until two have shown it
+_USUAL_RATE = 0.3  # of a move's length to the last one's, until two moves have shown it
 # A large, wide table gets only as many as its share of holes needs: they are most of its time.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_PER_SHARE, _CELLS_IN_ROUNDS = 3, 12, 25, 500_000
-_LONGEST_MOVE = 1.6  # times its own length; at 2, what had settled would swing without end
-# A first guess looks this far back, which takes time linear in p and fills nearly as well.
-_REACH_GROUPS, _REACH_COLUMNS = 2, 128
+_LONGEST_MOVE = 1.6  # times a move's length; at 2, what had settled would swing without end
+# A first guess looks back two groups or this many columns, which takes time linear in p.
+_REACH_COLUMNS = 128
 # Each of its fits ends after the larger of these. On a large smooth group one could take minutes.
 _GUESS_OPERATIONS, _GUESS_OPERATIONS_PER_COLUMN = 1e10, 1.5e6
-# Those of a first guess, over the usual. More factors would learn the holes' first values by heart,
-# and higher penalties would miss the links that those values weaken.
+# A guess has these shares of the usual factors and penalties. More factors would learn the holes'
+# first values by heart, and higher penalties would miss the links that those values weaken.
 _GUESSED_FACTORS, _GUESSED_PENALTY = 0.25, 0.7
 # In a wider group, a guess keeps λ2 above the correlations that noise alone produces. Below those,
 # it would take ten times as long.
@@ -50,7 +50,7 @@ def first_guess(whole: Problem, n_factors: int | None, flatten: bool, floor: flo
     if (widest := int(whole.layout.sizes.max())) > _WIDEST_GUESSED_DENSELY:
         floor = max(floor, lowest_searched_level(widest, whole.design.rank) / typical_weight(whole))
     first = Candidate((first_pass(whole, floor / _GUESSED_PENALTY),), trim).scaled(_GUESSED_PENALTY)
-    return first.then(Pass("scaled", "pooled", *first.scaled(RISES["pooled"]).last[-2:]))
+    return first.then(Pass("scaled", "pooled", *first.scaled(RISES["pooled"]).last.penalties))
 
 
 def guess_model(
@@ -58,7 +58,7 @@ def guess_model(
 ) -> Gaussian | None:
     """Return a model that is good enough to fill holes from, or None if there is no solution."""
     if (layout := problem.layout).bandwidth is None:
-        reach = max(_REACH_GROUPS, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
+        reach = max(2, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
         problem = replace(problem, layout=replace(layout, bandwidth=reach))
     budget = max(_GUESS_OPERATIONS / len(layout.columns), _GUESS_OPERATIONS_PER_COLUMN)
     problem = replace(problem, stopping=replace(problem.stopping, budget=budget))
@@ -117,7 +117,7 @@ class _Rounds:
         self.n_left = int(
             np.clip(np.inf if self._is_tall else wanted, _FEWEST_ROUNDS, _MOST_ROUNDS)
         )
-        self._last_move = self._price = 0.0
+        self._last_move = 0.0
 
     def filled_problem(self) -> Problem:
         with limit_blas(count_threads(self._n_jobs)):
@@ -130,7 +130,7 @@ class _Rounds:
         if (fitted := fit_whole(problem, self.candidate, self._n_jobs)).failure:
             return None
         fit, problem = fitted.whole, fitted.problem
-        self.n_left, self._price = self.n_left - 1, price_of_operations(fit.n_operations, fit.end)
+        self.n_left -= 1
         if not self._is_tall:
             problem = problem.reweighted(self._relearned, [fit]) if self._relearned else problem
             self._problem = replace(self._problem, learned=problem.learned)
@@ -145,4 +145,4 @@ class _Rounds:
         if self._last_move and (rate := min(math.sqrt(move / self._last_move), 1)) < 1:
             self._filling.lengthen_move(min(1 / (1 - rate), _LONGEST_MOVE))
         self._last_move = move
-        return move * rate**2 < self._settled + self._price
+        return move * rate**2 < self._settled

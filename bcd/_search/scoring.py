@@ -30,6 +30,12 @@ class InformationCriterion(NamedTuple):
 Criterion = Loss | InformationCriterion
 
 
+class FoldFit(NamedTuple):
+    fold: Fold
+    fitted: Fitted
+    n_nonzeros: float
+
+
 def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
     """Return the number of parameters: for BIC those of Ω, and else those that are penalised."""
     if fitted.failure:
@@ -40,12 +46,12 @@ def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
 
 
 def score_candidate(
-    fits: Sequence[tuple[Fold, Fitted, float]],
+    fits: Sequence[FoldFit],
     criterion: Criterion,
     deviances: Floats | float,
     n_threads: int,
 ) -> tuple[list[float], Blend, Floats | float]:
-    """Score one candidate's fits, each given with its fold and its count of non-zeros.
+    """Score one candidate's fits to some folds.
 
     With factors they share one blend, the best on these folds and on earlier ones, whose
     `deviances` are passed in. Returns the scores (NaN if saturated), that blend, and the new sum.
@@ -53,12 +59,14 @@ def score_candidate(
     if isinstance(criterion, InformationCriterion):
         return [_information(fitted, count, criterion) for _, fitted, count in fits], NO_BLEND, 0
     misses: list[list[Misses]]
-    if fits[0][1].trimmed is None:
+    if fits[0].fitted.trimmed is None:
         blend, misses = NO_BLEND, [list(_misses(fold, fitted)) for fold, fitted, _ in fits]
     else:
-        noises = map_on_threads(lambda fit: FactorNoise(*fit[:2], criterion), fits, n_threads)
-        for (fold, *_), noise in zip(fits, noises, strict=True):
-            deviances = deviances + fold.weight * noise.deviances
+        noises = map_on_threads(
+            lambda fit: FactorNoise(fit.fold, fit.fitted, criterion), fits, n_threads
+        )
+        for fit, noise in zip(fits, noises, strict=True):
+            deviances = deviances + fit.fold.weight * noise.deviances
         row, column = divmod(int(np.argmin(deviances)), len(criterion.cs))
         blend = Blend(float(criterion.cs[column]), float(criterion.rhos[row]))
         misses = map_on_threads(lambda noise: [noise.misses(blend)], noises, n_threads)
@@ -118,9 +126,8 @@ def _information(fitted: Fitted, count: float, criterion: InformationCriterion) 
             constants = np.sum(~np.isnan(values), axis=1) * np.log(2 * np.pi)
             misfit -= shares @ (2 * observe(values).log_densities() + constants)
     n, p = problem.design.n_samples, fit.end
-    return float(
-        misfit + count * (np.log(n) + criterion.extended * 4 * criterion.gamma * np.log(p)) / n
-    )
+    price = np.log(n) + criterion.extended * 4 * criterion.gamma * np.log(p)
+    return float(misfit + count * price / n)
 
 
 def _is_saturated(fitted: Fitted) -> bool:

@@ -1,11 +1,9 @@
 """A search from start to finish: its folds and workers, then the fit of the whole table."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,39 +12,34 @@ from sklearn.exceptions import ConvergenceWarning
 from .._common.arrays import Floats
 from .._common.candidate import Candidate, Pass
 from .._common.errors import DegenerateFitError, warn
-from .._common.memory import memory_limit
 from .._model.derived import Derived
 from .._model.validation import Validation
-from .._parallel.threads import count_threads
-from .._solver.em import expecting
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .._solver.workers import Progress, Workers, start_workers
 from .advice import warn_if_on_edge
 from .assembly import NO_BLEND, Blend
 from .auto import AutoSearch
 from .axes import Grids, make_axes
 from .calibration import validate
 from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, Evaluator, Result
+from .experiment import Experiment, status_of
 from .filled_folds import FoldFiller
-from .fitting import Fitted, Fitter, Job, fit_candidates, fit_whole
-from .folds import Fold, Split, lowest_lambda2, make_folds
-from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
-from .plan import Effort, Goal, make_plan, price
-from .replicates import (
-    Experiment,
-    Replicate,
+from .fitting import Fitted, fit_whole
+from .folds import (
+    Fold,
+    Split,
+    lowest_lambda2,
+    make_folds,
     rotating_replicates,
     sampled_replicates,
-    status_of,
     whole_replicates,
 )
+from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
+from .plan import Effort, Goal, make_plan, price
 from .rounds import first_guess, fit_in_rounds
 from .scoring import Criterion
 
 _LARGE_CELLS = 500_000  # past this, IC and CV save time where they can
-_THREADED_CELLS = 20_000  # with fewer, threads in NumPy only wait for the interpreter
-_GRAM_BYTES = 2**29  # for all the folds
 
 
 @dataclass(frozen=True)
@@ -86,35 +79,23 @@ def choose_penalties(
     smooth = whole.penalty.has_pilot and (held_out or is_large)
     steps = (LARGE_TABLE_STEPS if is_large else HELD_OUT_STEPS) if held_out else IN_SAMPLE_STEPS
 
-    with _start_search(
-        folds,
-        replicates,
-        n_jobs,
-        Progress(
-            total=math.prod(len(grid or ()) for grid in grids) * len(folds) or None,
-            unit="fit",
-            disable=not verbose,
-        ),
-        ratios=[1] * len(folds),
-        remembers=by_em and not by_user,
-        criterion=criterion,
-        rough=is_large or ((held_out or by_em) and not by_user),
-    ) as (evaluator, _):
+    depth, n_fits = len(replicates), len(grids[0] or ()) * len(grids[1] or ()) * len(folds)
+    rough = is_large or ((held_out or by_em) and not by_user)
+    experiment = Experiment(folds, replicates, criterion, rough, remembers=by_em and not by_user)
+
+    with experiment.running(n_jobs, verbose, n_fits) as evaluator:
 
         def score(points: Sequence[Point], depth: int) -> Floats:
-            results = evaluator.evaluate(
-                [Candidate((Pass(penalty, None, *x),)) for x in points], depth
-            )
-            return np.array([r.scores[:depth] if r.usable else [np.nan] * depth for r in results])
+            candidates = [Candidate((Pass(penalty, None, *point),)) for point in points]
+            results = evaluator.evaluate(candidates, depth)
+            return np.array([x.scores[:depth] if x.usable else [np.nan] * depth for x in results])
 
-        axes = make_axes(whole, *grids, max(map(lowest_lambda2, folds)), n_jobs)
-        search_path(
-            Surface(axes, score, negligible, 1 if is_enough else len(replicates), smooth), steps
-        )
+        axes = make_axes(whole, *grids, lowest_lambda2(folds), n_jobs)
+        search_path(Surface(axes, score, negligible, 1 if is_enough else depth, smooth), steps)
         problem = whole.unlinking([column.place for column in derived])
-        best, fitted = _fit_best(
-            evaluator, len(replicates), lambda r: fit_whole(problem, r.candidate, n_jobs)
-        )
+        for best in _winners(evaluator, depth):
+            if _accept(fitted := fit_whole(problem, best.candidate, n_jobs), best, evaluator):
+                break
     warn_if_on_edge(best.candidate.last, grids)
     results = evaluator.table().loc[:, :"tol"]
     results = results.sort_values(["lambda1", "lambda2"], ascending=False, ignore_index=True)
@@ -134,133 +115,50 @@ def choose_everything(
 ) -> Choice:
     """Choose the penalties, the weights and, if `n_factors` is None, the factors, for Auto."""
     effort = Effort.of(len(whole.design.scale), len(splits[0][1]), len(splits))
-    problem, splits = (
-        whole.unlinking([column.place for column in derived]),
-        splits[: effort.n_folds],
-    )
-    filler = None
+    problem = whole.unlinking([column.place for column in derived])
+    splits, is_sampled, filler = splits[: effort.n_folds], effort.n_columns is not None, None
     if sample.has_holes:
-        filler = FoldFiller(sample, problem, derived, splits, effort.n_columns is not None, n_jobs)
-        splits, goal = filler.splits, filler.adapt(goal)
-    folds, n = make_folds(whole, sample, splits, n_jobs), whole.design.n_samples
-    ratios = [(n / fold.problem.design.n_samples) ** goal.fold_exponent for fold in folds]
-    floor = max(lowest_lambda2(fold) / ratio for fold, ratio in zip(folds, ratios, strict=True))
+        filler = FoldFiller(sample, problem, derived, splits, is_sampled, n_jobs)
+        splits = filler.splits
+    folds = make_folds(whole, sample, splits, n_jobs, goal.fold_exponent)
+    floor = lowest_lambda2(folds)
 
     @contextmanager
-    def search(folds: Sequence[Fold]) -> Iterator[tuple[Evaluator, Experiment]]:
+    def search(folds: Sequence[Fold]) -> Iterator[tuple[Experiment, Evaluator]]:
         replicates = sampled_replicates(folds, effort.n_columns)
-        with _start_search(
-            folds,
-            replicates,
-            n_jobs,
-            Progress(unit="fit", disable=not verbose),
-            ratios,
-            remembers=True,
-            criterion=goal.loss,
-            price=partial(price, whole, goal, replicates[0].coverage),
-        ) as (evaluator, experiment):
+        prices = partial(price, whole, goal, replicates[0].coverage)
+        experiment = Experiment(folds, replicates, goal.loss, price=prices)
+        with experiment.running(n_jobs, verbose) as evaluator:
             plan = make_plan(whole, experiment.fitters[0], goal, effort, n_factors, floor)
             AutoSearch(evaluator, plan).run()
-            yield evaluator, experiment
+            yield experiment, evaluator
 
     fit: Callable[[Candidate, int | None], Fitted] = partial(fit_whole, problem)
     if filler:
         guess = first_guess(whole, n_factors, goal.flatten, floor)
         if filler.needs_second_guess:
-            with search(filler.fill(folds[:1], guess)[0]) as (evaluator, _):
+            with search(filler.fill(folds[:1], guess)[0]) as (_, evaluator):
                 guess = result.candidate if (result := evaluator.best(1)) else guess
         folds, filling = filler.fill(folds, guess)
         fit = partial(fit_in_rounds, filling)
 
-    with search(folds) as (evaluator, experiment):
-        validations = []
-
-        def validate_and_fit(best: Result) -> Fitted:
-            # In this order the folds' trimmed tables are made once, and are gone before the fit.
-            validations.append(
-                validate(experiment, best, whole, len(sample.counted), widening, goal)
-            )
-            for fitter in experiment.fitters:
+    with search(folds) as (experiment, evaluator):
+        for best in _winners(evaluator, effort.depth if is_sampled else effort.n_folds):
+            validation = validate(experiment, best, whole, len(sample.counted), widening, goal)
+            for fitter in experiment.fitters:  # the final fit needs their memory
                 fitter.free_designs()
-            return fit(best.candidate, n_jobs)
-
-        depth = effort.depth if effort.n_columns else effort.n_folds
-        best, fitted = _fit_best(evaluator, depth, validate_and_fit)
-    return Choice(best.candidate, fitted, best.blend, derived, evaluator.table(), validations[-1])
+            if _accept(fitted := fit(best.candidate, n_jobs), best, evaluator):
+                break
+    return Choice(best.candidate, fitted, best.blend, derived, evaluator.table(), validation)
 
 
-@contextmanager
-def _start_search(
-    folds: Sequence[Fold],
-    replicates: Sequence[Replicate],
-    n_jobs: int | None,
-    progress: Progress,
-    ratios: Sequence[float],
-    remembers: bool,
-    **settings: Any,
-) -> Iterator[tuple[Evaluator, Experiment]]:
-    """Start the workers of a search. `settings` are the experiment's, and `ratios` the fitters'."""
-    problems = [fold.problem for fold in folds]
-    n_threads = count_threads(n_jobs) if problems[0].design.rows.size >= _THREADED_CELLS else 1
-    batches = [batch for r in replicates for some in r.batches.values() for batch in some]
-    with progress, start_workers(problems, n_jobs, batches) as workers:
-        if all(replicate.coverage == 1 for replicate in replicates):
-            budget = min(_GRAM_BYTES, memory_limit() / 4) / len(problems)
-            problems = [p if p.incomplete else p.with_gram(budget) for p in problems]
-        problems = _with_holes_guessed(problems, workers)
-        fitters = [Fitter(*pair, remembers) for pair in zip(problems, ratios, strict=False)]
-        experiment = Experiment(
-            folds,
-            fitters,
-            replicates,
-            workers=workers,
-            n_threads=n_threads,
-            progress=progress,
-            **settings,
-        )
-        yield Evaluator(experiment.extend, len(replicates)), experiment
-        progress.total = progress.n
-
-
-def _with_holes_guessed(problems: list[Problem], workers: Workers) -> list[Problem]:
-    """Give each problem for EM the moments of a moderate fit, which are a good start for any."""
-    jobs = {}
-    for i, problem in enumerate(problems):
-        if problem.incomplete is not None:
-            rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
-            moderate = Candidate((Pass("scaled", None, rate, rate / 2),))
-            jobs[Job(Fitter(problem), moderate, problem.layout.batches, rough=True)] = i
-    fits = {
-        jobs[job]: fit
-        for job, fit in fit_candidates(list(jobs), workers.solve, 1)
-        if not fit.failure
-    }
-    guessed = workers.run(expecting, [(problems[i], fit.whole) for i, fit in fits.items()])
-    return list((dict(enumerate(problems)) | dict(zip(fits, guessed, strict=True))).values())
-
-
-def _fit_best(
-    evaluator: Evaluator, depth: int, fit: Callable[[Result], Fitted]
-) -> tuple[Result, Fitted]:
-    """Fit the whole table as the best candidate that has a solution there, which folds may hide."""
+def _winners(evaluator: Evaluator, depth: int) -> Iterator[Result]:
+    """Yield the best result, and the next whenever that is ruled out. Raise if none is left."""
     while best := evaluator.best(depth):
         if best.candidate.trim.n_factors and best.depth < evaluator.n_replicates:
             evaluator.evaluate([best.candidate], evaluator.n_replicates)  # to settle its blend
-            continue
-        if (fitted := fit(best)).failure:
-            evaluator.rule_out(best.candidate, status_of(fitted))
-            continue
-        stopping = fitted.problem.stopping
-        is_certified = fitted.whole.violation <= stopping.tol
-        has_stalled = not is_certified and fitted.whole.n_iter < stopping.max_iter
-        if has_stalled and _rule_out_alike(evaluator, best.candidate):
-            continue
-        if is_certified and best.status == NOT_CONVERGED:
-            warn(
-                "The chosen penalties were scored on a fold that did not converge. Raise max_iter.",
-                ConvergenceWarning,
-            )
-        return best, fitted
+        else:
+            yield best
     if any(result.status == TOO_DENSE for result in evaluator.results.values()):
         raise MemoryError(
             "At every lambda2 tried, the links in a large group would not fit in memory. Try "
@@ -270,6 +168,23 @@ def _fit_best(
         "Every point of the grid is degenerate or saturated: it fits some column (almost) "
         "exactly. Try larger penalties, penalty='scaled', or a bandwidth."
     )
+
+
+def _accept(fitted: Fitted, best: Result, evaluator: Evaluator) -> bool:
+    """Return whether the winner's fit of the whole table will do. If not, rule it out."""
+    if fitted.failure:
+        evaluator.rule_out(best.candidate, status_of(fitted))
+        return False
+    fit, stopping = fitted.whole, fitted.problem.stopping
+    if fit.violation > stopping.tol:
+        has_stalled = fit.n_iter < stopping.max_iter
+        return not (has_stalled and _rule_out_alike(evaluator, best.candidate))
+    if best.status == NOT_CONVERGED:
+        warn(
+            "The chosen penalties were scored on a fold that did not converge. Raise max_iter.",
+            ConvergenceWarning,
+        )
+    return True
 
 
 def _rule_out_alike(evaluator: Evaluator, stalled: Candidate) -> bool:

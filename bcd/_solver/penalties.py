@@ -37,7 +37,6 @@ class Penalty(ABC):
 
     has_pilot: bool  # whether the start fits Θ's diagonal too, whose σ is part of the objective
     strictness = 1.0  # a fit's violation, over that of an equally accurate scaled fit
-    certifying_cost = 2.0  # the cost of a fit at the default tol, over that of a search's rough fit
     ends_at_pilot = False  # whether the pilot is already the fit, where each group is one column
     remedy: str  # advice for a degenerate fit, beyond what suits every penalty
 
@@ -102,7 +101,6 @@ class Convex(Scaled):
 
     ends_at_pilot = False
     strictness = 2.5
-    certifying_cost = 4.0
 
     def descend(self, screen: solver.Screen, start: Start, lambda2: float) -> Descent:
         if not start.has_predictors:

@@ -60,7 +60,7 @@ def test_it_finds_the_bottom_of_a_bowl(optimum, is_sampled):
     evaluator = search(lambda x: bowl(x, *optimum), replace(PLAN, is_sampled=is_sampled))
     best = evaluator.best(5)
     assert best.depth == 5
-    assert best.candidate.last[-2:] == pytest.approx(optimum[:2], rel=0.15)
+    assert best.candidate.last.penalties == pytest.approx(optimum[:2], rel=0.15)
     assert (best.candidate.trim.n_factors, len(best.candidate.passes)) == (optimum[2], 1)
 
 

@@ -17,7 +17,7 @@ from bcd._search import auto
 from bcd._search.fitting import fit_whole
 from bcd._search.folds import make_folds
 from bcd._search.loss import Loss
-from bcd._search.scoring import score_candidate
+from bcd._search.scoring import FoldFit, score_candidate
 from bcd._solver import trimming
 from bcd._solver.batch import solve_batch
 from bcd._solver.layout import Batch
@@ -104,7 +104,7 @@ def test_a_large_rank_is_decomposed_by_sampling_and_loses_nothing(monkeypatch):
 def test_held_out_scores_match_the_dense_gaussian(X):
     prepared, loss = problem_of(X, tol=1e-9), Loss(likelihood=1, log_error=0.25)
     (fold,) = make_folds(prepared.problem, prepared.sample, [(np.r_[:40], np.r_[40:60])], 1)
-    fits = [(fold, fit_whole(fold.problem, one_pass(0.2, 0.1, n_factors=2), 1), 0)]
+    fits = [FoldFit(fold, fit_whole(fold.problem, one_pass(0.2, 0.1, n_factors=2), 1), 0)]
     blends = replace(loss, cs=(0.5, 2), rhos=(0, 0.3))
     centred, densities = X[40:] - X[:40].mean(axis=0), np.empty((2, 2))
     for i, rho in enumerate(blends.rhos):

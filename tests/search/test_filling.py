@@ -64,7 +64,7 @@ def test_held_out_rows_never_help_to_fill_a_training_fold(rng, monkeypatch, n, g
             BlockCholeskyAuto(groups, cv=KFold(5), n_jobs=1).fit(table)
         return seen.value.args[0]
 
-    monkeypatch.setattr(selection, "_start_search", stop)
+    monkeypatch.setattr(selection, "Experiment", stop)
     holed = hide(make_staged(groups, n, random_state=0)[0], 0.1, rng)
     before = designs(holed)
     for fold in (0, len(before) - 1):

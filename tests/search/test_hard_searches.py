@@ -125,7 +125,7 @@ def test_a_given_grid_is_scored_on_all_folds_in_a_large_table_too(monkeypatch, w
 
 def test_progress_has_an_estimate_only_where_the_total_is_known(X, capsys, monkeypatch):
     monkeypatch.setattr(
-        selection, "Progress", partial(selection.Progress, mininterval=0, miniters=1)
+        experiment, "Progress", partial(experiment.Progress, mininterval=0, miniters=1)
     )
     BlockCholeskyCV([5, 4, 6], verbose=True).fit(X)
     *lines, last = capsys.readouterr().err.strip().split("\r")

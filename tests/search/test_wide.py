@@ -9,7 +9,7 @@ from sklearn.covariance import LedoitWolf
 
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._search import auto, plan, replicates
+from bcd._search import auto, experiment, plan
 
 from search.helpers import solve
 
@@ -50,13 +50,13 @@ def test_a_sample_finds_the_factors_and_the_lag_whatever_n_jobs():
 @pytest.mark.usefixtures("small_samples")
 @pytest.mark.parametrize("n_groups", [20, 80])
 def test_the_columns_fitted_for_a_score_do_not_grow_with_the_width(monkeypatch, n_groups):
-    fit, sizes = replicates.fit_candidates, []
+    fit, sizes = experiment.fit_candidates, []
 
     def counting(jobs, *arguments):
         sizes.extend(sum(batch.size for batch in job.batches) for job in jobs)
         return fit(jobs, *arguments)
 
-    monkeypatch.setattr(replicates, "fit_candidates", counting)
+    monkeypatch.setattr(experiment, "fit_candidates", counting)
     X, groups = series(30, n_groups)
     assert BlockCholeskyAuto(groups, cv=2).fit(X).converged_
     assert set(sizes) == {128}
