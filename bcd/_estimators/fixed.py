@@ -126,7 +126,7 @@ class BlockCholesky(Estimator):
         lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
         lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
         candidate = Candidate((Pass(self.penalty, None, lambda1, lambda2),))
-        fitted = fit_whole(problem, candidate, self.n_jobs, self.verbose)
+        fitted = fit_whole(problem, candidate, self.n_jobs, verbose=self.verbose)
         if isinstance(failure := fitted.failure, TooDense):
             raise failure.error(grouping.describe_group_at(failure.row), lambda2)
         if failure:

@@ -181,10 +181,15 @@ def fit_candidates(
 
 
 def fit_whole(
-    problem: Problem, candidate: Candidate, n_jobs: int | None, verbose: bool = False
+    problem: Problem,
+    candidate: Candidate,
+    n_jobs: int | None,
+    budget: float = math.inf,
+    verbose: bool = False,
 ) -> Fitted:
-    """Fit a candidate to all the columns of a problem."""
-    job = Job(Fitter(problem), candidate, problem.layout.batches)
+    """Fit a candidate to all the columns of a problem, with at most `budget` operations a pass."""
+    layout = problem.layout
+    job = Job(Fitter(problem), candidate, layout.batches, budget=budget / len(layout.columns))
     solve = partial(solve_alone, n_jobs=n_jobs, verbose=verbose)
     ((_, fitted),) = fit_candidates([job], solve, count_threads(n_jobs))
     return fitted
@@ -205,7 +210,7 @@ def _request(alike: Sequence[Job], problem: Problem) -> Request:
     """Return one request for some jobs that differ only in λ2."""
     job, ratio, last = alike[0], alike[0].fitter.penalty_ratio, alike[0].candidate.last
     stopping = rough_stopping(problem, last) if job.rough else problem.stopping
-    stopping = replace(stopping, budget=min(stopping.budget, job.budget))
+    stopping = replace(stopping, budget=job.budget)
     lambda2s = [ratio * other.candidate.last.lambda2 for other in alike]
     return Request(problem, job.batches, ratio * last.lambda1, lambda2s, stopping, job.warm)
 

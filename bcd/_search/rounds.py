@@ -60,9 +60,8 @@ def guess_model(
     if (layout := problem.layout).bandwidth is None:
         reach = max(2, math.ceil(_REACH_COLUMNS / layout.sizes.mean()))
         problem = replace(problem, layout=replace(layout, bandwidth=reach))
-    budget = max(_GUESS_OPERATIONS / len(layout.columns), _GUESS_OPERATIONS_PER_COLUMN)
-    problem = replace(problem, stopping=replace(problem.stopping, budget=budget))
-    rounds, model = _Rounds(Filling(sample, problem), guess, n_jobs, is_guess=True), None
+    budget = max(_GUESS_OPERATIONS, _GUESS_OPERATIONS_PER_COLUMN * len(layout.columns))
+    rounds, model = _Rounds(Filling(sample, problem), guess, n_jobs, budget, is_guess=True), None
     while found := rounds.fit_roughly():
         model = found
         if rounds.n_left == 0 or rounds.redraw(model):
@@ -70,13 +69,15 @@ def guess_model(
     return model
 
 
-def fit_in_rounds(filling: Filling, candidate: Candidate, n_jobs: int | None) -> Fitted:
+def fit_in_rounds(
+    filling: Filling, candidate: Candidate, n_jobs: int | None, budget: float = math.inf
+) -> Fitted:
     """Fit a candidate in rounds, and at last at the user's `tol`. The filling is left as fitted."""
-    rounds = _Rounds(filling, candidate, n_jobs, is_guess=False)
+    rounds = _Rounds(filling, candidate, n_jobs, budget, is_guess=False)
     while rounds.n_left and (model := rounds.fit_roughly()):
         if rounds.redraw(model):
             break
-    return fit_whole(rounds.filled_problem(), rounds.candidate, n_jobs)
+    return fit_whole(rounds.filled_problem(), rounds.candidate, n_jobs, budget)
 
 
 def refit(
@@ -106,11 +107,16 @@ class _Rounds:
     """
 
     def __init__(
-        self, filling: Filling, candidate: Candidate, n_jobs: int | None, is_guess: bool
+        self,
+        filling: Filling,
+        candidate: Candidate,
+        n_jobs: int | None,
+        budget: float,
+        is_guess: bool,
     ) -> None:
         self._filling, self._problem, self.candidate = filling, filling.problem, candidate
         n, p = filling.problem.design.n_samples, len(filling.sample.order)
-        self._n_jobs, self._is_tall = n_jobs, n >= p
+        self._n_jobs, self._budget, self._is_tall = n_jobs, budget, n >= p
         self._relearned = candidate.last.reweighting if is_guess else None
         self._settled = _TALL_SETTLED / n if self._is_tall and not is_guess else _SETTLED
         wanted = max(_ROUNDS_PER_SHARE * filling.sample.missing_share, _CELLS_IN_ROUNDS / (n * p))
@@ -127,7 +133,7 @@ class _Rounds:
         """Return the model of the table as it is now filled, or None if there is no solution."""
         last, problem = self.candidate.last, self.filled_problem()
         problem = replace(problem, stopping=rough_stopping(problem, last))
-        if (fitted := fit_whole(problem, self.candidate, self._n_jobs)).failure:
+        if (fitted := fit_whole(problem, self.candidate, self._n_jobs, self._budget)).failure:
             return None
         fit, problem = fitted.whole, fitted.problem
         self.n_left -= 1

@@ -21,7 +21,7 @@ from .assembly import NO_BLEND, Blend
 from .auto import AutoSearch
 from .axes import Grids, make_axes
 from .calibration import validate
-from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, Evaluator, Result
+from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, TOO_SLOW, Evaluator, Result
 from .experiment import Experiment, status_of
 from .filled_folds import FoldFiller
 from .fitting import Fitted, fit_whole
@@ -40,6 +40,9 @@ from .rounds import first_guess, fit_in_rounds
 from .scoring import Criterion
 
 _LARGE_CELLS = 500_000  # past this, IC and CV save time where they can
+# Auto's final fit may take this many times the operations that the folds foretold, and the spare
+# ones besides. Real tables need a quarter of that; a nearly singular one could take an hour.
+_FINAL_FITS, _FINAL_SPARE = 20, 5e10
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ def choose_everything(
             AutoSearch(evaluator, plan).run()
             yield experiment, evaluator
 
-    fit: Callable[[Candidate, int | None], Fitted] = partial(fit_whole, problem)
+    fit: Callable[[Candidate, int | None, float], Fitted] = partial(fit_whole, problem)
     if filler:
         guess = first_guess(whole, n_factors, goal.flatten, floor)
         if filler.needs_second_guess:
@@ -147,7 +150,9 @@ def choose_everything(
             validation = validate(experiment, best, whole, len(sample.counted), widening, goal)
             for fitter in experiment.fitters:  # the final fit needs their memory
                 fitter.free_designs()
-            if _accept(fitted := fit(best.candidate, n_jobs), best, evaluator):
+            has_fallback = len(_as_dense_as(best, evaluator)) < len(evaluator.usable())
+            budget = _FINAL_FITS * np.mean(best.costs) + _FINAL_SPARE if has_fallback else np.inf
+            if _accept(fitted := fit(best.candidate, n_jobs, float(budget)), best, evaluator):
                 break
     return Choice(best.candidate, fitted, best.blend, derived, evaluator.table(), validation)
 
@@ -172,8 +177,9 @@ def _winners(evaluator: Evaluator, depth: int) -> Iterator[Result]:
 
 def _accept(fitted: Fitted, best: Result, evaluator: Evaluator) -> bool:
     """Return whether the winner's fit of the whole table will do. If not, rule it out."""
-    if fitted.failure:
-        evaluator.rule_out(best.candidate, status_of(fitted))
+    if (status := status_of(fitted)) == TOO_SLOW or fitted.failure:
+        for candidate in [best.candidate] if fitted.failure else _as_dense_as(best, evaluator):
+            evaluator.rule_out(candidate, status)
         return False
     fit, stopping = fitted.whole, fitted.problem.stopping
     if fit.violation > stopping.tol:
@@ -185,6 +191,12 @@ def _accept(fitted: Fitted, best: Result, evaluator: Evaluator) -> bool:
             ConvergenceWarning,
         )
     return True
+
+
+def _as_dense_as(best: Result, evaluator: Evaluator) -> list[Candidate]:
+    """Return the usable candidates whose λ2 is less than three times the winner's."""
+    usable = [result.candidate for result in evaluator.usable()]
+    return [other for other in usable if other.last.lambda2 < 3 * best.candidate.last.lambda2]
 
 
 def _rule_out_alike(evaluator: Evaluator, stalled: Candidate) -> bool:

@@ -13,7 +13,7 @@ from sklearn.covariance import LedoitWolf
 from sklearn.model_selection import KFold
 
 from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
-from bcd._search import selection
+from bcd._search import experiment, selection
 from bcd.baselines import Glasso
 from bcd.datasets import make_staged
 

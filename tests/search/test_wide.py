@@ -9,7 +9,7 @@ from sklearn.covariance import LedoitWolf
 
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._estimators.preparing import prepare_table
-from bcd._search import auto, experiment, plan
+from bcd._search import auto, experiment, plan, selection
 
 from search.helpers import solve
 
@@ -53,7 +53,8 @@ def test_the_columns_fitted_for_a_score_do_not_grow_with_the_width(monkeypatch, 
     fit, sizes = experiment.fit_candidates, []
 
     def counting(jobs, *arguments):
-        sizes.extend(sum(batch.size for batch in job.batches) for job in jobs)
+        scored = [job for job in jobs if job.bandwidth is None]  # the others are for validation_
+        sizes.extend(sum(batch.size for batch in job.batches) for job in scored)
         return fit(jobs, *arguments)
 
     monkeypatch.setattr(experiment, "fit_candidates", counting)
@@ -94,3 +95,15 @@ def test_a_real_wide_table_beats_the_best_peer(real_table):
     assert model.converged_
     assert table.deviance(model) < 0.659
     assert table.step_error(model) < 0.780
+
+
+def test_a_winner_whose_final_fit_is_too_slow_gives_way_to_a_sparser_one(monkeypatch):
+    X = np.random.default_rng(0).standard_normal((40, 30)).cumsum(axis=1).cumsum(axis=1)
+    first = BlockCholeskyAuto(factors=0, cv=2).fit(X)
+    monkeypatch.setattr(selection, "_FINAL_FITS", 0.01)
+    monkeypatch.setattr(selection, "_FINAL_SPARE", 0)
+    second = BlockCholeskyAuto(factors=0, cv=2).fit(X)
+    assert second.converged_
+    assert second.lambda2_ >= 3 * first.lambda2_
+    slow = second.search_results_["status"] == "too slow"
+    assert slow[second.search_results_["lambda2"] <= first.lambda2_].all()
