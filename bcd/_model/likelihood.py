@@ -14,7 +14,7 @@ from .kalman import filter_groups
 from .matrices import dense_covariance
 
 # Up to so many columns, dense algebra for each pattern of holes is quicker than sparse.
-NARROW = 400
+NARROW = 512
 _FEW_GROUPS = 32  # up to so many, a solve for each group is quicker than the filter
 
 

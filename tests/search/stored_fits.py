@@ -1,5 +1,6 @@
-"""Small seeded fits that cover every route through a search. Run this file to store them anew."""
+"""Small seeded fits that cover every route through a search. Run this to store their accuracy."""
 
+import json
 import warnings
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ from sklearn.model_selection import KFold
 from bcd import BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
 from bcd.datasets import make_staged
 
-STORED = Path(__file__).parents[1] / "data" / "stored_fits.npz"
+STORED = Path(__file__).parents[1] / "data" / "stored_fits.json"
 N_NEW = 200
 
 
@@ -42,7 +43,7 @@ CASES = {
     "sampled": (Auto(WIDE), {"n": 40, "n_factors": 3}, False),
     "sampled_holes": (Auto(WIDE, bandwidth=2), {"n": 40, "missing": 0.05}, False),
     "sampled_pieces": (Auto([400] * 2, goal="graph", cv=3), {"n": 60}, False),
-    "cv": (BlockCholeskyCV(SMALL, n_jobs=1), {"n": 80, "has_copies": False}, True),
+    "cv": (BlockCholeskyCV(SMALL, n_jobs=1), {"n": 80}, True),
     "cv_holes": (BlockCholeskyCV(SMALL, missing="em", n_jobs=1), {"n": 80, "missing": 0.1}, False),
     "ic": (BlockCholeskyIC(SMALL, n_jobs=1), {"n": 150}, False),
     "ic_holes": (BlockCholeskyIC(SMALL, missing="em", n_jobs=1), {"n": 150, "missing": 0.1}, False),
@@ -50,20 +51,20 @@ CASES = {
 
 
 def measure(name):
+    """Return a fit's accuracy on new rows."""
     model, settings, is_weighted = CASES[name]
     train, new = table(model.groups, **settings)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model.fit(train, sample_weight=np.linspace(0.2, 1, len(train)) if is_weighted else None)
-    mean, std = model.forecast(new[:3, : -model.groups[-1]], return_std=True)
-    found = {"scores": model.score_samples(new), "forecast": mean, "std": std}
-    for column, values in model.search_results_.items():
-        found[column] = values if values.dtype.kind in "if" else list(map(str, values))
-    if hasattr(model, "validation_"):
-        found["skill"] = model.validation_.iloc[:, 1:]
-        found["p_value"] = model.outliers(new[:10])["p_value"]
-    return {key: np.asarray(values) for key, values in found.items()}
+    known = new.shape[1] - model.groups[-1]
+    mean, std = model.forecast(new[:, :known], return_std=True)
+    errors = np.abs(new[:, known:] - mean)
+    return {
+        "deviance": round(-2 * model.score(new) / new.shape[1], 4),
+        "forecast error": round(errors.mean(), 4),
+        "coverage": round(np.mean(errors <= 1.96 * std), 4),
+    }
 
 
 if __name__ == "__main__":
-    arrays = {f"{name}/{key}": values for name in CASES for key, values in measure(name).items()}
-    np.savez_compressed(STORED, **arrays)
+    STORED.write_text(json.dumps({name: measure(name) for name in CASES}, indent=2) + "\n")

@@ -99,10 +99,10 @@ def test_a_real_wide_table_beats_the_best_peer(real_table):
 
 def test_a_winner_whose_final_fit_is_too_slow_gives_way_to_a_sparser_one(monkeypatch):
     X = np.random.default_rng(0).standard_normal((40, 30)).cumsum(axis=1).cumsum(axis=1)
-    first = BlockCholeskyAuto(factors=0, cv=2).fit(X)
+    first = BlockCholeskyAuto([15, 15], factors=0, cv=2).fit(X)
     monkeypatch.setattr(selection, "_FINAL_FITS", 0.01)
     monkeypatch.setattr(selection, "_FINAL_SPARE", 0)
-    second = BlockCholeskyAuto(factors=0, cv=2).fit(X)
+    second = BlockCholeskyAuto([15, 15], factors=0, cv=2).fit(X)
     assert second.converged_
     assert second.lambda2_ >= 3 * first.lambda2_
     slow = second.search_results_["status"] == "too slow"
