@@ -1,4 +1,7 @@
-"""Solve random hard problems at the defaults, and check every certificate independently."""
+"""Solve random hard problems at the defaults, and check every certificate independently.
+
+With --searches, run whole searches of dirty tables instead, and use each model that comes of them.
+"""
 
 import argparse
 import sys
@@ -21,6 +24,7 @@ from bcd._solver import sparse_glasso, sparsity
 
 from suites.oracles.checker import certify, glasso_violation
 from suites.oracles.random_problems import random_problem
+from suites.oracles.random_searches import outcome_of_search, random_search
 
 FEWEST_ROWS_TO_SEARCH = 5
 SIZE_STEP = 20  # columns; problems within a step count as of one size
@@ -71,6 +75,7 @@ SOLVERS = {
     "`graphical_lasso`": (0.5, partial(glasso, partial(bcd.graphical_lasso, n_jobs=1)), 1.01e-4),
     "scikit-learn": (0.02, partial(glasso, sklearn.covariance.graphical_lasso), 1e-2),
 }
+COLUMNS = ["solver", "seed", "outcome", "seconds"]
 OUTCOMES = ["converged", "warned", "raised", "wrong in silence"]
 
 
@@ -91,19 +96,42 @@ def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
     return solver, seed, outcome, time.perf_counter() - start
 
 
+def dirty_search(seed: int) -> tuple[str, int, str, float]:
+    name, start = f"`{type(random_search(seed)[0]).__name__}`", time.perf_counter()
+    try:
+        outcome = outcome_of_search(seed)
+    except Exception as error:
+        print(f"seed {seed}: {error!r}")
+        outcome = "bare error"
+    return name, seed, outcome, time.perf_counter() - start
+
+
+def sweep_searches(count: int) -> int:
+    trials = Parallel(-1, return_as="generator")(map(delayed(dirty_search), range(count)))
+    results = pd.DataFrame(tqdm(trials, total=count, disable=None), columns=COLUMNS)
+    outcomes = ["converged", "warned", "named a cause", "bare error"]
+    table = pd.crosstab(results["solver"], results["outcome"]).reindex(
+        columns=outcomes, fill_value=0
+    )
+    print(table.assign(slowest=results.groupby("solver")["seconds"].max().round()).to_string())
+    return int(table["bare error"].any())
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=5000)
     parser.add_argument("--only", default="", help="the solvers whose name has this in it")
+    parser.add_argument("--searches", type=int, help="the number of dirty tables to search")
     arguments = parser.parse_args()
+    if arguments.searches:
+        return sweep_searches(arguments.searches)
     jobs = [
         (name, i)
         for name, (share, *_) in SOLVERS.items()
         for i in range(int(share * arguments.problems) if arguments.only in name else 0)
     ]
     trials = Parallel(-1, return_as="generator")(delayed(trial)(*job) for job in jobs)
-    columns = ["solver", "seed", "outcome", "seconds"]
-    results = pd.DataFrame(tqdm(trials, total=len(jobs), disable=None), columns=columns).dropna()
+    results = pd.DataFrame(tqdm(trials, total=len(jobs), disable=None), columns=COLUMNS).dropna()
     sizes = [random_problem(seed)[0].shape[1] // SIZE_STEP for seed in results["seed"]]
     medians = results.groupby(["solver", sizes])["seconds"].transform("median")
     results["ratio"] = results["seconds"] / medians

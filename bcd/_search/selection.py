@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -123,6 +123,9 @@ def choose_everything(
     if sample.has_holes:
         filler = FoldFiller(sample, problem, derived, splits, is_sampled, n_jobs)
         splits = filler.splits
+        # The noise in a wide table's filled holes would favour the convex penalty, for no gain.
+        if is_sampled and sample.missing_share > 0.01:
+            goal = replace(goal, penalties=goal.penalties[:1])
     folds = make_folds(whole, sample, splits, n_jobs, goal.fold_exponent)
     floor = lowest_lambda2(folds)
 
