@@ -1,1 +1,1 @@
-"""What every layer uses: array types, errors, the memory guard and safe writing."""
+"""What every layer uses: array types, the candidate, errors, the memory guard and safe writing."""

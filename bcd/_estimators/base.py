@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.matrices import match_by_name
-from .._inputs.tables import Table, check_table
+from .._inputs.tables import CheckedTable, check_table
 from .._inputs.weighting import check_weighted_table
 from .._model.archive import Archive, Refusal
 from .._model.gaussian import Sampler
@@ -382,12 +382,14 @@ class Estimator(LazyEstimator):
             params["cv"] = getattr(self, "_splits", None)
         return params
 
-    def _whole_rows(self, X: ArrayLike, allow_nan: bool = False) -> tuple[Table, Ints, Floats]:
+    def _whole_rows(
+        self, X: ArrayLike, allow_nan: bool = False
+    ) -> tuple[CheckedTable, Ints, Floats]:
         """Return the checked table, its columns' places, and its rows in group order."""
         table = check_table(X, allow_nan=allow_nan or self.missing == "em")
         return table, *self._in_group_order(table)
 
-    def _in_group_order(self, table: Table) -> tuple[Ints, Floats]:
+    def _in_group_order(self, table: CheckedTable) -> tuple[Ints, Floats]:
         """Return the place of each of a table's columns, and its rows. It must have them all."""
         model, p, width = self._model, self.n_features_in_, table.values.shape[1]
         places = model.locate(table, model.grouping.rank)
@@ -402,5 +404,5 @@ class Estimator(LazyEstimator):
         return places, model.spread(table.values, places)
 
 
-def _per_row(values: Floats, source: Table, name: str) -> Floats | pd.Series:
+def _per_row(values: Floats, source: CheckedTable, name: str) -> Floats | pd.Series:
     return values if source.labels is None else pd.Series(values, index=source.index, name=name)

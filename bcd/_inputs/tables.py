@@ -18,7 +18,7 @@ _SCALE_RANGE = (1e-140, 1e140)
 
 
 @dataclass(frozen=True)
-class Table:
+class CheckedTable:
     """Numbers, with the labels of the DataFrame that they came from, if they did."""
 
     values: Floats
@@ -64,7 +64,7 @@ def as_pandas(table: Any) -> pd.DataFrame:
 
 def check_table(
     X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1, nan_remedy: str = ""
-) -> Table:
+) -> CheckedTable:
     if hasattr(X, "column_names") and hasattr(X, "to_pandas"):  # Arrow's `columns` are the data
         X = X.to_pandas()
     labels = list(X.columns) if hasattr(X, "columns") else None
@@ -86,12 +86,15 @@ def check_table(
         values = cells.astype(np.float64, copy=False)
     except (OverflowError, TypeError, ValueError):
         row, column = _first_non_number(cells)
-        shown, place = str(cells[row, column]), Table(cells, labels, index).place(row, column)
+        shown, place = (
+            str(cells[row, column]),
+            CheckedTable(cells, labels, index).place(row, column),
+        )
         raise ValueError(
             f"{name} has text that is not a number ({shown[:40]!r}) in {place}."
         ) from None
 
-    table = Table(values, labels, index, columns)
+    table = CheckedTable(values, labels, index, columns)
     with np.errstate(over="ignore", invalid="ignore"):
         surely_finite = np.isfinite(values.sum())
     if not surely_finite:
@@ -101,7 +104,7 @@ def check_table(
     return table
 
 
-def refuse_cells(table: Table, bad: Mask, name: str, nan_remedy: str) -> None:
+def refuse_cells(table: CheckedTable, bad: Mask, name: str, nan_remedy: str) -> None:
     """Name the first of these cells, which are infinite or NaN, if there is any."""
     if bad.any():
         row, column = divmod(int(bad.argmax()), bad.shape[1])

@@ -7,12 +7,12 @@ import pandas as pd
 
 from .._common.arrays import Floats
 from .._common.errors import warn
-from .tables import Table, check_table, refuse_cells
+from .tables import CheckedTable, check_table, refuse_cells
 
 
 def check_weighted_table(
     X: Any, sample_weight: Any, allow_nan: bool, min_rows: int = 1, nan_remedy: str = ""
-) -> tuple[Table, Floats | None]:
+) -> tuple[CheckedTable, Floats | None]:
     """None stands for equal weights. A row without weight may have NaN in any case."""
     if sample_weight is None:
         return check_table(X, "X", allow_nan, min_rows, nan_remedy), None

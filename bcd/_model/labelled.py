@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, triu
 
 from .._common.arrays import Floats, Ints
 from .._inputs.groups import Grouping, label_key, list_some
-from .._inputs.tables import Table
+from .._inputs.tables import CheckedTable
 from . import matrices
 from .gaussian import Gaussian
 from .imputation import Bands, fill
@@ -59,10 +59,10 @@ class LabelledGaussian:
         frame.insert(0, "group", self.group_index().repeat(self.grouping.sizes)[rank])
         return frame
 
-    def matches_by_name(self, table: Table) -> bool:
+    def matches_by_name(self, table: CheckedTable) -> bool:
         return table.labels is not None and self.grouping.labels is not None
 
-    def locate(self, table: Table, otherwise: Ints) -> Ints:
+    def locate(self, table: CheckedTable, otherwise: Ints) -> Ints:
         """Return the place of each of a table's columns by name; without names, `otherwise`."""
         if not self.matches_by_name(table):
             return otherwise[: table.values.shape[1]]
@@ -81,7 +81,7 @@ class LabelledGaussian:
         """Return the places of the columns that have a NaN, in the user's order."""
         return self.grouping.rank[np.isnan(rows).any(axis=0).take(self.grouping.rank)]
 
-    def early_rows(self, table: Table) -> Floats:
+    def early_rows(self, table: CheckedTable) -> Floats:
         """Return the rows to forecast from. Without names, the table has the leading places."""
         p, width = self.gaussian.p, table.values.shape[1]
         places = self.locate(table, np.arange(p))
@@ -91,7 +91,7 @@ class LabelledGaussian:
             )
         return rows
 
-    def forecast(self, table: Table, bands: Bands | None) -> tuple[Labelled, Labelled]:
+    def forecast(self, table: CheckedTable, bands: Bands | None) -> tuple[Labelled, Labelled]:
         """Return the means and standard deviations of the columns that some row lacks."""
         places = self.lacking(rows := self.early_rows(table))
         mean, std = fill(self.gaussian, rows, bands)

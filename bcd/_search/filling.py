@@ -21,15 +21,15 @@ from .._solver.sample import Sample
 # The draws may add this share to the sampling variance of a covariance, where most is missing.
 # Their rows cost a tall table only memory, but a wide one as much time as its own rows do.
 _TALL_NOISE, _WIDE_NOISE = 0.02, 0.16
-_MOST_ROWS_SHARE, _MOST_CELLS = 0.5, 2**18  # of those rows; the second is for a tall table
+_MOST_CELLS = 2**18  # in those rows, for a tall table; any table may have half as many as its own
 _LARGEST_MOVE = 10  # of one column; else one gross cell would decide when the rounds end
-_SOLVE_TOL = 0.3  # in deviations; the next round starts from this one's means
 # A model may overstate a column's error by this factor. Any less, and chance would shrink draws.
-_OVERSTATEMENT, _PRIOR_ROWS, _CALIBRATING_ROWS = 1.5, 2, 1000
+_OVERSTATEMENT = 1.5
+_CALIBRATING_ROWS = 1000  # enough to measure that
 # A fit to few rows can have wider marginals than its table, and each round would widen them again.
 # So draws are at most this many of a column's observed deviations wide; and a mean is at most this
-# many times as far out as its row's farthest cell, or as the last.
-_WIDEST, _FARTHEST, _USUAL_LARGEST = 1.2, 2, 2
+# many times as far out as its row's farthest cell, or as two deviations.
+_WIDEST, _FARTHEST = 1.2, 2
 
 
 class TrainingRows(NamedTuple):
@@ -62,7 +62,7 @@ class Filling:
         self._shares = sample.shares[self._rows][self._owners]
 
         wanted = n * (1 - sample.seen.min()) ** 2 / (_TALL_NOISE if n >= p else _WIDE_NOISE)
-        most = max(_MOST_ROWS_SHARE * n, _MOST_CELLS / p if n >= p else 0)
+        most = max(n / 2, _MOST_CELLS / p if n >= p else 0)
         self._n_spread_rows = max(math.ceil(min(wanted, most)), 1)
         n_draws = int(np.clip(round(self._n_spread_rows / n), 1, most_draws))
         normals = np.random.default_rng(0).standard_normal((n_draws, len(self._places)))
@@ -74,13 +74,13 @@ class Filling:
         self._is_drawn = np.zeros(len(self._places), dtype=bool)  # from a model
 
     def redraw(
-        self, model: Gaussian, source: TrainingRows | None = None, tol: float = _SOLVE_TOL
+        self, model: Gaussian, source: TrainingRows | None = None, tol: float = 0.3
     ) -> float:
         """Draw the holes from a model of all the table's columns, and return how far they moved.
 
         That is their squared move over their variance, as a mean over all cells. Holes in a column
         that the model sets aside stay as they are. If it was fitted only to a `source` of rows, no
-        other row has a say in another's draws.
+        other row has a say in another's draws. `tol` is that of the means, in standard deviations.
         """
         if not len(self._rows):
             return 0
@@ -161,7 +161,7 @@ class Filling:
     def _farthest(self, centred: Floats, scale: Floats) -> Floats:
         """Return how far from its column's mean each hole may be put, given the rest of its row."""
         sizes = np.abs(centred) / np.where(scale > 0, scale, np.inf)
-        largest = np.fmax.reduce(sizes, axis=1, initial=_USUAL_LARGEST)
+        largest = np.fmax.reduce(sizes, axis=1, initial=2)
         return _FARTHEST * largest[self._owners] * scale[self._places]
 
     def _narrowing(self, counted_rows: Mask, scale: Floats) -> Floats:
@@ -222,5 +222,5 @@ def _calibrate(model: Gaussian, centred: Floats, found: Conditional, rows: Ints)
     centred.fill(0)
     centred[missing] = found.deviations[0]
     expected = np.maximum(np.sum(~missing[rows], axis=0) - squared_errors(), 0)
-    ratios = (actual + _PRIOR_ROWS) / (expected + _PRIOR_ROWS)
+    ratios = (actual + 2) / (expected + 2)  # as if two more rows had been as expected
     return np.sqrt(np.minimum(_OVERSTATEMENT * ratios, 1))

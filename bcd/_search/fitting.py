@@ -46,7 +46,7 @@ class Fitted:
 
 
 @dataclass
-class _Design:
+class _Designed:
     """A problem as one trim leaves it, and the penalised problems that were made from that."""
 
     problem: Problem
@@ -65,7 +65,7 @@ class Fitter:
         self.problem, self.penalty_ratio, self._remembers = problem, penalty_ratio, remembers
         self.solutions: dict[Candidate, list[Solution]] = {}
         self.n_operations = 0.0  # of all fits so far
-        self._designs: dict[Trim, _Design] = {}  # the one used last is last
+        self._designs: dict[Trim, _Designed] = {}  # the one used last is last
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -82,17 +82,17 @@ class Fitter:
             design.penalised[key] = problem.reweighted(kind, source) if kind else problem
         return design.penalised[key], design.trimmed
 
-    def _design(self, trim: Trim) -> _Design:
+    def _design(self, trim: Trim) -> _Designed:
         """Take the design step, which turns the fitter's rows into those that the solver sees."""
         if (found := self._designs.pop(trim, None)) is None:
             # Each is as large as the table, and a search compares only two at a time.
             self._designs = dict(list(self._designs.items())[-1:])
-            found, design = _Design(self.problem), self.problem.design
+            found, design = _Designed(self.problem), self.problem.design
             if trim.n_factors:
                 is_many = trim.n_factors > MOST_DIRECTIONS
                 spectrum = decompose(design.rows, trim.n_factors) if is_many else self.spectrum
                 trimmed = trim_design(design, spectrum, trim)
-                found = _Design(replace(self.problem, design=trimmed.design, gram=None), trimmed)
+                found = _Designed(replace(self.problem, design=trimmed.design, gram=None), trimmed)
         self._designs[trim] = found
         return found
 

@@ -13,7 +13,7 @@ from .options import Expected, ReadingOptions
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # the command writes an apostrophe before them
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     names: dict[int, str]  # by the file's columns, if it has a header
     top: int  # the first row of the head that is no title
     first: int  # and the first of data
@@ -21,7 +21,7 @@ class Layout(NamedTuple):
 
 def find_layout(
     head: Head, source: Source, options: ReadingOptions, expected: Expected, notes: list[str]
-) -> Layout:
+) -> FileLayout:
     if len(head.text) == 1 and head.n_fields[0] > 1000 and not expected.is_for_model:
         raise ValueError("it has only one row; each observation needs a line of its own")
     has_names = source.n_labels is not None
@@ -43,7 +43,7 @@ def find_layout(
         notes.append(f"column names: joined from lines {lines[0]} to {lines[height - 1]}")
     elif not (_has_header(text[:20, :2000], lines[0], expected) if given is None else given):
         notes.append("column names: none; if the first row has them, pass --header")
-        return Layout({}, top, top)
+        return FileLayout({}, top, top)
     else:
         names, height = list(text[0]), 1 + count_unit_rows(text)
         notes += [f"units: left out line {line}" for line in lines[1:height]]
@@ -55,7 +55,7 @@ def find_layout(
     if n_fields[0] == n_fields[1] - 1 and not names[-1] and (text[1:, -1] != "").all():
         names = ["", *names[:-1]]  # R writes no cell above the row labels
     by_column = {int(i): unguarded(own, expected) for i, own in zip(used, names, strict=True)}
-    return Layout(by_column, top, top + height)
+    return FileLayout(by_column, top, top + height)
 
 
 def unguarded(name: str, expected: Expected) -> str:

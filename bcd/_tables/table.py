@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._long.keys import LEADING
 from .cells import Body, Head, Source, read_head
-from .layout import Layout, find_layout, unguarded
+from .layout import FileLayout, find_layout, unguarded
 from .numbers import is_integer, is_word
 from .options import Expected, ReadingOptions
 from .roles import find_roles
@@ -75,7 +75,7 @@ def _read(
 
 
 def _read_body(
-    source: Source, head: Head, layout: Layout, options: ReadingOptions
+    source: Source, head: Head, layout: FileLayout, options: ReadingOptions
 ) -> tuple[Body, ReadingOptions]:
     """The options come back with the decimal mark, if the head shows it."""
     rows, used = head.text[layout.first :], np.flatnonzero((head.text[layout.top :] != "").any(0))

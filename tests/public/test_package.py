@@ -90,6 +90,7 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 imported = (node.module or node.names[0].name).split(".")[0]
                 assert level(imported) < level(parts[0]), f"{path} imports {imported}"
+                assert (parts[0], imported) != ("_model", "_solver"), f"{path} knows of fitting"
 
 
 def test_a_shadowing_source_folder_says_what_to_do(tmp_path):
