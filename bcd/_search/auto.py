@@ -16,6 +16,7 @@ from .plan import Plan
 # The winner may take this many times the first candidate's operations, and the spare ones besides,
 # which small tables need. Without a budget, a smooth wide table can take 35 times as long.
 _WINNER_FITS, _SPARE_OPERATIONS = 4, 7e9
+_TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
 # How far the best penalties rise, once weights spare the strong pairs.
@@ -77,21 +78,22 @@ class AutoSearch:
         return best
 
     def _tune(self, best: Candidate, axes: Sequence[str] = ()) -> Candidate:
-        """Walk along λ2 and λ1 in turn, until neither moves."""
+        """Walk along λ2 and λ1 in turn, until neither moves or the operations run out."""
         axes, n_settled = axes or list(self._plan.ranges), 0
+        limit = self._evaluator.spent() + _TUNING_SHARE * self._budget
         for axis in cycle(axes):
             # A higher penalty is tried first, since it is quicker to fit.
-            found = self._walk(best, axis, +1)
-            found = self._walk(best, axis, -1) if found == best else found
+            found = self._walk(best, axis, +1, limit)
+            found = self._walk(best, axis, -1, limit) if found == best else found
             n_settled, best = 1 + n_settled * (found == best), found
             if n_settled == len(axes):
                 break
         return best
 
-    def _walk(self, best: Candidate, axis: str, direction: int) -> Candidate:
-        """Step along an axis for as long as that gains."""
+    def _walk(self, best: Candidate, axis: str, direction: int, limit: float) -> Candidate:
+        """Step along an axis for as long as that gains, and less than `limit` is spent."""
         stride, n_moves = 1, 0
-        while stride:
+        while stride and self._evaluator.spent() < limit:
             rival = self._try(self._moved(best, axis, direction * stride), best)
             if (found := self._better(best, rival)) == best:
                 stride -= 1

@@ -31,6 +31,7 @@ class Result:
     counts: tuple[float, ...] = ()  # of non-zeros
     operations: tuple[float, ...] = ()  # that the solver took in the last pass
     costs: tuple[float, ...] = ()  # the operations that its final fit would take
+    spent: float = 0  # the operations that scoring it has really taken
     status: str = OK
     tol: float = 0  # at which it was fitted
     blend: Blend = NO_BLEND
@@ -92,6 +93,9 @@ class Evaluator:
                 return best
             self.evaluate([best.candidate], 2 if best.depth == 1 else depth)
         return None
+
+    def spent(self) -> float:
+        return sum(result.spent for result in self.results.values())
 
     def usable(self) -> list[Result]:
         return [result for result in self.results.values() if result.usable]

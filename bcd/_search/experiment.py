@@ -134,8 +134,10 @@ class Experiment:
             operations = sum(_operations(fit.fitted) for fit in some) / coverage
             cost = self._earlier_operations(result.candidate, number, known)
             cost += _CERTIFYING_COST * operations
+            spent = sum(part.n_operations for fit in some for part in fit.fitted.solutions)
             result = replace(
                 result,
+                spent=result.spent + spent,
                 scores=(*result.scores, score + self.price(result.candidate, count, cost)),
                 counts=(*result.counts, count),
                 operations=(*result.operations, operations),
