@@ -91,9 +91,7 @@ def _list_columns(model: Model) -> pd.DataFrame:
 def _list_loadings(model: Model) -> pd.DataFrame:
     loadings = pd.DataFrame(model.in_user_order(model.gaussian.loadings))
     loadings = loadings.rename(columns=lambda i: f"factor_{i + 1}")
-    return pd.concat(
-        [pd.DataFrame({"column": model.labels_at(model.grouping.rank)}), loadings], axis=1
-    )
+    return pd.concat([_list_columns(model)["column"], loadings], axis=1)
 
 
 def significant(edges: pd.DataFrame) -> pd.DataFrame:

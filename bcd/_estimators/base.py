@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
-from .._inputs.matrices import match_by_name
+from .._inputs.matrices import match_if_named
 from .._inputs.tables import CheckedTable, check_table
 from .._inputs.weighting import check_weighted_table
 from .._model.archive import Archive, Refusal
@@ -331,7 +331,7 @@ class Estimator(LazyEstimator):
         Parameters
         ----------
         comp_cov : array or DataFrame of shape (p, p)
-            A DataFrame is matched by name, if the model has names.
+            A DataFrame is matched by name, if it has the names of the model's columns.
         norm : "frobenius" or "spectral"
         scaling : bool
             Divide the squared norm by p.
@@ -342,7 +342,7 @@ class Estimator(LazyEstimator):
         float
         """
         check_choice(norm, "norm", ("frobenius", "spectral"))
-        comp_cov = match_by_name(comp_cov, "comp_cov", self._model.grouping.labels)
+        comp_cov = match_if_named(comp_cov, "comp_cov", self._model.grouping.labels)
         other, p = np.asarray(comp_cov, dtype=float), self.n_features_in_
         if other.shape != (p, p):
             raise ValueError(f"comp_cov must have shape ({p}, {p}); its shape is {other.shape}.")

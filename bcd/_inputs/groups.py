@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -58,15 +59,18 @@ def label_key(label: Hashable) -> str:
     return str(label.item() if isinstance(label, np.number) else label)
 
 
-def positions_by_name(names: Iterable[Hashable], labels: Sequence[Hashable]) -> list[int] | None:
+def positions_by_name(names: pd.Index, labels: Sequence[Hashable]) -> list[int] | None:
     """Return where each label is among the names, or None unless they are the same set."""
-    names = list(names)
-    for wanted, given in ((labels, names), (map(label_key, labels), map(label_key, names))):
-        known = {name: i for i, name in enumerate(given)}
-        found = [known.get(label, -1) for label in wanted]
-        if len(names) == len(labels) and -1 not in found:
-            return found
-    return None
+    known = {name: i for i, name in enumerate(names)}
+    found = [known.get(label, known.get(_as_saved(label), -1)) for label in labels]
+    return found if len(names) == len(labels) and -1 not in found else None
+
+
+def _as_saved(label: Hashable) -> Hashable:
+    """Return a label as a saved model has it, which for one such as a Period is its text."""
+    if isinstance(label, tuple):
+        return tuple(map(_as_saved, label))
+    return label if isinstance(label, Real | pd.Timestamp) or type(label) is date else str(label)
 
 
 def list_some(names: Sequence[Any]) -> str:
@@ -83,10 +87,8 @@ def resolve_groups(groups: GroupsArgument, p: int, labels: Sequence[Hashable] | 
     elif isinstance(groups, Mapping):
         return _from_mapping(groups, p, labels)
     elif _is_ordered_collection(groups):
-        if isinstance(groups, pd.Series) and (
-            found := positions_by_name(groups.index, labels or ())
-        ):
-            groups = groups.iloc[found]
+        if isinstance(groups, pd.Series) and labels is not None:
+            groups = groups.iloc[positions_by_name(groups.index, labels) or slice(None)]
         items: list[Any] = list(groups)
         if all(_is_integer(item) for item in items):
             return _from_sizes([int(size) for size in items], p, labels)
@@ -133,8 +135,7 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
     known: dict[Hashable, int] = {label: i for i, label in enumerate(labels or ())}
     if not any(_is_integer(label) for label in known):
         known.update({i: i for i in range(p)})
-    # A saved model has only the text of a label such as a Period.
-    by_text = {label_key(label): i for label, i in known.items() if not _is_integer(label)}
+    known = {_as_saved(label): i for label, i in known.items()} | known
 
     owners: dict[int, Hashable] = {}
     sizes = []
@@ -145,7 +146,7 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
             raise ValueError(f"groups: group {name!r} is empty.")
         for column in members:
             usable = isinstance(column, Hashable) and not isinstance(column, bool | np.bool_)
-            at = known.get(column, by_text.get(label_key(column))) if usable else None
+            at = known.get(column) if usable else None
             if at is None:
                 raise ValueError(f"groups: group {name!r} lists {column!r}, which is no column.")
             if at in owners:

@@ -101,6 +101,17 @@ def match_by_name(matrix: Any, name: str, labels: Sequence[Hashable] | None) -> 
     return matrix.iloc[rows, columns]
 
 
+def match_if_named(matrix: Any, name: str, labels: Sequence[Hashable] | None) -> Any:
+    """As `match_by_name`, but a DataFrame that has none of the labels is taken by position."""
+    if not isinstance(matrix := with_row_labels(matrix), pd.DataFrame) or labels is None:
+        return matrix
+    if set(labels).isdisjoint(matrix.columns):
+        return matrix
+    if set(labels).isdisjoint(matrix.index) and len(matrix) == matrix.shape[1]:
+        matrix = matrix.set_axis(matrix.columns)  # its rows are in the order of its columns
+    return match_by_name(matrix, name, labels)
+
+
 def check_weights(weights: Any, name: str, p: int, labels: Sequence[Hashable] | None) -> Floats:
     """A symmetric p x p matrix of numbers from 0 to infinity. A DataFrame is matched by name."""
     weights = match_by_name(weights, name, labels)

@@ -86,10 +86,8 @@ def check_table(
         values = cells.astype(np.float64, copy=False)
     except (OverflowError, TypeError, ValueError):
         row, column = _first_non_number(cells)
-        shown, place = (
-            str(cells[row, column]),
-            CheckedTable(cells, labels, index).place(row, column),
-        )
+        shown = str(cells[row, column])
+        place = CheckedTable(cells, labels, index).place(row, column)
         raise ValueError(
             f"{name} has text that is not a number ({shown[:40]!r}) in {place}."
         ) from None

@@ -25,13 +25,14 @@ _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten tim
 
 
 class AutoSearch:
-    """After `run`, the winner is the evaluator's best."""
+    """A local search over factors, penalties and weights. Its winner is the evaluator's best."""
 
     def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
         self._evaluator, self._results, self._plan = evaluator, evaluator.results, plan
         self._budget = math.inf  # `_start` sets it. A candidate that costs more is too slow.
 
     def run(self) -> None:
+        """Choose the factors, then the penalties and weights, then look around once more."""
         start, plan = self._start(), self._plan
         best, sparse = self._develop(self._walk_factors(start)), Candidate((plan.start,))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
@@ -152,6 +153,7 @@ class AutoSearch:
         return self._score_in_full(rival) if self._gain(rival, best) > 0 else rival
 
     def _score_in_full(self, candidate: Candidate) -> Candidate:
+        """Score a candidate on all the deciding folds. Return it, or its pass that failed."""
         return self._evaluator.evaluate([candidate], self._plan.depth)[0].candidate
 
     def _better(self, best: Candidate, rival: Candidate | None) -> Candidate:

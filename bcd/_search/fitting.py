@@ -125,7 +125,7 @@ class Job:
     bandwidth: int | None = None  # in place of the problem's
 
     def known_source(self) -> Sequence[Solution] | None:
-        """Return the fit from which the last pass learns its weights, or None if it is to do."""
+        """Return the fit from which the last pass learns its weights, if that is known."""
         if len(self.candidate.passes) == 1:
             return []
         known = self.fitter.solutions.get(self.candidate.earlier, [])
@@ -135,7 +135,7 @@ class Job:
         return known or None
 
     def source(self) -> "Job":
-        """Return the job for that fit."""
+        """Return the job that makes the fit from which the last pass learns its weights."""
         batches, is_pooled = self.batches, self.candidate.last.reweighting == "pooled"
         if is_pooled and sum(batch.size for batch in batches) > POOLED_COLUMNS:
             batches = self.fitter.problem.layout.sample(POOLED_COLUMNS, POOLED_COLUMNS // 2)

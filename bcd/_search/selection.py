@@ -180,9 +180,17 @@ def _winners(evaluator: Evaluator, depth: int) -> Iterator[Result]:
 
 def _accept(fitted: Fitted, best: Result, evaluator: Evaluator) -> bool:
     """Return whether the winner's fit of the whole table will do. If not, rule it out."""
-    if (status := status_of(fitted)) == TOO_SLOW or fitted.failure:
-        for candidate in [best.candidate] if fitted.failure else _as_dense_as(best, evaluator):
-            evaluator.rule_out(candidate, status)
+    if fitted.failure:
+        evaluator.rule_out(best.candidate, status_of(fitted))
+        return False
+    if status_of(fitted) == TOO_SLOW:
+        warn(
+            f"The best candidate, at lambda2={best.candidate.last.lambda2:.2g}, took far longer on "
+            "the whole table than on its folds, as when columns are nearly dependent. One with a "
+            "larger lambda2 is fitted instead; see search_results_."
+        )
+        for candidate in _as_dense_as(best, evaluator):
+            evaluator.rule_out(candidate, TOO_SLOW)
         return False
     fit, stopping = fitted.whole, fitted.problem.stopping
     if fit.violation > stopping.tol:
@@ -207,9 +215,8 @@ def _rule_out_alike(evaluator: Evaluator, stalled: Candidate) -> bool:
     usable, last = [result.candidate for result in evaluator.usable()], stalled.last
     alike = [other for other in usable if other.last.penalty == last.penalty]
     if len(alike) == len(usable) or last.penalty != "scaled":
-        alike = [
-            c for c in alike if c.earlier == stalled.earlier and c.last.lambda1 <= last.lambda1
-        ]
+        alike = [other for other in alike if other.earlier == stalled.earlier]
+        alike = [other for other in alike if other.last.lambda1 <= last.lambda1]
     for candidate in alike if len(alike) < len(usable) else ():
         evaluator.rule_out(candidate, DEGENERATE)
     return len(alike) < len(usable)

@@ -126,6 +126,9 @@ def test_extreme_units_change_nothing(rng, n_rows):
 def test_error_norm_matches_a_frame_by_name(scattered, frame):
     expected = np.sum((frame.cov() - scattered.covariance_) ** 2, axis=0).sum() / 15
     assert scattered.error_norm(frame.cov().iloc[::-1, np.r_[3:15, :3]]) == pytest.approx(expected)
+    without_row_names = frame.iloc[:, ::-1].cov().reset_index(drop=True)
+    assert scattered.error_norm(without_row_names) == pytest.approx(expected)
+    assert scattered.error_norm(pd.DataFrame(frame.cov().to_numpy())) == pytest.approx(expected)
     with pytest.raises(ValueError, match="comp_cov must have the data's column names"):
         scattered.error_norm(frame.cov().rename(columns={"a": "z"}))
 

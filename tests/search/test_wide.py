@@ -102,7 +102,8 @@ def test_a_winner_whose_final_fit_is_too_slow_gives_way_to_a_sparser_one(monkeyp
     first = BlockCholeskyAuto([15, 15], factors=0, cv=2).fit(X)
     monkeypatch.setattr(selection, "_FINAL_FITS", 0.01)
     monkeypatch.setattr(selection, "_FINAL_SPARE", 0)
-    second = BlockCholeskyAuto([15, 15], factors=0, cv=2).fit(X)
+    with pytest.warns(UserWarning, match="One with a larger lambda2"):
+        second = BlockCholeskyAuto([15, 15], factors=0, cv=2).fit(X)
     assert second.converged_
     assert second.lambda2_ >= 3 * first.lambda2_
     slow = second.search_results_["status"] == "too slow"
