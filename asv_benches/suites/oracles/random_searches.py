@@ -51,13 +51,13 @@ def outcome_of_search(seed):
         warnings.simplefilter("error", RuntimeWarning)
         try:
             model.fit(X, sample_weight=weights)
+            use(model, X, weights)
         except (ValueError, MemoryError) as error:
             origin = traceback.extract_tb(error.__traceback__)[-1]
             is_ours = Path(origin.filename).is_relative_to(Path(bcd.__file__).parent)
             if is_ours and origin.line.startswith("raise"):
                 return "named a cause"
             raise
-        use(model, X, weights)
     assert model.converged_ == (model.kkt_violation_ <= model.tol)
     assert model.converged_ or any(warning.category is ConvergenceWarning for warning in caught)
     return "converged" if model.converged_ else "warned"
