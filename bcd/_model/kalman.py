@@ -71,29 +71,27 @@ def filter_groups(
                 variances[step] = paired_sums(spread, spread)
         else:
             inner = bounds[first : end + 1] - bounds[first]
-            errors[step], distances[first:end], added = _share_step(surprise, spread, block, inner)
-            if with_variances:
-                variances[step] = added
+            shared = _share_step(surprise, spread, block, inner, with_variances)
+            errors[step], distances[first:end], variances[step] = shared
     return Filtered(errors, distances, 2 * float(np.log(root.diagonal()).sum()), variances)
 
 
 def _share_step(
-    surprise: Floats, spread: Floats, theta: csr_array, bounds: Ints
+    surprise: Floats, spread: Floats, theta: csr_array, bounds: Ints, with_variances: bool
 ) -> tuple[Floats, Floats, Floats]:
     """Return the errors, distances and added variances of several groups, by dense algebra.
 
     The surprise has the covariance spread' spread + Θ^-1. It is whitened by Θ first, so that noise
     which is tiny in some direction is not lost in that sum.
     """
-    whitener, identity = (
-        cholesky(theta.toarray(), lower=True, check_finite=False),
-        np.eye(len(surprise)),
-    )
-    spread = spread @ whitener
+    whitener = cholesky(theta.toarray(), lower=True, check_finite=False)
+    spread, identity = spread @ whitener, np.eye(len(surprise))
     root = cholesky(identity + spread.T @ spread, lower=True, check_finite=False)
     white = solve_lower(root, whitener.T @ surprise)
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    of_noise = solve_lower(whitener, identity, trans=1)
-    root = of_noise @ (root * (groups[:, None] == groups))
-    added = np.sum(root**2 - of_noise**2, axis=1)
-    return root @ white, np.add.reduceat(white**2, bounds[:-1]), added
+    root *= groups[:, None] == groups
+    errors, added = solve_lower(whitener, root @ white, trans=1), np.empty(0)
+    if with_variances:
+        overall, of_noise = (solve_lower(whitener, x, trans=1) for x in (root, identity))
+        added = np.sum(overall**2 - of_noise**2, axis=1)
+    return errors, np.add.reduceat(white**2, bounds[:-1]), added

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._common.arrays import Floats
+from .._model.algebra import paired_sums
 from .._model.kalman import filter_groups
 from .._solver.solution import stack_rows
 from .assembly import Blend
@@ -50,18 +51,24 @@ class FactorNoise:
 
     def _deviances(self, loss: Loss, shares: Floats) -> Floats:
         """Return twice the negative log-likelihoods, with the cap on a whole row's distance."""
-        noise, size = self._noise, len(self._noise)
-        lengths = np.array([self._trimmed.lengths(rho) for rho in loss.rhos])
-        directions = self._directions[:, lengths.any(axis=0)]
-        lengths, weighted = lengths[:, None, lengths.any(axis=0)], self._theta @ directions
-        # In the eigenvectors of B' Θ B, every c takes only a sum over the rank.
-        values, vectors = np.linalg.eigh(directions.T @ weighted * lengths * lengths.swapaxes(1, 2))
-        squares = (vectors.swapaxes(1, 2) * lengths @ (weighted.T @ noise)) ** 2
-        cs = np.array(loss.cs, dtype=float)[:, None]
-        totals = cs + values.clip(0)[:, None]
-        distances = (np.sum(noise * (self._theta @ noise), axis=0) - 1 / totals @ squares) / cs
-        log_dets = (size - values.shape[1]) * np.log(cs[:, 0]) + np.log(totals).sum(axis=2)
-        return log_dets + loss.capped(distances, size) @ shares
+        noise, cs, deviances = self._noise, np.array(loss.cs, dtype=float)[:, None], []
+        is_used = self._trimmed.lengths(max(loss.rhos)) > 0
+        weighted = self._theta @ self._directions[:, is_used]
+        products, evidence = self._directions[:, is_used].T @ weighted, weighted.T @ noise
+        of_noise = paired_sums(noise, self._theta @ noise)
+        for rho in loss.rhos:
+            lengths = self._trimmed.lengths(rho)
+            rank = np.count_nonzero(lengths)  # those that are 0 come last
+            lengths = lengths[:rank, None]
+            # In the eigenvectors of B' Θ B, every c takes only a sum over the rank.
+            values, vectors = np.linalg.eigh(lengths * products[:rank, :rank] * lengths.T)
+            totals = cs + values.clip(0)
+            distances = (
+                of_noise - 1 / totals @ (vectors.T @ (lengths * evidence[:rank])) ** 2
+            ) / cs
+            log_dets = (len(noise) - rank) * np.log(cs[:, 0]) + np.log(totals).sum(axis=1)
+            deviances.append(log_dets + loss.capped(distances, len(noise)) @ shares)
+        return np.array(deviances)
 
     def _sample_errors(self, noise_loadings: Floats, rho: float) -> Floats:
         """Return a sample's forecast errors, with the factors estimated from all earlier columns.
