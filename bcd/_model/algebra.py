@@ -50,11 +50,16 @@ def factor_triangular(matrix: csr_array) -> SuperLU:
     return _factor(matrix, "NATURAL")
 
 
+def with_short_indices(matrix: csr_array) -> csr_array:
+    """Give a compressed matrix the 32-bit indices that older SciPy's routines need."""
+    matrix.indices = matrix.indices.astype(np.intc, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.intc, copy=False)
+    return matrix
+
+
 def _factor(matrix: csr_array, ordering: str) -> SuperLU:
     # Pivoting would break the symmetry, and make the factors depend on the units.
-    by_column = matrix.tocsc()
-    by_column.indices = by_column.indices.astype(np.intc, copy=False)
-    by_column.indptr = by_column.indptr.astype(np.intc, copy=False)
+    by_column = with_short_indices(matrix.tocsc())
     options = {"SymmetricMode": True, "Equil": False}
     return splu(by_column, ordering, diag_pivot_thresh=0, options=options)
 

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from .._common.arrays import Floats, Ints, Mask
 from .._common.errors import warn
 from .._common.partitions import rows_by_pattern
+from .algebra import with_short_indices
 from .blame import blame_cells
 from .likelihood import group_distances
 from .model import Model
@@ -46,7 +47,7 @@ def _count_free_cells(model: Model, seen: Mask) -> Ints:
         theta = theta[model.derived]
         relations = csr_array(abs(theta @ whitener) > 1e-9 * (abs(theta) @ abs(whitener)))
         for rows, holes in rows_by_pattern(~seen):
-            with_holes = relations[:, holes]
+            with_holes = with_short_indices(relations[:, holes])
             n_used_up = structural_rank(with_holes) if with_holes.nnz else 0
             counts[rows] -= len(model.derived) - n_used_up
     return counts
