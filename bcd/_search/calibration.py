@@ -68,7 +68,8 @@ def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> F
         return np.abs(fold.forecasts.with_means + factor * fold.forecasts.of_draws)
 
     def covered(fold: HeldOutErrors) -> Floats:
-        reach = BAND_DEVIATIONS * factor * widening * fold.forecasts.std
+        # The cell that set the factor is on the band's very edge, and rounding must not put it out.
+        reach = (1 + 1e-6) * BAND_DEVIATIONS * factor * widening * fold.forecasts.std
         return np.heaviside(reach - errors(fold), 1)
 
     counts, spread = total(lambda fold: fold.is_scored), total(lambda fold: fold.centred**2)
