@@ -61,7 +61,7 @@ Extend = Callable[[Sequence[Result], int, float, Mapping[Candidate, Result]], It
 
 
 class Evaluator:
-    """It has `extend` measure only what is not yet known, and it decides nothing."""
+    """A search's record of results. It calls `extend` for those that are not yet known."""
 
     def __init__(self, extend: Extend, n_replicates: int) -> None:
         self._extend, self.n_replicates = extend, n_replicates
@@ -95,6 +95,7 @@ class Evaluator:
         return None
 
     def spent(self) -> float:
+        """Return the solver's operations in the whole search so far."""
         return sum(result.spent for result in self.results.values())
 
     def usable(self) -> list[Result]:

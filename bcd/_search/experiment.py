@@ -63,6 +63,7 @@ class Experiment:
             self._progress.total = self._progress.n
 
     def fit(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Fitted]]:
+        """Fit some jobs on the workers. Use the results before the `running` block ends."""
         return fit_candidates(jobs, self._workers.solve, self.n_threads)
 
     def _prepare_fitters(self) -> None:
