@@ -167,9 +167,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lambda2", type=float, help="fix the penalty within groups")
     parser.add_argument(
         "--penalty",
-        choices=["scaled", "plain", "convex"],
+        choices=["scaled", "plain", "convex", "two-step"],
         default=Default("scaled"),
-        help="the objective (default: scaled)",
+        help="the objective; two-step is the quickest (default: scaled)",
     )
     parser.add_argument(
         "--missing",

@@ -99,12 +99,12 @@ class BlockCholeskyAuto(Estimator):
         self
         """
         check_choice(self.goal, "goal", tuple(GOALS))
-        goal, params = GOALS[self.goal], self.get_params(deep=False) | {"penalty": "scaled"}
+        goal, params = GOALS[self.goal], self.get_params(deep=False) | {"penalty": "two-step"}
         prepared = prepare_table(X, sample_weight, params, is_auto=True, derives=True)
         problem, sample, n_jobs = prepared.problem, prepared.sample, self.n_jobs
         assert sample is not None
         n_factors, splits = self._count_factors(problem), split_rows(self.cv, sample, y)
-        _, derived = split_redundant(problem, sample, n_jobs)
+        _, derived = split_redundant(problem, sample)
         counted = splits_that_count(splits, sample)
         choice = choose_everything(
             problem,
@@ -172,7 +172,7 @@ class BlockCholeskyAuto(Estimator):
 
     @property
     def penalty_(self) -> str:
-        """The penalty chosen: "scaled" or "convex"."""
+        """The penalty chosen: "two-step", "convex" or "scaled"."""
         return self._model.candidate.last.penalty
 
     @property

@@ -104,7 +104,7 @@ class BlockCholeskyCV(Estimator):
         splits = split_rows(self.cv, sample, y)
         loss = Loss(squared_error=1) if forecast else Loss(likelihood=1)
         folds = make_folds(problem, sample, splits_that_count(splits, sample), self.n_jobs)
-        _, derived = split_redundant(problem, sample, self.n_jobs)
+        _, derived = split_redundant(problem, sample)
 
         def negligible(score: float) -> float:
             """Return the gain that is lost in the noise of the folds, in the units of the score."""

@@ -21,7 +21,8 @@ class BlockCholesky(Estimator):
     """A sparse precision matrix Ω = (I - A)' Θ (I - A) for columns in ordered groups.
 
     A regresses each group on the earlier ones, and the block-diagonal Θ is the precision of
-    what is left. `converged_` certifies a stationary point, not a global minimum.
+    what is left. `converged_` certifies a global minimum under the "convex" penalty and of each
+    step under "two-step", and otherwise a stationary point.
 
     Parameters
     ----------
@@ -30,9 +31,10 @@ class BlockCholesky(Estimator):
         order of first appearance; or `{name: columns}`, by column name or position.
     lambda1, lambda2 : float or None
         The penalties on A and on Θ. None is 2 sqrt(log p / n) and sqrt(log p / n).
-    penalty : "scaled", "convex" or "plain"
-        "scaled" is free of units and bounded below. "convex" is so too, penalises Θ A in place of
-        A, and is solved to its global minimum. "plain" is the paper's printed objective.
+    penalty : "scaled", "two-step", "convex" or "plain"
+        "scaled" is free of units and bounded below, and alternates between A and Θ. "two-step" fits
+        A once and then Θ, which is quicker and usually forecasts better. "convex" penalises Θ A in
+        place of A. "plain" is the paper's printed objective.
     missing : "error" or "em"
         "em" fits a table with NaN by the likelihood of its observed cells, which it takes to be
         missing at random. The table may then have up to 2,000 columns; Auto has no limit.

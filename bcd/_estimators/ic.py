@@ -114,7 +114,7 @@ class BlockCholeskyIC(Estimator):
         )
         grids = check_grid(self.lambda1s, "lambda1s"), check_grid(self.lambda2s, "lambda2s")
         problem, n = prepared.problem, prepared.problem.design.n_samples
-        informative, derived = split_redundant(problem, prepared.sample, self.n_jobs)
+        informative, derived = split_redundant(problem, prepared.sample)
         folds, derived = [Fold(problem.select(informative))], [] if as_baseline else derived
 
         def negligible(_: float) -> float:

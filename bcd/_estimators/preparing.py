@@ -142,12 +142,13 @@ def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
 
 def _make_problem(design: Design, grouping: Grouping, params: Params) -> Problem:
     weights, p = params["weights"], len(grouping.order)
-    # A group without predictors need not be held densely, and is refused by its fill.
-    if params["bandwidth"] != 0 and len(grouping.sizes) > 1:
+    penalty = PENALTIES[params["penalty"]]
+    # A Θ that is fitted apart from A need not be held densely, and is refused by its fill.
+    if params["bandwidth"] != 0 and len(grouping.sizes) > 1 and not penalty.keeps_pilot:
         require_room_for_group(int(grouping.sizes[1:].max()))
     if weights is not None:
         weights = check_weights(weights, "weights", p, grouping.labels)
         weights = weights[np.ix_(grouping.order, grouping.order)]
     layout = Layout(grouping.sizes, params["bandwidth"], np.arange(p))
     stopping = Stopping(float(params["tol"]), int(params["max_iter"]))
-    return Problem(design, layout, PENALTIES[params["penalty"]], weights, stopping)
+    return Problem(design, layout, penalty, weights, stopping)

@@ -41,4 +41,4 @@ def find_derived(model: Estimator, prepared: Prepared) -> list[Derived]:
     """Return the relations of the copies and totals, if the model has any."""
     if not len(model._model.derived):
         return []
-    return split_redundant(prepared.problem, prepared.sample, model.n_jobs)[1]
+    return split_redundant(prepared.problem, prepared.sample)[1]

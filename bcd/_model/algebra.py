@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import blas
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -31,15 +31,29 @@ def unit_blocks(size: int) -> Iterator[tuple[slice, Floats]]:
 
 def factors_root(loadings: Floats, weighted: Floats) -> Floats:
     """Return the lower Cholesky factor of I + B' Θ B, from B and Θ B."""
-    precision = np.eye(loadings.shape[1]) + loadings.T @ weighted
-    return cholesky(precision, lower=True, check_finite=False) if len(precision) else precision
+    return lower_root(np.eye(loadings.shape[1]) + loadings.T @ weighted)
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """Return the lower Cholesky factor of a symmetric matrix, which may be empty."""
+    return np.asarray(np.linalg.cholesky(matrix), dtype=float) if len(matrix) else matrix
 
 
 def solve_lower(root: Floats, values: Floats, trans: int = 0) -> Floats:
     """Solve with a lower triangular matrix, or its transpose. It may be empty."""
     if not values.size:
         return values
-    return solve_triangular(root, values, trans, lower=True, check_finite=False)
+    # BLAS reads rows as columns, so this is the transposed system, and nothing is reordered.
+    columns = values.reshape(len(values), -1).T
+    return blas.dtrsm(1, root.T, columns, side=1, trans_a=trans).T.reshape(values.shape)
+
+
+def diagonal_block(matrix: csr_array, span: slice) -> csr_array:
+    """Return matrix[span, span], for rows that have no entry outside it."""
+    starts, size = matrix.indptr[span.start : span.stop + 1], span.stop - span.start
+    entries = slice(starts[0], starts[-1])
+    parts = matrix.data[entries], matrix.indices[entries] - int(span.start), starts - starts[0]
+    return csr_array(parts, shape=(size, size))
 
 
 def factor_positive(matrix: csr_array) -> SuperLU:

@@ -8,13 +8,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky
 from scipy.sparse import csr_array
 
 from .._common.arrays import Floats, Ints
 from .._common.partitions import gather_groups
 from .._parallel.threads import Team
-from .algebra import invert_sparse, paired_sums, solve_lower
+from .algebra import diagonal_block, invert_sparse, lower_root, paired_sums, solve_lower
 from .gaussian import Gaussian
 
 STEP_SIZE = 96  # small groups share a step up to this many columns, since each step has a cost
@@ -32,7 +31,7 @@ def step_errors(gaussian: Gaussian, centred: Floats, team: Team) -> tuple[Floats
     theta, bounds = gaussian.solvable_theta, gaussian.bounds
     variances = np.empty(gaussian.p)
     for first, end in pairwise(bounds[gather_groups(bounds, 4 * STEP_SIZE)]):
-        inverse = invert_sparse(theta[first:end, first:end], np.inf, team)
+        inverse = invert_sparse(diagonal_block(theta, slice(first, end)), np.inf, team)
         variances[first:end] = np.nan if inverse is None else inverse.variances
     noise = gaussian.whitener @ centred
     if not gaussian.has_factors:
@@ -55,13 +54,13 @@ def filter_groups(
     for first, end in pairwise(gather_groups(bounds, STEP_SIZE)):
         step = slice(bounds[first], bounds[end])
         surprise, root_before = noise[step] - loadings[step] @ state, root
-        block = theta if len(surprise) == len(noise) else theta[step, step]
+        block = diagonal_block(theta, step)
         precision += loadings[step].T @ weighted[step]
-        root = cholesky(precision, lower=True, check_finite=False)
-        move = cho_solve((root, True), weighted[step].T @ surprise, check_finite=False)
+        root = lower_root(precision)
+        move = solve_lower(root, solve_lower(root, weighted[step].T @ surprise), trans=1)
         state += move
         if with_variances or end - first > 1:
-            spread = solve_lower(root_before, loadings[step].T)
+            spread = solve_lower(root_before, loadings[step].T) if first else loadings[step].T
         if end - first == 1:
             # A sum of two squares, where Woodbury's difference would cancel.
             left, moved = surprise - loadings[step] @ move, root_before.T @ move
@@ -84,9 +83,9 @@ def _share_step(
     The surprise has the covariance spread' spread + Θ^-1. It is whitened by Θ first, so that noise
     which is tiny in some direction is not lost in that sum.
     """
-    whitener = cholesky(theta.toarray(), lower=True, check_finite=False)
+    whitener = lower_root(theta.toarray())
     spread, identity = spread @ whitener, np.eye(len(surprise))
-    root = cholesky(identity + spread.T @ spread, lower=True, check_finite=False)
+    root = lower_root(identity + spread.T @ spread)
     white = solve_lower(root, whitener.T @ surprise)
     groups = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     root *= groups[:, None] == groups

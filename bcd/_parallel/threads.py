@@ -53,9 +53,10 @@ class Team:
             raise CancelledError
 
     def run(self, function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
-        if len(shares) == 1:
-            return [function(shares[0])]
-        pool = Pool(len(shares), blas_threads=1)
+        """Return `function` of each share, computed on the team's threads."""
+        if min(len(shares), self.size) == 1:
+            return [function(share) for share in shares]
+        pool = Pool(self.size, blas_threads=1)
         try:
             return [own.result() for own in [pool.submit(function, share) for share in shares]]
         finally:

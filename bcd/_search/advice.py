@@ -58,7 +58,7 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
     strongest = np.concatenate(
         [
             strongest_predictors(problem, batch, 1.0 * np.isfinite(problem.coef_weights(batch)))
-            for batch in problem.layout.batches
+            for batch in problem.layout.pieces
         ]
     )
     t = stdtrit(freedom, _CHANCE / 2 / (problem.layout.until - problem.layout.since)[later])

@@ -5,7 +5,6 @@ of them. Gains are in deviance, as in `plan.py`.
 """
 
 import math
-from collections.abc import Sequence
 from itertools import cycle
 from statistics import fmean
 
@@ -13,12 +12,15 @@ from .._common.candidate import Candidate, Pass
 from .evaluator import Evaluator
 from .plan import Plan
 
-# The winner may take this many times the first candidate's operations, and the spare ones besides,
-# which small tables need. Without a budget, a smooth wide table can take 35 times as long.
-_WINNER_FITS, _SPARE_OPERATIONS = 4, 7e9
+# The winner may take this many times the first candidate's final fit, and the spare operations
+# that small tables need. Without a budget, a smooth wide table can take 35 times as long.
+_WINNER_FITS, _SPARE_OPERATIONS = 3, 4e9
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
+# A rival that is further behind on the first fold gets no second, which saves a third of the fits.
+# Factors that gain less than this leave the best penalties where they were.
+_SLIGHT = 0.02
 # How far the best penalties rise, once weights spare the strong pairs.
 RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as slow
@@ -33,34 +35,49 @@ class AutoSearch:
 
     def run(self) -> None:
         """Choose the factors, then the penalties and weights, then look around once more."""
-        start, plan = self._start(), self._plan
-        best, sparse = self._develop(self._walk_factors(start)), Candidate((plan.start,))
+        start, plan = self._choose_first_penalty(self._start()), self._plan
+        # Until its penalties are tuned, a sample favours more factors than it will keep.
+        best = self._develop(start if plan.is_sampled else self._walk_factors(start))
+        sparse = Candidate(start.passes)
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
-        may_be_hidden = best.trim.n_factors and not plan.is_sampled
-        if may_be_hidden and self._gain(sparse, start) > -_WITHIN_REACH:
+        may_be_hidden = best.trim.n_factors and plan.most_factors and not plan.is_sampled
+        if may_be_hidden and self._gain(self._try(sparse, start), start) > -_WITHIN_REACH:
             best = self._better(best, self._develop(self._score_in_full(sparse)))
-        self._interpolate(best := self._tune(self._walk_factors(best)))
+        moved = self._walk_factors(best)
+        best = moved if plan.is_sampled and self._gain(moved, best) < _SLIGHT else self._tune(moved)
+        self._interpolate(best := self._switch_penalty(best))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             highest = max((high for _, high in plan.ranges.values()), default=plan.start.lambda1)
-            self._try(Candidate((Pass("scaled", None, highest, highest),), best.trim), best)
+            empty = plan.start._replace(lambda1=highest, lambda2=highest)
+            self._try(Candidate((empty,), best.trim), best)
 
     def _start(self) -> Candidate:
         """Choose among the first numbers of factors, and set the budget from the first fit."""
         plan = self._plan
         best, *rivals = (Candidate((plan.start,), plan.goal.trim(k)) for k in plan.first_factors)
         (first,) = self._evaluator.evaluate([best], plan.depth)
-        self._budget = _WINNER_FITS * fmean(first.operations) + _SPARE_OPERATIONS
+        self._budget = _WINNER_FITS * fmean(first.costs) + _SPARE_OPERATIONS
         for rival in rivals:
             best = self._better(best, self._try(rival, best))
+        # Factors take longer to score, so they must win clearly.
+        if rivals and self._gain(rivals[-1], best) > -plan.negligible:
+            return self._score_in_full(rivals[-1])
         return best
+
+    def _choose_first_penalty(self, best: Candidate) -> Candidate:
+        """Go on with a slower penalty from the first pass, if the goal allows and it gains much."""
+        if not (self._plan.rival_penalty and self._plan.goal.may_switch_early):
+            return best
+        rival = self._try(best.with_last(penalty=self._plan.rival_penalty), best)
+        return self._better(best, rival) if self._gain(rival, best) > _SLIGHT else best
 
     def _develop(self, best: Candidate) -> Candidate:
         """Choose the penalties and the weights, for this number of factors."""
         if self._plan.is_sampled:  # low penalties are slow without weights, so those come first
             best = self._reweight(best)
-            best = self._switch_penalty(best if best.last.reweighting else self._tune(best))
+            best = best if best.last.reweighting else self._tune(best)
         else:
-            best = self._reweight(self._switch_penalty(self._tune(best)))
+            best = self._reweight(self._tune(best))
         for _ in range(self._plan.goal.most_reweightings - 1):
             best = self._reweight(self._tune(best)) if best.last.reweighting else best
         return best
@@ -78,9 +95,9 @@ class AutoSearch:
                 break
         return best
 
-    def _tune(self, best: Candidate, axes: Sequence[str] = ()) -> Candidate:
+    def _tune(self, best: Candidate) -> Candidate:
         """Walk along λ2 and λ1 in turn, until neither moves or the operations run out."""
-        axes, n_settled = axes or list(self._plan.ranges), 0
+        axes, n_settled = list(self._plan.ranges), 0
         limit = self._evaluator.spent() + _TUNING_SHARE * self._budget
         for axis in cycle(axes):
             # A higher penalty is tried first, since it is quicker to fit.
@@ -106,12 +123,30 @@ class AutoSearch:
         return best
 
     def _switch_penalty(self, best: Candidate) -> Candidate:
-        """Try the other penalties, and tune λ1 for any that comes close."""
-        for candidate in [best.with_last(penalty=name) for name in self._plan.other_penalties]:
-            rival = self._try(candidate, best)
-            if rival and self._gain(rival, best) > -_CLOSE:
-                best = self._better(best, self._tune(self._score_in_full(rival), ["lambda1"]))
-        return best
+        """Try the rival penalty in the last pass. If it wins, tune it and learn weights from it."""
+        plan = self._plan
+        if plan.rival_penalty in (None, best.last.penalty):
+            return best
+        candidate = best.with_last(penalty=plan.rival_penalty)
+        if plan.is_sampled:
+            found = self._switch_on_sample(best, candidate)
+        else:
+            found = self._challenge(best, [candidate])
+        may_reweight = found != best and len(found.passes) <= plan.goal.most_reweightings
+        return self._reweight(found) if may_reweight else found
+
+    def _switch_on_sample(self, best: Candidate, candidate: Candidate) -> Candidate:
+        """Give the scaled penalty one try, since tuning it would take as long as all the rest.
+
+        It gains where the two-step fit understates the noise, and then at a lower λ1.
+        """
+        if best.trim.n_factors and len(self._plan.goal.loss.cs) > 1:  # c has put the noise right
+            return best
+        found = self._better(best, self._try(self._moved(candidate, "lambda1", -1), best))
+        if found == best:
+            return best
+        passes = tuple(step._replace(penalty=found.last.penalty) for step in found.passes)
+        return self._tune(self._better(found, self._try(found._replace(passes=passes), found)))
 
     def _reweight(self, best: Candidate) -> Candidate:
         """Try one more pass, with weights that each fold learns from its own fit of the best."""
@@ -145,11 +180,13 @@ class AutoSearch:
         self._try(vertex, best)
 
     def _try(self, candidate: Candidate | None, best: Candidate) -> Candidate | None:
-        """Score a rival on two folds, and on the others if it is then ahead."""
+        """Score a rival on one fold, on a second if it is close, and on all if it is then ahead."""
         if candidate is None:
             return None
         budget = self._budget if self._results[best].usable else math.inf
-        rival = self._evaluator.evaluate([candidate], min(2, self._plan.depth), budget)[0].candidate
+        rival = self._evaluator.evaluate([candidate], 1, budget)[0].candidate
+        if self._gain(rival, best) > -_SLIGHT:
+            rival = self._evaluator.evaluate([rival], min(2, self._plan.depth), budget)[0].candidate
         return self._score_in_full(rival) if self._gain(rival, best) > 0 else rival
 
     def _score_in_full(self, candidate: Candidate) -> Candidate:

@@ -10,10 +10,10 @@ import numpy as np
 from .._common.arrays import Floats, Mask
 from .._common.singles import inner_products
 from .._parallel.threads import count_threads, run_cancellable
-from .._solver.large_group import GroupSource
 from .._solver.layout import Batch
 from .._solver.pairs import strongest_pair
 from .._solver.problem import Problem
+from .._solver.variables import Variables
 
 Grids = tuple[list[float] | None, list[float] | None]  # the user's λ1s and λ2s
 
@@ -109,8 +109,10 @@ def make_axes(
     def axis(given: Sequence[float] | None, which: int) -> Axis:
         if given is not None:
             return GivenAxis(given)
-        top_of = partial(_top_lambda2, n_jobs=n_jobs) if which else _top_lambda1
-        top = max(top_of(problem, batch) for batch in problem.layout.batches)
+        if which == 0:
+            top = max(_top_lambda1(problem, piece) for piece in problem.layout.pieces)
+        else:
+            top = max(_top_lambda2(problem, batch, n_jobs) for batch in problem.layout.batches)
         if top == 0:  # with no entry to penalise, one value stands for all
             return GivenAxis([1.0], by_user=False)
         top, ratio = _HEADROOM * top, _RATIOS[which]
@@ -149,7 +151,7 @@ def _top_lambda1(problem: Problem, batch: Batch) -> float:
 def _top_lambda2(problem: Problem, batch: Batch, n_jobs: int | None) -> float:
     """Return a λ2 that leaves a batch's Θ diagonal."""
     if batch.size > _PANEL:  # it is one group
-        scan = partial(strongest_pair, GroupSource(problem, batch))
+        scan = partial(strongest_pair, Variables.of_columns(problem, batch))
         return run_cancellable(scan, count_threads(n_jobs))
     rows, group = problem.design.single_rows[batch.rows], problem.layout.until[batch.rows]
     factors = problem.penalty.theta_factors(problem.design.scale[batch.rows], np.ones(batch.size))

@@ -1,6 +1,8 @@
 """From the winner's held-out errors to its skill, its bands and the law of its distances."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -35,14 +37,16 @@ def validate(
     if experiment.replicates[0].coverage < 1:
         fit_more_columns(experiment, winner)
 
-    def measure(team: Team) -> list[HeldOutErrors]:
-        return [
-            measure_errors(fold, fitter.recall(candidate), winner.blend, columns, team)
-            for fold, fitter in zip(experiment.folds, experiment.fitters, strict=True)
-            if candidate in fitter.solutions
-        ]
+    measures = [
+        partial(measure_errors, fold, fitter.recall(candidate), winner.blend, columns)
+        for fold, fitter in zip(experiment.folds, experiment.fitters, strict=True)
+        if candidate in fitter.solutions
+    ]
 
-    folds = run_cancellable(measure, experiment.n_threads)
+    def measure_all(team: Team) -> list[HeldOutErrors]:
+        return team.run(lambda measure: measure(replace(team, size=1)), measures)
+
+    folds = run_cancellable(measure_all, experiment.n_threads)
     enough = _SMALLEST_FOLD * max(fold.n_samples for fold in folds)
     full = [fold for fold in folds if fold.n_samples >= enough]
     widening, factors = (

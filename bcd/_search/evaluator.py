@@ -35,7 +35,7 @@ class Result:
     status: str = OK
     tol: float = 0  # at which it was fitted
     blend: Blend = NO_BLEND
-    blend_deviances: Floats | float = 0  # of every blend, summed over the replicates
+    blend_deviances: Floats | None = None  # of each ρ and c, summed over the replicates
 
     @property
     def usable(self) -> bool:

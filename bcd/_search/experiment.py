@@ -1,19 +1,22 @@
 """The measurement of a search's candidates: their fits and scores on the folds."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import repeat
 
 import numpy as np
 
+from .._common.arrays import Floats
 from .._common.candidate import Candidate, Pass
 from .._common.memory import memory_limit
 from .._parallel.threads import count_threads
 from .._solver.em import expecting
+from .._solver.problem import Problem
 from .._solver.solution import Solution, TooDense
 from .._solver.workers import Progress, start_workers
+from .assembly import NO_BLEND
 from .evaluator import (
     DEGENERATE,
     NOT_CONVERGED,
@@ -28,9 +31,11 @@ from .fitting import POOLED_COLUMNS, Fitted, Fitter, Job, fit_candidates
 from .folds import Fold, Replicate
 from .scoring import Criterion, FoldFit, count_nonzeros, score_candidate
 
-_CERTIFYING_COST = 2  # of a fit at the default tol, over that of a search's rough fit
+# The operations of a fit at the default tol, over those of a search's rough fit: if it moves A and
+# Θ together, and for each step of the two-step fit.
+_CERTIFYING_COST, _CERTIFYING_PILOT, _CERTIFYING_THETA = 2, 1.2, 3.5
 _THREADED_CELLS = 20_000  # with fewer, threads in NumPy only wait for the interpreter
-_GRAM_BYTES = 2**29  # for all the folds together
+_GRAM_BYTES, _LEAST_GRAM_COVERAGE = 2**29, 0.15  # the bytes are for all the folds together
 
 
 @dataclass
@@ -41,7 +46,7 @@ class Experiment:
     replicates: Sequence[Replicate]
     criterion: Criterion
     rough: bool = True  # whether fits have a looser tolerance than the final one
-    remembers: bool = True  # their solutions, to learn weights or to start EM from
+    remembers: bool = True  # their solutions, to learn weights from and to start from
     # What is added to a score, for the candidate, its count of non-zeros and its cost.
     price: Callable[[Candidate, float, float], float] = lambda *_: 0
 
@@ -57,8 +62,11 @@ class Experiment:
             start_workers(problems, n_jobs, batches) as self._workers,
         ):
             self.fitters = [Fitter(x.problem, x.penalty_ratio, self.remembers) for x in self.folds]
-            if all(replicate.coverage == 1 for replicate in self.replicates):
-                self._prepare_fitters()
+            # A Gram matrix takes as long as one check of all columns, so a small sample gets none.
+            if self.replicates[0].coverage > _LEAST_GRAM_COVERAGE:
+                for fitter in self.fitters:
+                    fitter.gram_bytes = min(_GRAM_BYTES, memory_limit() / 4) / len(self.fitters)
+            self._start_em()
             yield Evaluator(self._extend, len(self.replicates))
             self._progress.total = self._progress.n
 
@@ -66,12 +74,20 @@ class Experiment:
         """Fit some jobs on the workers. Use the results before the `running` block ends."""
         return fit_candidates(jobs, self._workers.solve, self.n_threads)
 
-    def _prepare_fitters(self) -> None:
-        """Do once what speeds up every fit: a Gram matrix, or for EM the moments of a first fit."""
-        jobs, budget = {}, min(_GRAM_BYTES, memory_limit() / 4) / len(self.fitters)
+    def fits_for(self, whole: Problem, result: Result) -> list[Solution]:
+        """Return a candidate's fits to the folds that have the same columns as the whole table."""
+        return [
+            part
+            for fitter in self.fitters
+            if np.array_equal(fitter.problem.layout.columns, whole.layout.columns)
+            for part in fitter.solutions.get(result.candidate, ())
+        ]
+
+    def _start_em(self) -> None:
+        """Give each fold with holes the moments of a first fit, which speeds up all the others."""
+        jobs = {}
         for fitter in self.fitters:
             if (problem := fitter.problem).incomplete is None:
-                fitter.problem = problem.with_gram(budget)
                 continue
             rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
             moderate = Candidate((Pass("scaled", None, rate, rate / 2),))
@@ -89,10 +105,9 @@ class Experiment:
         known: Mapping[Candidate, Result],
     ) -> list[Result]:
         """Return the results as they are after the first `depth` replicates."""
-        # All jobs are made before any is solved, so a warm start does not depend on the timing.
         jobs = {
             result.candidate: {
-                number: list(self._jobs(result.candidate, number, budget, known.values()))
+                number: list(self._jobs(result.candidate, number, budget))
                 for number in range(result.depth, depth)
             }
             for result in results
@@ -113,28 +128,24 @@ class Experiment:
 
         return [self._measure(result, fits_of(result.candidate), known) for result in results]
 
-    def _jobs(
-        self, candidate: Candidate, number: int, budget: float, known: Iterable[Result]
-    ) -> Iterator[Job]:
+    def _jobs(self, candidate: Candidate, number: int, budget: float) -> Iterator[Job]:
         """Yield a job for each fold of a replicate."""
         for fold, batches in self.replicates[number].batches.items():
             fitter = self.fitters[fold]
-            warm = _nearest_fit(fitter, candidate, known) if fitter.problem.incomplete else None
             for_each = budget / len(fitter.problem.layout.columns)
-            yield Job(fitter, candidate, batches, self.rough, for_each, warm)
+            yield Job(fitter, candidate, batches, self.rough, for_each)
 
     def _measure(
         self, result: Result, fits: Mapping[int, list[FoldFit]], known: Mapping[Candidate, Result]
     ) -> Result:
         """Add these replicates to a result. Each has a fit for each of its folds."""
-        result, scores = self._score(result, [fit for some in fits.values() for fit in some])
+        result, scores = self._score(result, [fit for some in fits.values() for fit in some], known)
         for number, some in fits.items():
             coverage = self.replicates[number].coverage
             score = sum(next(scores) for _ in some) / coverage
             count = sum(fit.n_nonzeros for fit in some) / coverage
-            operations = sum(_operations(fit.fitted) for fit in some) / coverage
-            cost = self._earlier_operations(result.candidate, number, known)
-            cost += _CERTIFYING_COST * operations
+            operations, cost = np.sum([_operations(x.fitted) for x in some], 0) / coverage
+            cost += self._earlier_operations(result.candidate, number, known)
             spent = sum(part.n_operations for fit in some for part in fit.fitted.solutions)
             result = replace(
                 result,
@@ -147,14 +158,19 @@ class Experiment:
             )
         return result
 
-    def _score(self, result: Result, fits: list[FoldFit]) -> tuple[Result, Iterator[float]]:
+    def _score(
+        self, result: Result, fits: list[FoldFit], known: Mapping[Candidate, Result]
+    ) -> tuple[Result, Iterator[float]]:
         """Return the result with its new status and blend, and the score of each fit."""
         result = result.with_status(*(status_of(fit.fitted) for fit in fits))
         if not result.usable:
             return result, repeat(np.nan)
+        # Neighbouring candidates have much the same blend, so the last one is the first guess.
+        with_blends = [x for x in (*known.values(), result) if x.blend_deviances is not None]
+        guess = with_blends[-1].blend if with_blends else NO_BLEND
         try:
             scores, blend, deviances = score_candidate(
-                fits, self.criterion, result.blend_deviances, self.n_threads
+                fits, self.criterion, guess, result.blend_deviances, self.n_threads
             )
         except np.linalg.LinAlgError:
             return result.with_status(DEGENERATE), repeat(np.nan)
@@ -191,26 +207,19 @@ def _tolerance_met(fitted: Fitted) -> float:
     return stopping.tol if is_met else max(stopping.tol, fitted.whole.violation)
 
 
-def _operations(fitted: Fitted) -> float:
-    """Return a fit's operations, with each piece of a group as if the whole group were solved.
+def _operations(fitted: Fitted) -> Floats:
+    """Return a rough fit's operations, and those that it would take at the default tol.
 
+    A piece of a group counts as its share of the whole group, whose Θ is slower for each column.
     Otherwise a search of large groups would choose penalties that take twice as long.
     """
-    layout = fitted.problem.layout
-    return sum(
-        part.n_operations
-        * max(layout.sizes[layout.groups[part.first]] / (part.end - part.first), 1)
-        for part in fitted.solutions
-    )
-
-
-def _nearest_fit(fitter: Fitter, candidate: Candidate, known: Iterable[Result]) -> Solution | None:
-    """Return the remembered fit with the nearest penalties, for EM to start from."""
-
-    def distance(other: Candidate) -> float:
-        return float(
-            np.abs(np.log(np.divide(other.last.penalties, candidate.last.penalties))) @ [2, 1]
-        )
-
-    fitted = [r.candidate for r in known if r.usable and r.candidate in fitter.solutions]
-    return fitter.solutions[min(fitted, key=distance)][0] if fitted else None
+    layout, total = fitted.problem.layout, np.zeros(2)
+    for part in fitted.solutions:
+        n_pieces = max(layout.sizes[layout.groups[part.first]] / (part.end - part.first), 1)
+        if part.pilot is None:
+            total += n_pieces * part.n_operations * np.array([1, _CERTIFYING_COST])
+        else:
+            of_theta = n_pieces * part.theta_operations
+            total += part.pilot.n_operations * np.array([1, _CERTIFYING_PILOT])
+            total += of_theta * np.array([1, _CERTIFYING_THETA])
+    return total

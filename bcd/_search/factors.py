@@ -1,15 +1,60 @@
 """How a fit with common factors misses held-out rows, under any blend and with no further fit."""
 
+from collections.abc import Sequence
+from functools import partial
+from operator import call
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from .._common.arrays import Floats
-from .._model.algebra import paired_sums
+from .._kernels import solver
+from .._model.algebra import lower_root, paired_sums, solve_lower
 from .._model.kalman import filter_groups
+from .._parallel.threads import map_on_threads
 from .._solver.solution import stack_rows
+from .._solver.trimming import Trimmed
 from .assembly import Blend
 from .fitting import Fitted
 from .folds import Fold
 from .loss import Loss, Misses
+
+
+class _HeldOutFactors:
+    """What a fold's held-out rows show of the factors of one trim, whatever the sparse fit."""
+
+    def __init__(self, variables: Floats, directions: Floats) -> None:
+        self.variables, self._directions = variables, directions
+        rank = directions.shape[1]
+        # D' D and D' x over the first so many columns, for the directions D and the rows x.
+        self._sums = {0: (np.zeros((rank, rank)), np.zeros((rank, variables.shape[1])))}
+        self._estimates: dict[tuple[int, bytes], Floats] = {}
+
+    def estimate(self, until: int, lengths: Floats) -> Floats:
+        """Return each row's factors given its first columns, if those had independent noise.
+
+        The loadings are the leading directions times `lengths`.
+        """
+        if until not in self._sums:
+            since = max(known for known in self._sums if known < until)
+            added, (products, evidence) = self._directions[since:until], self._sums[since]
+            evidence = evidence + added.T @ self.variables[since:until]
+            self._sums[until] = products + added.T @ added, evidence
+        if (key := (until, lengths.tobytes())) not in self._estimates:
+            products, evidence = _scaled(*self._sums[until], lengths)
+            root = lower_root(np.eye(len(lengths)) + products)
+            self._estimates[key] = solve_lower(root, solve_lower(root, evidence), trans=1)
+        return self._estimates[key]
+
+
+# A trimmed table belongs to one fold, and its entry goes when it does.
+_HELD_OUT: WeakKeyDictionary[Trimmed, _HeldOutFactors] = WeakKeyDictionary()
+
+
+def _scaled(products: Floats, evidence: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+    """Turn D' M D and D' M x into the same for the loadings, which are D times `lengths`."""
+    rank, column = len(lengths), lengths[:, None]
+    return column * products[:rank, :rank] * lengths, column * evidence[:rank]
 
 
 class FactorNoise:
@@ -30,45 +75,44 @@ class FactorNoise:
         theta = stack_rows([part.theta_rows for part in parts])
         indices = np.searchsorted(rows, theta.indices).astype(np.intc)
         self._theta = theta._replace(indices=indices).matrix(len(rows))
-        self._variables = variables = fold.held_out.standardised(design)
+        if self._trimmed not in _HELD_OUT:
+            standardised = fold.held_out.standardised(design)
+            _HELD_OUT[self._trimmed] = _HeldOutFactors(standardised, directions)
+        self._held_out = _HELD_OUT[self._trimmed]
+        variables = self._held_out.variables
         self._noise = variables[rows] - coef @ variables
         self._directions = directions[rows] - coef @ directions
         self._bounds = np.flatnonzero(np.diff(self._layout.groups[rows], prepend=-1, append=-1))
         log_det = sum(part.log_det for part in parts)
         self._log_norm = np.log(2 * np.pi * design.scale[rows] ** 2).sum() - log_det
         self._to_fold_units = (design.scale[rows] / fold.problem.design.scale[rows])[:, None]
-        # Of each blend, up to a constant: a row for each ρ, and a column for each c.
-        self.deviances = self._deviances(loss, fold.held_out.shares)
+        self._loss, self._shares, self._weight = loss, fold.held_out.shares, fold.weight
+        used = self._directions[:, : len(self._trimmed.lengths(max(loss.rhos)))]
+        weighted = self._theta @ used
+        self._products, self._evidence = used.T @ weighted, weighted.T @ self._noise
+        self._distances = paired_sums(self._noise, self._theta @ self._noise)
 
     def misses(self, blend: Blend) -> Misses:
         loadings = self._trimmed.loadings(blend.rho, self._directions)
         filtered = filter_groups(self._noise, loadings, self._theta / blend.c, self._bounds)
-        is_whole = len(self._noise) == len(self._variables)
+        is_whole = len(self._noise) == len(self._held_out.variables)
         errors = filtered.errors if is_whole else self._sample_errors(loadings, blend.rho)
         log_norm = self._log_norm + len(self._noise) * np.log(blend.c) + filtered.log_det
         starts, sizes = self._bounds[:-1], np.diff(self._bounds)[:, None]
         return Misses(errors * self._to_fold_units, starts, filtered.distances, sizes, log_norm)
 
-    def _deviances(self, loss: Loss, shares: Floats) -> Floats:
-        """Return twice the negative log-likelihoods, with the cap on a whole row's distance."""
-        noise, cs, deviances = self._noise, np.array(loss.cs, dtype=float)[:, None], []
-        is_used = self._trimmed.lengths(max(loss.rhos)) > 0
-        weighted = self._theta @ self._directions[:, is_used]
-        products, evidence = self._directions[:, is_used].T @ weighted, weighted.T @ noise
-        of_noise = paired_sums(noise, self._theta @ noise)
-        for rho in loss.rhos:
-            lengths = self._trimmed.lengths(rho)
-            rank = np.count_nonzero(lengths)  # those that are 0 come last
-            lengths = lengths[:rank, None]
-            # In the eigenvectors of B' Θ B, every c takes only a sum over the rank.
-            values, vectors = np.linalg.eigh(lengths * products[:rank, :rank] * lengths.T)
-            totals = cs + values.clip(0)
-            distances = (
-                of_noise - 1 / totals @ (vectors.T @ (lengths * evidence[:rank])) ** 2
-            ) / cs
-            log_dets = (len(noise) - rank) * np.log(cs[:, 0]) + np.log(totals).sum(axis=1)
-            deviances.append(log_dets + loss.capped(distances, len(noise)) @ shares)
-        return np.array(deviances)
+    def deviances(self, rho: float) -> Floats:
+        """Return twice the negative log-likelihood at each c, up to a constant.
+
+        It is weighted as the fold is, and has the cap on a whole row's distance.
+        """
+        size, cs = len(self._noise), np.array(self._loss.cs, dtype=float)
+        lengths = self._trimmed.lengths(rho)
+        products, evidence = _scaled(self._products, self._evidence, lengths)
+        log_dets, explained = solver.shifted_forms(products, evidence, cs)
+        log_dets += (size - len(lengths)) * np.log(cs)
+        distances = self._loss.capped((self._distances - explained) / cs[:, None], size)
+        return self._weight * (log_dets + distances @ self._shares)
 
     def _sample_errors(self, noise_loadings: Floats, rho: float) -> Floats:
         """Return a sample's forecast errors, with the factors estimated from all earlier columns.
@@ -76,13 +120,29 @@ class FactorNoise:
         Those count as having independent noise. From the sample alone, the factors would hardly be
         known, and would seem to forecast nothing.
         """
-        loadings, errors = self._trimmed.loadings(rho), self._noise.copy()
-        rank, seen, first = loadings.shape[1], 0, 0
-        precision, evidence = np.eye(rank), np.zeros((rank, errors.shape[1]))
+        lengths, errors, first = self._trimmed.lengths(rho), self._noise.copy(), 0
         for part in self._parts:
-            until, end = self._layout.until[part.first], first + part.end - part.first
-            precision += loadings[seen:until].T @ loadings[seen:until]
-            evidence += loadings[seen:until].T @ self._variables[seen:until]
-            errors[first:end] -= noise_loadings[first:end] @ np.linalg.solve(precision, evidence)
-            seen, first = until, end
+            factors = self._held_out.estimate(int(self._layout.until[part.first]), lengths)
+            end = first + part.end - part.first
+            errors[first:end] -= noise_loadings[first:end] @ factors
+            first = end
         return errors
+
+
+def choose_blend(
+    noises: Sequence[FactorNoise], loss: Loss, guess: Blend, earlier: Floats | None, n_threads: int
+) -> tuple[Blend, Floats]:
+    """Return the best blend on these folds and on `earlier` ones, and the deviances of all.
+
+    Those have a row for each ρ and a column for each c. Each ρ takes a factorisation, so only
+    those beside the best so far are tried, and the others' rows are infinite.
+    """
+    table, row = np.full((len(loss.rhos), len(loss.cs)), np.inf), loss.rhos.index(guess.rho)
+    untried = np.ones(len(table), dtype=bool) if earlier is None else earlier[:, 0] < np.inf
+    while rows := [i for i in range(len(table)) if untried[i] and abs(i - row) <= 1]:
+        tasks = [partial(noise.deviances, loss.rhos[i]) for i in rows for noise in noises]
+        found = np.reshape(map_on_threads(call, tasks, n_threads), (len(rows), len(noises), -1))
+        table[rows] = found.sum(axis=1) + (0 if earlier is None else earlier[rows])
+        untried[rows] = False
+        row, column = divmod(int(np.argmin(table)), len(loss.cs))
+    return Blend(float(loss.cs[column]), float(loss.rhos[row])), table

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from .._common.candidate import Candidate, Pass, Trim
+from .._common.memory import memory_limit
 from .._parallel.threads import count_threads, map_on_threads
 from .._solver.layout import Batch
 from .._solver.penalties import PENALTIES
@@ -14,9 +15,13 @@ from .._solver.problem import Problem, Stopping
 from .._solver.solution import Fit, NoSolution, Solution, join
 from .._solver.trimming import MOST_DIRECTIONS, Spectrum, Trimmed, decompose, trim_design
 from .._solver.workers import Answer, Request, solve_alone
+from .starts import find_starts, nearest_first
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1, _ROUGH_EM_TOL = 0.02, 0.1, 0.015
+# With a looser tolerance than this many times λ2, a small λ2 would be scored as a larger one.
+_TOL_PER_LAMBDA2 = 3
+_GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
 POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
 
 
@@ -58,12 +63,13 @@ class Fitter:
     """A problem, and what the candidates fitted to it have in common. It is not thread-safe.
 
     They are fitted at `penalty_ratio` times their penalties. If it `remembers`, their solutions
-    are kept, for later passes to learn weights from.
+    are kept, for later passes to learn weights from and for later fits to start from.
     """
 
     def __init__(self, problem: Problem, penalty_ratio: float = 1, remembers: bool = False) -> None:
         self.problem, self.penalty_ratio, self._remembers = problem, penalty_ratio, remembers
         self.solutions: dict[Candidate, list[Solution]] = {}
+        self.gram_bytes = 0.0  # that each design may spend on a Gram matrix
         self.n_operations = 0.0  # of all fits so far
         self._designs: dict[Trim, _Designed] = {}  # the one used last is last
 
@@ -87,12 +93,13 @@ class Fitter:
         if (found := self._designs.pop(trim, None)) is None:
             # Each is as large as the table, and a search compares only two at a time.
             self._designs = dict(list(self._designs.items())[-1:])
-            found, design = _Designed(self.problem), self.problem.design
+            problem, trimmed = self.problem, None
             if trim.n_factors:
-                is_many = trim.n_factors > MOST_DIRECTIONS
-                spectrum = decompose(design.rows, trim.n_factors) if is_many else self.spectrum
-                trimmed = trim_design(design, spectrum, trim)
-                found = _Designed(replace(self.problem, design=trimmed.design, gram=None), trimmed)
+                rows, k = problem.design.rows, trim.n_factors
+                spectrum = decompose(rows, k) if k > MOST_DIRECTIONS else self.spectrum
+                trimmed = trim_design(problem.design, spectrum, trim)
+                problem = replace(problem, design=trimmed.design)
+            found = _Designed(problem.with_gram(self.gram_bytes), trimmed)
         self._designs[trim] = found
         return found
 
@@ -121,7 +128,6 @@ class Job:
     batches: Sequence[Batch]
     rough: bool = False  # at a loose tolerance, as every pass but the last is anyway
     budget: float = math.inf  # operations for each column
-    warm: Solution | None = None  # for EM to start from
     bandwidth: int | None = None  # in place of the problem's
 
     def known_source(self) -> Sequence[Solution] | None:
@@ -172,6 +178,7 @@ def fit_candidates(
     is_work = any(job.candidate.trim.n_factors or sources[job] for job in sources)
     map_on_threads(pose, list(by_fitter.values()), n_threads if is_work else 1)
 
+    # All requests are made before any is solved, so a warm start does not depend on the timing.
     requests = [_request(alike, posed[alike[0]][0]) for alike in by_pilot.values()]
     for alike, request, answer in zip(by_pilot.values(), requests, solve(requests), strict=True):
         problem, trimmed = replace(request.problem, stopping=request.stopping), posed[alike[0]][1]
@@ -186,10 +193,17 @@ def fit_whole(
     n_jobs: int | None,
     budget: float = math.inf,
     verbose: bool = False,
+    near: Sequence[Solution] = (),
 ) -> Fitted:
-    """Fit a candidate to all the columns of a problem, with at most `budget` operations a pass."""
-    layout = problem.layout
-    job = Job(Fitter(problem), candidate, layout.batches, budget=budget / len(layout.columns))
+    """Fit a candidate to all the columns of a problem, with at most `budget` operations a pass.
+
+    `near` are its fits to other rows of some of the same columns, to start from.
+    """
+    layout, fitter = problem.layout, Fitter(problem, remembers=problem.incomplete is None)
+    fitter.gram_bytes = min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)
+    if near:
+        fitter.solutions[candidate] = [replace(part, pilot=None) for part in near]
+    job = Job(fitter, candidate, layout.batches, budget=budget / len(layout.columns))
     solve = partial(solve_alone, n_jobs=n_jobs, verbose=verbose)
     ((_, fitted),) = fit_candidates([job], solve, count_threads(n_jobs))
     return fitted
@@ -203,7 +217,8 @@ def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     if not penalty.has_pilot:  # only with a pilot is λ1 free of units, as tol is
         return stopping
     tol = penalty.strictness * min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * step.lambda1)
-    return replace(stopping, tol=max(stopping.tol, tol))
+    theta_tol = max(stopping.tol, _TOL_PER_LAMBDA2 * step.lambda2)
+    return replace(stopping, tol=max(stopping.tol, tol), theta_tol=theta_tol)
 
 
 def _request(alike: Sequence[Job], problem: Problem) -> Request:
@@ -212,7 +227,14 @@ def _request(alike: Sequence[Job], problem: Problem) -> Request:
     stopping = rough_stopping(problem, last) if job.rough else problem.stopping
     stopping = replace(stopping, budget=job.budget)
     lambda2s = [ratio * other.candidate.last.lambda2 for other in alike]
-    return Request(problem, job.batches, ratio * last.lambda1, lambda2s, stopping, job.warm)
+    request = Request(problem, job.batches, ratio * last.lambda1, lambda2s, stopping)
+    remembered = job.fitter.solutions
+    if problem.incomplete is not None:
+        nearest = nearest_first(remembered, job.candidate)
+        return request._replace(warm=remembered[nearest[0]][0] if nearest else None)
+    if problem.penalty.keeps_pilot:  # an alternation's stationary point could depend on its start
+        return request._replace(starts=find_starts(remembered, job.candidate, job.batches))
+    return request
 
 
 def _as_fitted(problem: Problem, trimmed: Trimmed | None, parts: Sequence[Fit]) -> Fitted:

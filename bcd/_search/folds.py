@@ -107,7 +107,7 @@ def make_folds(
     def make(split: Split) -> Fold:
         train, test = (sample.take(rows).without_idle_rows() for rows in split)
         problem = whole.on_sample(train)
-        kept, derived = split_redundant(problem, train, n_jobs)
+        kept, derived = split_redundant(problem, train)
         if len(kept) == 0:
             raise ValueError("cv gives a training fold in which every column is constant.")
         weight = float(sample.mean_weight(split[1]) / mean_weight)

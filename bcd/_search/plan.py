@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.candidate import Candidate, Pass, Trim
-from .._solver.problem import Problem
+from .._solver.problem import Problem, has_dense_room
 from .._solver.trimming import MOST_DIRECTIONS
 from .fitting import Fitter
 from .folds import negligible_deviance
@@ -26,6 +26,7 @@ _BLEND_ROWS = 100  # held out for the winner's c and ρ, which a few odd rows wo
 # hundredth of a gain can take six times as long. A wider table is allowed more in proportion.
 _OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
 _CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
+_SAMPLING_NOISE = 0.005  # a smaller gain on a sample of columns seldom holds on the others
 _FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sparse rival must
 # A sample learns the factors from few columns, and understates what they add to a forecast. So k
 # pays this, times the share by which it falls short of the usual number.
@@ -34,14 +35,13 @@ _SHORTFALL_PRICE = 0.04
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a smaller λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
 _RANGE = 1e-7, 16  # of a penalty; below it a fit is rounding, and above it empty
-_WIDEST_CONVEX = 750  # in a wider group, that penalty is many times slower than its pieces suggest
 
 
 @dataclass(frozen=True)
 class Goal:
     """What differs between fitting to predict and fitting a graph."""
 
-    penalties: tuple[str, ...]
+    rival_penalty: str  # which is tried against the two-step fit, in the last pass
     loss: Loss
     most_reweightings: int
     next_kinds: dict[str | None, tuple[str, ...]]  # the reweightings that may follow each
@@ -50,6 +50,9 @@ class Goal:
     scales_bands: bool  # to the held-out errors
     # Times (log p) / n, for any edge at all: of so many pairs, the strongest survive by chance.
     first_edge_price: float = 0
+    # Whether the rival penalty may make every pass. With few rows, the weights that are learned
+    # from a two-step fit give a graph many more false edges.
+    may_switch_early: bool = False
 
     def trim(self, n_factors: int) -> Trim:
         return Trim(n_factors, self.flatten) if n_factors else Trim()
@@ -58,7 +61,7 @@ class Goal:
 GOALS = {
     # The same prior weighs more against fewer rows; equal penalties would come out too high.
     "predict": Goal(
-        penalties=("scaled", "convex"),
+        rival_penalty="convex",
         loss=Loss(
             likelihood=1,
             log_error=0.25,
@@ -75,7 +78,7 @@ GOALS = {
     # The likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω
     # dense, and so would what capping leaves of each factor.
     "graph": Goal(
-        penalties=("scaled",),
+        rival_penalty="scaled",
         loss=Loss(likelihood=1, price=0.1, cap=10),
         most_reweightings=3,
         next_kinds={None: ("entry", "pooled"), "entry": ("entry",), "pooled": ("entry",)},
@@ -83,6 +86,7 @@ GOALS = {
         flatten=True,
         scales_bands=False,
         first_edge_price=3,
+        may_switch_early=True,
     ),
 }
 
@@ -114,7 +118,7 @@ class Plan:
     negligible: float  # the gain that a rival must exceed
     start: Pass
     ranges: dict[str, tuple[float, float]]  # of "lambda2" and "lambda1", if they penalise anything
-    other_penalties: tuple[str, ...]
+    rival_penalty: str | None
     first_factors: tuple[int, ...]  # the numbers of factors to start with
     most_factors: int  # to move to from those; 0 if their number is given
 
@@ -129,9 +133,8 @@ def make_plan(
         ranges["lambda2"] = max(_RANGE[0] * unit, floor), _RANGE[1] * unit
     if (layout.since < layout.until).any():
         ranges["lambda1"] = _RANGE[0] * unit, _RANGE[1] * unit
-    # The convex penalty puts its zeros in Θ A, so it cannot keep a forbidden entry of A at zero.
-    suits_convex = "lambda1" in ranges and widest <= _WIDEST_CONVEX
-    others = goal.penalties[1:] if suits_convex and not whole.forbids_a_predictor() else ()
+    # On a wide table the convex penalty is too slow, so the scaled one stands in for it.
+    rival = "scaled" if effort.n_columns else goal.rival_penalty
 
     first, most = [n_factors or 0], 0
     if n_factors is None and (most := min(fitter.spectrum.most_factors, MOST_DIRECTIONS)):
@@ -139,18 +142,29 @@ def make_plan(
         usual = min(usual_factors(whole), most) if effort.n_columns else math.ceil(most / 8)
         values = fitter.spectrum.values[: math.ceil(most / 2) + 1]
         first = [usual, int(np.argmax(values[:-1] / values[1:])) + 1, 0]
+    noise = _SAMPLING_NOISE if effort.n_columns else negligible_deviance(whole)
     return Plan(
         goal,
         p,
         effort.n_columns is not None,
         effort.depth,
-        max(negligible_deviance(whole), _CHANCE_GAIN / (p * whole.design.n_samples)),
+        max(noise, _CHANCE_GAIN / (p * whole.design.n_samples)),
         first_pass(whole, floor),
         ranges,
-        others,
+        rival if _can_fit_jointly(rival, whole) else None,
         tuple(dict.fromkeys(first)),
         most,
     )
+
+
+def _can_fit_jointly(penalty: str, whole: Problem) -> bool:
+    """Return whether a penalty that fits A and Θ together can be tried, and would differ."""
+    layout = whole.layout
+    has_predictors = np.any(layout.since < layout.until)
+    if not (has_predictors and has_dense_room(int(layout.sizes[1:].max()))):
+        return False
+    # The convex penalty puts its zeros in Θ A, so it cannot keep a forbidden entry of A at zero.
+    return penalty != "convex" or not whole.forbids_a_predictor()
 
 
 def first_pass(whole: Problem, floor: float) -> Pass:
@@ -158,7 +172,7 @@ def first_pass(whole: Problem, floor: float) -> Pass:
     rate = math.sqrt(math.log(max(len(whole.design.scale), 2)) / whole.design.n_samples)
     unit = 1 / typical_weight(whole)
     lambda1, lambda2 = unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
-    return Pass("scaled", None, float(lambda1), max(float(lambda2), floor))
+    return Pass("two-step", None, float(lambda1), max(float(lambda2), floor))
 
 
 def usual_factors(whole: Problem) -> int:

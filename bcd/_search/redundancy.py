@@ -16,7 +16,6 @@ from .._common.arrays import Floats, Ints, Mask
 from .._common.partitions import gather_groups, split_groups
 from .._model.derived import Derived
 from .._parallel.blas import limit_blas
-from .._parallel.threads import count_threads
 from .._solver.design import Design
 from .._solver.layout import Layout
 from .._solver.problem import Problem
@@ -59,11 +58,10 @@ def informative_columns(problem: Problem, sample: Sample | None = None) -> Ints:
     return _find_relations(_evidence(problem, sample), problem)[0]
 
 
-def split_redundant(
-    problem: Problem, sample: Sample | None, n_jobs: int | None
-) -> tuple[Ints, list[Derived]]:
+def split_redundant(problem: Problem, sample: Sample | None) -> tuple[Ints, list[Derived]]:
     """Return the informative columns, and the relations that can be trusted on new rows."""
-    with limit_blas(count_threads(n_jobs)):
+    # Small calls alternate between NumPy's BLAS and SciPy's, whose threads stall each other.
+    with limit_blas(1):
         evidence, places = _evidence(problem, sample), problem.layout.columns
         informative, relations = _find_relations(evidence, problem)
     design = evidence.design
@@ -168,7 +166,7 @@ def _totals(rows: Floats, places: Ints) -> Iterator[_Relation]:
         return
     # A dependent row uses up a direction. A tiny one of its own keeps it from taking a real one.
     padded = np.vstack([window.T, EXACT**2 * np.eye(len(places))])
-    square = np.asarray(np.linalg.qr(padded, mode="r"))
+    square = np.triu(lapack.dgeqrt(min(32, len(places)), padded)[0][: len(places)])  # R of its QR
     free = np.abs(square.diagonal()) > EXACT
     if not free.all():
         slopes = solve_triangular(square[np.ix_(free, free)], square[np.ix_(free, ~free)])

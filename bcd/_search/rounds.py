@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common.candidate import Candidate, Pass, Trim
+from .._common.candidate import Candidate, Trim
 from .._model.derived import Derived
 from .._model.gaussian import Gaussian
 from .._parallel.blas import limit_blas
@@ -50,7 +50,7 @@ def first_guess(whole: Problem, n_factors: int | None, flatten: bool, floor: flo
     if (widest := int(whole.layout.sizes.max())) > _WIDEST_GUESSED_DENSELY:
         floor = max(floor, lowest_searched_level(widest, whole.design.rank) / typical_weight(whole))
     first = Candidate((first_pass(whole, floor / _GUESSED_PENALTY),), trim).scaled(_GUESSED_PENALTY)
-    return first.then(Pass("scaled", "pooled", *first.scaled(RISES["pooled"]).last.penalties))
+    return first.then(first.scaled(RISES["pooled"]).last._replace(reweighting="pooled"))
 
 
 def guess_model(

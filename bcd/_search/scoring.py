@@ -14,7 +14,7 @@ from .._model.likelihood import Innovations, innovations
 from .._model.matrices import count_precision_entries
 from .._parallel.threads import map_on_threads
 from .assembly import NO_BLEND, Blend
-from .factors import FactorNoise
+from .factors import FactorNoise, choose_blend
 from .fitting import Fitted
 from .folds import Fold
 from .loss import Loss, Misses
@@ -48,16 +48,18 @@ def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
 def score_candidate(
     fits: Sequence[FoldFit],
     criterion: Criterion,
-    deviances: Floats | float,
+    guess: Blend,
+    deviances: Floats | None,
     n_threads: int,
-) -> tuple[list[float], Blend, Floats | float]:
+) -> tuple[list[float], Blend, Floats | None]:
     """Score one candidate's fits to some folds.
 
     With factors they share one blend, the best on these folds and on earlier ones, whose
-    `deviances` are passed in. Returns the scores (NaN if saturated), that blend, and the new sum.
+    `deviances` are passed in. It is looked for from `guess`. Returns the scores (NaN if saturated),
+    that blend, and the new deviances.
     """
     if isinstance(criterion, InformationCriterion):
-        return [_information(fitted, count, criterion) for _, fitted, count in fits], NO_BLEND, 0
+        return [_information(fitted, count, criterion) for _, fitted, count in fits], NO_BLEND, None
     misses: list[list[Misses]]
     if fits[0].fitted.trimmed is None:
         blend, misses = NO_BLEND, [list(_misses(fold, fitted)) for fold, fitted, _ in fits]
@@ -65,10 +67,7 @@ def score_candidate(
         noises = map_on_threads(
             lambda fit: FactorNoise(fit.fold, fit.fitted, criterion), fits, n_threads
         )
-        for fit, noise in zip(fits, noises, strict=True):
-            deviances = deviances + fit.fold.weight * noise.deviances
-        row, column = divmod(int(np.argmin(deviances)), len(criterion.cs))
-        blend = Blend(float(criterion.cs[column]), float(criterion.rhos[row]))
+        blend, deviances = choose_blend(noises, criterion, guess, deviances, n_threads)
         misses = map_on_threads(lambda noise: [noise.misses(blend)], noises, n_threads)
     scores = [
         fold.weight * criterion.total(parts, fold, count)

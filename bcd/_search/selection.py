@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -84,7 +84,10 @@ def choose_penalties(
 
     depth, n_fits = len(replicates), len(grids[0] or ()) * len(grids[1] or ()) * len(folds)
     rough = is_large or ((held_out or by_em) and not by_user)
-    experiment = Experiment(folds, replicates, criterion, rough, remembers=by_em and not by_user)
+    may_start = by_em or whole.penalty.keeps_pilot  # from the fits of other points
+    experiment = Experiment(
+        folds, replicates, criterion, rough, remembers=may_start and not by_user
+    )
 
     with experiment.running(n_jobs, verbose, n_fits) as evaluator:
 
@@ -123,9 +126,6 @@ def choose_everything(
     if sample.has_holes:
         filler = FoldFiller(sample, problem, derived, splits, is_sampled, n_jobs)
         splits = filler.splits
-        # The noise in a wide table's filled holes would favour the convex penalty, for no gain.
-        if is_sampled and sample.missing_share > 0.01:
-            goal = replace(goal, penalties=goal.penalties[:1])
     folds = make_folds(whole, sample, splits, n_jobs, goal.fold_exponent)
     floor = lowest_lambda2(folds)
 
@@ -139,14 +139,13 @@ def choose_everything(
             AutoSearch(evaluator, plan).run()
             yield experiment, evaluator
 
-    fit: Callable[[Candidate, int | None, float], Fitted] = partial(fit_whole, problem)
+    filling = None
     if filler:
         guess = first_guess(whole, n_factors, goal.flatten, floor)
         if filler.needs_second_guess:
             with search(filler.fill(folds[:1], guess)[0]) as (_, evaluator):
                 guess = result.candidate if (result := evaluator.best(1)) else guess
         folds, filling = filler.fill(folds, guess)
-        fit = partial(fit_in_rounds, filling)
 
     with search(folds) as (experiment, evaluator):
         for best in _winners(evaluator, effort.depth if is_sampled else effort.n_folds):
@@ -155,7 +154,12 @@ def choose_everything(
                 fitter.free_designs()
             has_fallback = len(_as_dense_as(best, evaluator)) < len(evaluator.usable())
             budget = _FINAL_FITS * np.mean(best.costs) + _FINAL_SPARE if has_fallback else np.inf
-            if _accept(fitted := fit(best.candidate, n_jobs, float(budget)), best, evaluator):
+            settings = best.candidate, n_jobs, float(budget)
+            if filling:
+                fitted = fit_in_rounds(filling, *settings)
+            else:
+                fitted = fit_whole(problem, *settings, near=experiment.fits_for(problem, best))
+            if _accept(fitted, best, evaluator):
                 break
     return Choice(best.candidate, fitted, best.blend, derived, evaluator.table(), validation)
 
@@ -214,7 +218,7 @@ def _rule_out_alike(evaluator: Evaluator, stalled: Candidate) -> bool:
     """Leave only another penalty, or else a higher λ1. Return False if there is neither."""
     usable, last = [result.candidate for result in evaluator.usable()], stalled.last
     alike = [other for other in usable if other.last.penalty == last.penalty]
-    if len(alike) == len(usable) or last.penalty != "scaled":
+    if len(alike) == len(usable) or last.penalty == "convex":
         alike = [other for other in alike if other.earlier == stalled.earlier]
         alike = [other for other in alike if other.last.lambda1 <= last.lambda1]
     for candidate in alike if len(alike) < len(usable) else ():

@@ -14,6 +14,7 @@ from .acceleration import Accelerator
 from .batch import solve_batch
 from .design import Design
 from .expectation import Expectation
+from .layout import Batch
 from .overlap import seen_patterns
 from .problem import Problem, Stopping
 from .sample import Sample
@@ -145,8 +146,13 @@ class _EMFit:
         """Take an M-step: fit every batch to the covariance of `design`."""
         origin, problem = self._problem.design, replace(self._problem, design=design, gram=None)
         warm = warm and warm.converted(origin, design)
-        settings = self._lambda1, [self._lambda2], stopping, self._team, warm
-        fit = join([solve_batch(problem, batch, *settings)[0] for batch in problem.layout.batches])
+
+        def solve(batch: Batch) -> Fit:
+            settings = self._lambda1, [self._lambda2], stopping
+            start = warm.start_for(batch.first, batch.end) if warm else None
+            return solve_batch(problem, batch, *settings, start, self._team)[0]
+
+        fit = join([solve(batch) for batch in problem.layout.batches])
         return fit if isinstance(fit, NoSolution) else fit.converted(design, origin)
 
     def _certify(self, fit: Solution, moments: Floats, tol: float) -> Fit:

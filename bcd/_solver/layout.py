@@ -37,6 +37,13 @@ class Batch:
     def rows(self) -> slice:
         return slice(self.first, self.end)
 
+    def pieces(self, width: int = _BATCH_WIDTHS[1]) -> list["Batch"]:
+        """Return the batch itself, or even pieces of it if it is one group wider than `width`."""
+        if self.size <= width or len(self.bounds) > 2:
+            return [self]
+        cuts = split_groups(self.bounds, width)
+        return _as_batches(self.first + cuts, pairwise(range(len(cuts))))
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -93,6 +100,15 @@ class Layout:
         """The batches of a fit of the whole table."""
         cuts = np.searchsorted(self.groups, _choose_cuts(self.sizes))
         return _as_batches(self.bounds, pairwise(np.searchsorted(self.bounds, cuts)))
+
+    @cached_property
+    def pieces(self) -> list[Batch]:
+        """The batches, cut narrow enough that an array of rows by predictors is linear in p."""
+        return [piece for batch in self.batches for piece in batch.pieces()]
+
+    def has_predictors(self, batch: Batch) -> bool:
+        """Return whether any row of a batch regresses on others."""
+        return bool(np.any(self.since[batch.rows] < self.until[batch.rows]))
 
     def predictor_mask(self, batch: Batch) -> Mask:
         """Return which rows may predict each of a batch's, from the batch's first predictor on."""

@@ -37,6 +37,7 @@ class Penalty(ABC):
 
     has_pilot: bool  # whether the start fits Θ's diagonal too, whose σ is part of the objective
     strictness = 1.0  # a fit's violation, over that of an equally accurate scaled fit
+    keeps_pilot = False  # whether A stays the pilot's, so that only Θ is left to fit
     ends_at_pilot = False  # whether the pilot is already the fit, where each group is one column
     remedy: str  # advice for a degenerate fit, beyond what suits every penalty
 
@@ -47,10 +48,6 @@ class Penalty(ABC):
     @abstractmethod
     def on_coef(self, lambda1: float, scale: Floats) -> CoefPenalty:
         """Return the penalty on the rows of A that belong to these columns."""
-
-    @abstractmethod
-    def on_start(self, lambda1: float, scale: Floats) -> CoefPenalty:
-        """Return the penalty on A in the convex problem that starts the alternation."""
 
     @abstractmethod
     def theta_factors(self, scale: Floats, noise_scale: Floats) -> Floats:
@@ -86,14 +83,17 @@ class Scaled(Penalty):
     def on_coef(self, lambda1: float, scale: Floats) -> CoefPenalty:
         return CoefPenalty(lambda1, np.zeros_like(scale))
 
-    def on_start(self, lambda1: float, scale: Floats) -> CoefPenalty:
-        return self.on_coef(lambda1, scale)
-
     def theta_factors(self, scale: Floats, noise_scale: Floats) -> Floats:
         return noise_scale
 
     def emptying_lambda1(self, scale: Floats) -> Floats:
         return np.full_like(scale, 2)
+
+
+class TwoStep(Scaled):
+    """The scaled penalty's pilot, then a graphical lasso on the correlations of its residuals."""
+
+    keeps_pilot = True
 
 
 class Convex(Scaled):
@@ -123,10 +123,6 @@ class Plain(Penalty):
     def on_coef(self, lambda1: float, scale: Floats) -> CoefPenalty:
         return CoefPenalty(0, lambda1 * scale)
 
-    def on_start(self, lambda1: float, scale: Floats) -> CoefPenalty:
-        # The same lasso as Θ = I poses in the data's own units.
-        return CoefPenalty(0, lambda1 / scale)
-
     def theta_factors(self, scale: Floats, noise_scale: Floats) -> Floats:
         return 1 / scale
 
@@ -135,4 +131,9 @@ class Plain(Penalty):
         return 2 * np.maximum(scale, 1 / scale)
 
 
-PENALTIES: dict[str, Penalty] = {"scaled": Scaled(), "plain": Plain(), "convex": Convex()}
+PENALTIES: dict[str, Penalty] = {
+    "scaled": Scaled(),
+    "plain": Plain(),
+    "convex": Convex(),
+    "two-step": TwoStep(),
+}

@@ -34,7 +34,9 @@ def has_dense_room(size: int) -> bool:
 def require_room_for_group(size: int) -> None:
     """Raise MemoryError if a group of this size is too large for the dense solver."""
     memory.require_memory(
-        group_bytes(size), f"A group of {size:,} columns", "Split it into smaller ordered groups."
+        group_bytes(size),
+        f"A group of {size:,} columns",
+        "Use penalty='two-step', or split it into smaller ordered groups.",
     )
 
 
@@ -46,6 +48,7 @@ class Stopping:
     max_iter: int
     certify: bool = True  # if False, EM estimates its violation from its last change
     budget: float = math.inf  # operations for each column, past which a batch is left as it is
+    theta_tol: float = math.inf  # if it is under `tol`, the tolerance of a two-step fit's Θ
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,12 @@ class Problem:
 
     def with_gram(self, budget: float) -> "Problem":
         """Return the problem with a Gram matrix, if that saves time and fits `budget` bytes."""
-        rows, (p, n) = self.design.single_rows, self.design.rows.shape
+        p, n = self.design.rows.shape
         pairs = np.sum(self.layout.until - self.layout.since)
         worthwhile = n >= _GRAM_ROWS and 2 * pairs > p * n and 4 * p**2 <= budget
-        return replace(self, gram=rough_gram(rows)) if worthwhile else self
+        if not worthwhile or self.incomplete is not None:
+            return self
+        return replace(self, gram=rough_gram(self.design.single_rows))
 
     def forbids_a_predictor(self) -> bool:
         """Return whether some entry of A within the bandwidth has an infinite weight."""
@@ -117,7 +122,7 @@ class Problem:
             return False
         return any(
             (np.isinf(self.coef_weights(batch)) & self.layout.predictor_mask(batch)).any()
-            for batch in self.layout.batches
+            for batch in self.layout.pieces
         )
 
     def coef_weights(self, batch: Batch) -> Floats:
@@ -128,7 +133,9 @@ class Problem:
         predictors = slice(self.layout.since[batch.first], self.layout.until[batch.end - 1])
         weights = self.penalty.predictor_weights(self.design.scale[None, predictors])
         by_pair = self._pair_weights(batch.rows, predictors)
-        return weights if by_pair is None else np.multiply(by_pair, weights, out=by_pair)
+        if by_pair is None:
+            return weights
+        return by_pair if np.all(weights == 1) else np.multiply(by_pair, weights, out=by_pair)
 
     def theta_weights(self, rows: slice, columns: slice) -> Floats | None:
         """Return the penalty weights of a block of Θ, or None if all are 1."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,6 +24,12 @@ class Rows(NamedTuple):
     def empty(cls, size: int) -> "Rows":
         return cls(np.empty(0), np.empty(0, dtype=np.intc), np.zeros(size + 1, dtype=np.intc))
 
+    @classmethod
+    def diagonal(cls, values: Floats, first: int) -> "Rows":
+        """Return the rows of a diagonal matrix, from row `first` on."""
+        starts = np.arange(len(values) + 1, dtype=np.intc)
+        return cls(values, first + starts[:-1], starts)
+
     @property
     def counts(self) -> Indices:
         """The number of entries in each row."""
@@ -43,8 +49,31 @@ class Rows(NamedTuple):
         """Return diag(left) @ self @ diag(right)."""
         return self._replace(data=self.data * (left[self.owners] * right[self.indices]))
 
+    def congruent(self, scale: Floats, first: int) -> "Rows":
+        """Return diag(scale) @ self @ diag(scale), for a square whose columns start at `first`."""
+        return self._replace(data=self.data * (scale[self.owners] * scale[self.indices - first]))
+
     def matrix(self, width: int) -> csr_array:
         return csr_array(tuple(self), shape=(len(self.indptr) - 1, width))
+
+
+class Pilot(NamedTuple):
+    """The fit of some variables with Θ held diagonal."""
+
+    coef_rows: Rows
+    noise_scale: Floats
+    coef_penalties: Floats  # λ1 times each row's weighted norm
+    violation: float
+    n_operations: float
+
+
+class WarmStart(NamedTuple):
+    """A batch's rows of another fit, to start from."""
+
+    link_rows: Rows
+    theta_rows: Rows | None = None
+    entry_operations: float = 0  # what each entry of that Θ took, or would have taken from no start
+    pilot: Pilot | None = None  # if that fit's pilot is the very one that is needed
 
 
 @dataclass(frozen=True)
@@ -63,14 +92,30 @@ class Solution:
     n_iter: int
     n_operations: float  # the work done; src/common/runtime.pxd defines the unit
     shift: Floats | float = 0  # the mean, which only missing cells move from 0
+    # Of one batch's two-step fit: its pilot, and about what its Θ would have taken from no start.
+    pilot: Pilot | None = None
+    theta_operations: float = 0
+
+    @classmethod
+    def of_theta(cls, first: int, theta: Rows, *totals: Any) -> "Solution":
+        """Return a fit with an empty A. `totals` are the fields from `log_det` on."""
+        empty = Rows.empty(size := len(theta.indptr) - 1)
+        return cls(first, empty, theta, empty, np.ones(size), *totals)
+
+    @classmethod
+    def of_pilot(cls, first: int, pilot: Pilot) -> "Solution":
+        """Return the pilot itself as a fit, with 1 / σ² on the diagonal of Θ."""
+        coef, sigma = pilot.coef_rows, pilot.noise_scale
+        log_det, on_coef = -2 * np.log(sigma).sum(), np.sum(pilot.coef_penalties / sigma)
+        trace = len(sigma) - on_coef / 2  # by the optimality of σ
+        totals = log_det, trace, trace - log_det + on_coef, pilot.violation, 1, pilot.n_operations
+        return cls(first, coef, Rows.diagonal(sigma**-2, first), coef, sigma, *totals)
 
     @classmethod
     def without_links(cls, first: int, end: int) -> "Solution":
         """Return the fit in which these variables are independent: A = 0 and Θ = I."""
-        size, starts = end - first, np.arange(end - first + 1, dtype=np.intc)
-        theta = Rows(np.ones(size), first + starts[:-1], starts)
-        empty = Rows.empty(size)
-        return cls(first, empty, theta, empty, np.ones(size), 0, size, size, 0, 0, 0)
+        size = end - first
+        return cls.of_theta(first, Rows.diagonal(np.ones(size), first), 0, size, size, 0, 0, 0)
 
     @property
     def end(self) -> int:
@@ -90,6 +135,12 @@ class Solution:
     def theta(self) -> csr_array:
         """Θ, of a whole fit."""
         return self.theta_rows.matrix(self.end)
+
+    def start_for(self, first: int, end: int) -> WarmStart:
+        """Return the part of this fit for the variables from `first` up to `end`."""
+        span = first - self.first, end - self.first
+        for_each = self.theta_operations / len(self.theta_rows.data)
+        return WarmStart(self.link_rows.between(*span), self.theta_rows.between(*span), for_each)
 
     def converted(self, old: Design, new: Design) -> "Solution":
         """Return the same whole fit, in the units of the design `new` instead of `old`."""

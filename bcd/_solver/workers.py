@@ -1,7 +1,7 @@
 """Workers that solve the batches of many fits, on threads or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,11 +15,10 @@ from .batch import solve_batch
 from .em import solve_by_em
 from .layout import Batch
 from .problem import Problem, Stopping, group_bytes, has_dense_room
-from .solution import Fit, NoSolution, Solution
+from .solution import Fit, NoSolution, Solution, WarmStart
 
 SHARED_SIZE = 256  # from this size on, a group gains from BLAS's threads
 _TASKS_AHEAD = 16  # for each worker: enough to keep it busy, and too few for results to pile up
-_GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
 
 T = TypeVar("T")
 
@@ -33,6 +32,7 @@ class Request(NamedTuple):
     lambda2s: Sequence[float]
     stopping: Stopping
     warm: Solution | None = None  # for EM to start from
+    starts: Mapping[int, WarmStart] = {}  # for any other fit, by the first row of the batch
 
 
 # For each λ2 of a request, the fits of its batches, from the last. EM gives one fit of them all.
@@ -63,12 +63,12 @@ class Workers:
         return [result() for result in [self._executor.submit(function, *task) for task in tasks]]
 
     def _start(self, request: Request) -> list[Pending]:
-        problem, batches, *settings, warm = request
+        problem, batches, *settings, warm, starts = request
         if problem.incomplete is not None:  # the E-step ties the batches together
             return [self._executor.submit(solve_by_em, problem, *settings, warm)]
         # Late batches have the most predictors; taking them first evens out the finish.
         return [
-            self._executor.submit(solve_batch, problem, batch, *settings)
+            self._executor.submit(solve_batch, problem, batch, *settings, starts.get(batch.first))
             for batch in reversed(batches)
         ]
 
@@ -87,15 +87,8 @@ def solve_alone(
 ) -> Iterator[Answer]:
     """Yield the answer to each request, from workers that are started for it alone."""
     for request in requests:
-        problem = request.problem
-        # A sample, or a fit with learned weights, has too few checks for a Gram matrix to speed up.
-        is_whole = request.batches is problem.layout.batches
-        if is_whole and problem.incomplete is None and problem.learned is None:
-            with limit_blas(count_threads(n_jobs)):
-                budget = min(_GRAM_OVER_TABLE * problem.design.rows.nbytes, memory_limit() / 4)
-                problem = problem.with_gram(budget)
-        with start_workers([problem], n_jobs, request.batches) as workers:
-            (answer,) = workers.solve([request._replace(problem=problem)], verbose)
+        with start_workers([request.problem], n_jobs, request.batches) as workers:
+            (answer,) = workers.solve([request], verbose)
         yield answer
 
 

@@ -5,7 +5,7 @@
 #include "vector.h"
 
 #if defined(__SSE2__) || defined(_M_X64)
-#include <xmmintrin.h>
+#include <immintrin.h>
 #define BCD_SSE
 #endif
 
@@ -33,6 +33,15 @@ static BCD_SHARED void bcd_add_float_rows(ptrdiff_t n, ptrdiff_t count, const fl
                                       float *__restrict y)
 {
     ptrdiff_t j = 0;
+    for (; j + 8 <= count; j += 8) {
+        const float *x[8];
+        float a[8];
+        for (int k = 0; k < 8; k++)
+            x[k] = matrix + stride * rows[j + k], a[k] = factors[j + k];
+        for (ptrdiff_t i = 0; i < n; i++)
+            y[i] = (y[i] + a[0] * x[0][i] + a[1] * x[1][i] + a[2] * x[2][i] + a[3] * x[3][i])
+                   + (a[4] * x[4][i] + a[5] * x[5][i] + a[6] * x[6][i] + a[7] * x[7][i]);
+    }
     for (; j + 4 <= count; j += 4) {
         const float *w = matrix + stride * rows[j], *x = matrix + stride * rows[j + 1];
         const float *u = matrix + stride * rows[j + 2], *v = matrix + stride * rows[j + 3];
@@ -54,28 +63,51 @@ static inline bcd_float_lanes bcd_load_floats(const float *x)
     return lanes;
 }
 
-static inline float bcd_sum_floats(bcd_float_lanes lanes)
+/* The sums over the lanes of four vectors. */
+static inline void bcd_sum_floats(const bcd_float_lanes *lanes, float *totals)
 {
-    enum { LANES = sizeof lanes / sizeof(float) };
-    float parts[LANES];
-    memcpy(parts, &lanes, sizeof parts);
-    for (int half = LANES / 2; half > 0; half /= 2)
-        for (int j = 0; j < half; j++)
-            parts[j] += parts[j + half];
-    return parts[0];
+#if BCD_LANES == 4
+    const __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(lanes[0], lanes[1]),
+                                         _mm256_hadd_ps(lanes[2], lanes[3]));
+    _mm_storeu_ps(totals, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+#else
+    enum { LANES = sizeof *lanes / sizeof(float) };
+    for (int k = 0; k < 4; k++) {
+        float parts[LANES];
+        memcpy(parts, lanes + k, sizeof parts);
+        totals[k] = 0;
+        for (int j = 0; j < LANES; j++)
+            totals[k] += parts[j];
+    }
+#endif
 }
 
-/* Four rows at a time, which keeps four reads from memory under way. The last may be repeated. */
+/* Four rows at a time, which keeps four reads from memory under way. The last may be repeated.
+ * A row's last lanes overlap those before them, and meet zeros there. */
 static BCD_SHARED void bcd_float_dots(ptrdiff_t n, ptrdiff_t count, const int *rows,
                                       const float *matrix, const float *x, double *out)
 {
     enum { LANES = sizeof(bcd_float_lanes) / sizeof(float) };
     const ptrdiff_t whole = n - n % LANES;
+    float last[LANES] = {0};
+    if (whole == 0) {
+        for (ptrdiff_t j = 0; j < count; j++) {
+            out[j] = 0;
+            for (ptrdiff_t i = 0; i < n; i++)
+                out[j] += x[i] * matrix[n * rows[j] + i];
+        }
+        return;
+    }
+    for (ptrdiff_t i = whole; i < n; i++)
+        last[LANES - n + i] = x[i];
     for (ptrdiff_t j = 0; j < count; j += 4) {
         const float *row[4];
-        bcd_float_lanes sum[4] = {0};
-        for (int k = 0; k < 4; k++)
+        bcd_float_lanes sum[4];
+        float totals[4];
+        for (int k = 0; k < 4; k++) {
             row[k] = matrix + n * rows[j + k < count ? j + k : j];
+            sum[k] = bcd_load_floats(last) * bcd_load_floats(row[k] + n - LANES);
+        }
         for (ptrdiff_t i = 0; i < whole; i += LANES) {
             const bcd_float_lanes piece = bcd_load_floats(x + i);
             sum[0] += piece * bcd_load_floats(row[0] + i);
@@ -83,12 +115,9 @@ static BCD_SHARED void bcd_float_dots(ptrdiff_t n, ptrdiff_t count, const int *r
             sum[2] += piece * bcd_load_floats(row[2] + i);
             sum[3] += piece * bcd_load_floats(row[3] + i);
         }
-        for (int k = 0; k < 4 && j + k < count; k++) {
-            float total = bcd_sum_floats(sum[k]);
-            for (ptrdiff_t i = whole; i < n; i++)
-                total += x[i] * row[k][i];
-            out[j + k] = total;
-        }
+        bcd_sum_floats(sum, totals);
+        for (int k = 0; k < 4 && j + k < count; k++)
+            out[j + k] = totals[k];
     }
 }
 
@@ -107,21 +136,101 @@ static inline float bcd_from_bits(int bits)
     return x;
 }
 
-static inline float bcd_largest_score(ptrdiff_t n, const float *x, float shift, const float *factor)
+#if defined(__AVX2__)
+static inline __m256 bcd_abs8(__m256 x) { return _mm256_andnot_ps(_mm256_set1_ps(-0.0f), x); }
+
+/* Append first + j for each lane j that is set, and return the new count. */
+static inline ptrdiff_t bcd_list_lanes(__m256 is_set, ptrdiff_t first, int *listed, ptrdiff_t count)
+{
+    const int bits = _mm256_movemask_ps(is_set);
+    for (int j = 0; bits != 0 && j < 8; j++) {
+        listed[count] = (int)first + j;
+        count += bits >> j & 1;
+    }
+    return count;
+}
+#endif
+
+/* Without AVX2, a run this long is first tested by a loop that vectorises. Most list nothing. */
+#define BCD_RUN 32
+
+/* A score that is NaN is neither listed nor counted. */
+static BCD_SHARED ptrdiff_t bcd_list_scores(ptrdiff_t n, const float *x, float shift,
+                                            const float *factor, float limit, int *listed,
+                                            float *largest_left)
+{
+    ptrdiff_t count = 0, i = 0;
+    float largest = 0;
+#if defined(__AVX2__)
+    __m256 left = _mm256_setzero_ps();
+    float parts[8];
+    for (; i + 8 <= n; i += 8) {
+        const __m256 sizes = _mm256_add_ps(bcd_abs8(_mm256_loadu_ps(x + i)), _mm256_set1_ps(shift));
+        const __m256 scores = _mm256_mul_ps(sizes, _mm256_loadu_ps(factor + i));
+        const __m256 is_above = _mm256_cmp_ps(scores, _mm256_set1_ps(limit), _CMP_GT_OQ);
+        left = _mm256_max_ps(_mm256_andnot_ps(is_above, scores), left);
+        count = bcd_list_lanes(is_above, i, listed, count);
+    }
+    _mm256_storeu_ps(parts, left);
+    for (int j = 0; j < 8; j++)
+        largest = parts[j] > largest ? parts[j] : largest;
+#endif
+    while (i < n) {
+        const ptrdiff_t end = i + BCD_RUN < n ? i + BCD_RUN : n;
+        int bits = 0;
+        for (ptrdiff_t j = i; j < end; j++)
+            bits = bcd_larger_bits((fabsf(x[j]) + shift) * factor[j], bits);
+        if (bcd_from_bits(bits) <= limit) {
+            largest = bcd_from_bits(bcd_larger_bits(largest, bits));
+            i = end;
+        }
+        for (; i < end; i++) {
+            const float score = (fabsf(x[i]) + shift) * factor[i];
+            listed[count] = (int)i;
+            count += score > limit;
+            largest = score <= limit && score > largest ? score : largest;
+        }
+    }
+    *largest_left = largest;
+    return count;
+}
+
+/* Returns the largest that is finite. */
+static inline float bcd_reciprocals(ptrdiff_t n, const double *x, float numerator, float *y)
 {
     int largest = 0;
-    for (ptrdiff_t i = 0; i < n; i++)
-        largest = bcd_larger_bits((fabsf(x[i]) + shift) * factor[i], largest);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        y[i] = numerator / (float)x[i];
+        largest = bcd_larger_bits(y[i] < INFINITY ? y[i] : 0, largest);
+    }
     return bcd_from_bits(largest);
 }
 
-static inline float bcd_largest_float_excess(ptrdiff_t n, const float *x, const float *y,
-                                             const float *allowed, const float *unit)
+static BCD_SHARED ptrdiff_t bcd_list_float_excesses(ptrdiff_t n, const float *x, const float *y,
+                                                    const float *allowed, const float *unit,
+                                                    float limit, int *listed)
 {
-    int largest = 0;
-    for (ptrdiff_t i = 0; i < n; i++)
-        largest = bcd_larger_bits((fabsf(x[i] - y[i]) - allowed[i]) * unit[i], largest);
-    return bcd_from_bits(largest);
+    ptrdiff_t count = 0, i = 0;
+#if defined(__AVX2__)
+    for (; i + 8 <= n; i += 8) {
+        const __m256 gaps = bcd_abs8(_mm256_sub_ps(_mm256_loadu_ps(x + i), _mm256_loadu_ps(y + i)));
+        const __m256 excesses = _mm256_mul_ps(_mm256_sub_ps(gaps, _mm256_loadu_ps(allowed + i)),
+                                              _mm256_loadu_ps(unit + i));
+        const __m256 is_above = _mm256_cmp_ps(excesses, _mm256_set1_ps(limit), _CMP_GT_OQ);
+        count = bcd_list_lanes(is_above, i, listed, count);
+    }
+#endif
+    for (; i < n; i += BCD_RUN) {
+        const ptrdiff_t end = i + BCD_RUN < n ? i + BCD_RUN : n;
+        int bits = 0;
+        for (ptrdiff_t j = i; j < end; j++)
+            bits = bcd_larger_bits((fabsf(x[j] - y[j]) - allowed[j]) * unit[j], bits);
+        for (ptrdiff_t j = bcd_from_bits(bits) > limit ? i : end; j < end; j++) {
+            listed[count] = (int)j;
+            count += (fabsf(x[j] - y[j]) - allowed[j]) * unit[j] > limit;
+        }
+    }
+    return count;
 }
 
 static inline float bcd_move_floats_past(ptrdiff_t n, const float *goal, float overshoot,

@@ -13,16 +13,24 @@ cdef extern from "single.h" nogil:
         Py_ssize_t n, Py_ssize_t count, const float* factors, const int* rows,
         const float* matrix, Py_ssize_t stride, float* y,
     ) noexcept
-    float largest_float_excess "bcd_largest_float_excess"(
+    # Lists where (abs(x - y) - allowed) * unit is above the limit, and returns how many are.
+    Py_ssize_t list_float_excesses "bcd_list_float_excesses"(
         Py_ssize_t n, const float* x, const float* y, const float* allowed, const float* unit,
+        float limit, int* listed,
     ) noexcept
     float move_floats_past "bcd_move_floats_past"(
         Py_ssize_t n, const float* goal, float overshoot, const float* centre,
         const float* radius, const float* unit, float* x,
     ) noexcept
-    # ((abs(x) + shift) * factor).max()
-    float largest_score "bcd_largest_score"(
-        Py_ssize_t n, const float* x, float shift, const float* factor,
+    # Of the scores (abs(x) + shift) * factor: lists where they are above the limit, and returns
+    # how many are. `largest_left` is the largest of the others.
+    Py_ssize_t list_scores "bcd_list_scores"(
+        Py_ssize_t n, const float* x, float shift, const float* factor, float limit, int* listed,
+        float* largest_left,
+    ) noexcept
+    # y = numerator / x
+    float reciprocals "bcd_reciprocals"(
+        Py_ssize_t n, const double* x, float numerator, float* y,
     ) noexcept
     # matrix[:, first : first + 16] = matrix[first : first + 16].T, for a size that 16 divides
     void mirror_panel "bcd_mirror_panel"(float* matrix, Py_ssize_t size, Py_ssize_t first) noexcept

@@ -3,7 +3,7 @@
 from dense cimport cholesky
 from libc.math cimport copysign, sqrt
 from libc.string cimport memcpy, memmove
-from runtime cimport check_stop
+from runtime cimport check_stop, resized
 from vector cimport axpy, dot, subtract_product
 
 cdef enum:
@@ -15,6 +15,25 @@ ctypedef struct Support:
     Py_ssize_t size
     int* members
     double* factor
+    Py_ssize_t room  # for members, where `reserve_members` allocates
+
+
+cdef inline int reserve_members(Support* support, Py_ssize_t size) except -1 nogil:
+    if size > support.room:
+        size += 8 + size // 4
+        support.members = <int*> resized(support.members, size * sizeof(int))
+        support.factor = <double*> resized(support.factor, size * (size + 1) // 2 * sizeof(double))
+        support.room = size
+    return 0
+
+
+cdef inline int copy_support(Support* target, const Support* source) except -1 nogil:
+    """The target must have room."""
+    target.size = source.size
+    if source.size > 0:
+        memcpy(target.members, source.members, source.size * sizeof(int))
+        memcpy(target.factor, source.factor, source.size * (source.size + 1) // 2 * sizeof(double))
+    return 0
 
 
 cdef inline double* factor_row(const Support* support, Py_ssize_t i) noexcept nogil:

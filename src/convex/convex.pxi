@@ -158,7 +158,7 @@ cdef class Convex:
                     else:
                         continue
                     self.consider(self.stages + g)
-                self.screen.renew(INT_MAX)
+                self.screen.renew(INT_MAX, NEAR)
                 done, last = True, n_iter == max_iter or self.n_operations() > budget
                 for g in range(self.n_stages):
                     if is_pending(self.stages + g, tol):

@@ -66,7 +66,7 @@ cdef class Joint:
         self.dual = in_double(self.matrices.doubles(size * (size + n + 2 * q)), size)
         self.size, self.stacked = size, self.dual.data + size * size
         self.emp_cov, self.penalty = self.stacked + size * n, self.stacked + size * (n + q)
-        self.lasso.resume_iterating()
+        self.lasso.begin(q)
 
         memcpy(self.stacked, own, q * n * sizeof(double))
         for j in range(q, size):
@@ -187,8 +187,7 @@ cdef class Joint:
 
         self.lasso.target = self.emp_cov + k * self.size
         self.lasso.penalty = self.penalty + k * self.size
-        self.lasso.set_start(block.draft + k, -before)
-        self.lasso.solve(slack)
+        self.lasso.solve_column(k, block.draft + k, slack)
         self.regressions.n_operations += n * self.lasso.support.size
         explained = self.lasso.explained()
         variance, fitted[k] = 1 - explained, 1

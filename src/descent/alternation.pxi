@@ -1,30 +1,20 @@
 # Alternation between A and Θ over a batch of groups, each of which stops on its own.
 
-import numpy as np
-
 cimport cython
-from block cimport Block, lone_variance, start_diagonal, trace_with
+from block cimport Block, start_diagonal, trace_with
 from group cimport Group, objective_of
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, log, sqrt
+from libc.math cimport INFINITY, sqrt
 from runtime cimport check_stop
 from sparse_row cimport SparseRow, free_rows, new_rows
-from vector cimport dot
-from working_set cimport WorkingSet, fill_slot, reserve_slots
 
 cdef enum:
     # Iteration t takes up to t times the first of these steps, and never more than the second.
     STEPS_GROWTH = 6
     MOST_STEPS = 64
     LARGE_GROUP = 256
-    GLASSO_SWEEPS = 200
     STEPS_BEFORE_MOMENTUM = 2
-    MOST_LEAPS = 24
-    LONGEST_LEAP = 100
-    NEARBY = 384
 
-# The working sets are solved a little past `tol`, so that the check usually passes at once.
-cdef double MARGIN = 0.5
 # The cost of a step row by row is taken to rise slowly, or one dear step would start coupled ones.
 cdef double COST_RISE = 1.1
 
@@ -34,10 +24,6 @@ cdef inline Py_ssize_t steps_in(Py_ssize_t n_iter, Py_ssize_t q) noexcept nogil:
     if n_iter == 1 and q >= LARGE_GROUP:
         return STEPS_GROWTH // 2
     return min(STEPS_GROWTH * n_iter, <Py_ssize_t> MOST_STEPS)
-
-
-class Degenerate(Exception):
-    """The noise precision has run away, in the group that starts at this row of the batch."""
 
 
 @cython.final
@@ -112,41 +98,16 @@ cdef class Alternation:
     def __dealloc__(self):
         free_rows(self.theta, 2 * self.size)
 
-    def seed(self):
-        """Fill the working sets from the nearest predictors, to save a check of them all."""
-        cdef Py_ssize_t g, widest = self.screen.predictors.weights.shape[1]
-        with nogil:
-            for g in range(self.n_groups):
-                self.consider(self.groups + g)
-            self.screen.renew(NEARBY if widest > 2 * NEARBY else INT_MAX)
-            if widest > 2 * NEARBY:
-                self.screen.forget()
-
     def load(self, links, theta):
         """Start from these rows of A and Θ instead."""
-        cdef Py_ssize_t g, k, i
+        cdef Py_ssize_t g
         cdef Block* block
-        cdef WorkingSet* row
-        cdef SparseRow* given = new_rows(self.size)
-        try:
-            import_rows(links, given, NULL, 0)
-            for k in range(self.size):
-                row = self.regressions.rows + k
-                reserve_slots(row, given[k].size)
-                row.used = row.support.size = 0
-                for i in range(given[k].size):
-                    fill_slot(row, <int> i, given[k].index[i],
-                              self.screen.predictors.weight(k, given[k].index[i]),
-                              given[k].value[i], INFINITY)
-                self.regressions.recompute_residual(k)
-        finally:
-            free_rows(given, self.size)
+        self.screen.load(links)
         import_rows(theta, self.theta, &self.starts[0], self.regressions.first)
         for g in range(self.n_groups):
             block = &self.groups[g].block
             self.glasso.inverse.factorise(block.theta, block.q)
             block.log_det = self.glasso.inverse.factor.log_det
-        self.screen.forget()
 
     def run(self, double tol, Py_ssize_t max_iter, double budget=INFINITY):
         """Return the number of iterations; with none, only measure. Raises Degenerate.
@@ -187,15 +148,6 @@ cdef class Alternation:
         """What λ1 penalises, where that is not A."""
         return None
 
-    def variances(self):
-        """1 / Θ_kk"""
-        result = np.empty(self.size)
-        cdef double[::1] view = result
-        cdef Py_ssize_t k
-        for k in range(self.size):
-            view[k] = 1 / self.theta[k].diagonal
-        return result
-
     def totals(self):
         """log det Θ, tr(S Θ), the objective and the violation."""
         cdef double log_det = 0, trace = 0, objective = 0, violation = 0
@@ -224,14 +176,11 @@ cdef class Alternation:
 
         The group is settled on entry and on exit.
         """
-        self.glasso.dual.lasso.resume_iterating()
+        self.glasso.dual.lasso.begin(group.block.q)
         if not self.has_predictors(group):
             return 0 if self.hold_theta else self.finish_theta(group)
         if group.n_steps == 0 and not self.hold_theta:
             self.require(group, self.step_theta(group, INFINITY))
-        if group.block.q == 1 and self.coef_step.rooted > 0 and group.n_leaps < MOST_LEAPS:
-            if self.leap(group):
-                return 0
         n_steps += group.n_steps
         while group.n_steps < n_steps and self.n_operations() <= self.budget:
             if self.hold_theta:
@@ -256,34 +205,6 @@ cdef class Alternation:
             return False
         self.finish_theta(group)
         return group.block.q == 1 or self.coef_step.measure(group, False, limit) <= limit
-
-    cdef bint leap(self, Group* group) except -1 nogil:
-        """Solve a row on its own, whose best Θ has a closed form for as long as the support stays.
-
-        That need not descend, so it is tried only so often. Returns whether it worked.
-        """
-        cdef Py_ssize_t k = group.first, n = self.regressions.n
-        cdef const double* residual = self.regressions.residuals + k * n
-        cdef SparseRow* theta = group.block.theta
-        cdef double target = MARGIN * self.tol, drift = 0, level, pull, variance
-        while group.n_leaps < MOST_LEAPS:
-            group.n_leaps += 1
-            level = self.coef_step.level(k, theta)
-            group.met = self.coef_step.sweep(group, True, drift, 1)
-            if group.met <= target and group.n_steps > 0:
-                break
-            group.n_steps += 1
-            drift = group.met
-            pull = level * self.coef_step.rows.sensitivity(k)
-            variance = lone_variance(
-                dot(n, residual, residual) - level * pull,
-                self.coef_step.rooted * (self.regressions.norm(k) + pull),
-            )
-            theta.diagonal = min(max(1 / variance, 1.0), LONGEST_LEAP * theta.diagonal)
-        group.block.log_det, group.streak = log(theta.diagonal), 0
-        self.coef_step.settle(group)
-        self.require(group, self.step_theta(group, INFINITY))
-        return group.met <= target
 
     cdef int alternate(self, Group* group) except -1 nogil:
         """An A-step, then a Θ-step. Momentum is taken back if the objective rises."""
@@ -339,7 +260,7 @@ cdef class Alternation:
         for g in range(self.n_groups):
             if self.is_pending(g):
                 self.consider(self.groups + g)
-        self.screen.renew(INT_MAX)
+        self.screen.renew(INT_MAX, NEAR)
         for g in range(self.n_groups):
             if not self.is_pending(g):
                 continue

@@ -23,8 +23,6 @@ cdef double REDUCTION = 0.2
 cdef double MOST_ROW_OVERSHOOT = 0.4, STEPS_TO_HALF_OVERSHOOT = 8
 # After so many steps, a coupled one may cost as much as a whole alternation row by row.
 cdef double STEPS_TO_COUPLE = 40
-# Single precision blurs a gradient by about this, which must be small beside tol and the penalty.
-cdef double SINGLE_BLUR = 3e-7
 
 cdef enum StepKind:
     BY_ROWS  # the residuals have the coefficients, and S is computed from them
@@ -77,9 +75,7 @@ cdef class CoefStep:
 
     cdef inline bint allows_single(self, const Group* group, Py_ssize_t k) noexcept nogil:
         cdef const SparseRow* theta = group.block.theta + k - group.first
-        return (not self.regressions.rows[k].is_exact
-                and SINGLE_BLUR * sqrt(theta.diagonal) < self.target / 4
-                and SINGLE_BLUR < 0.01 * self.level(k, theta))
+        return self.rows.allows_single(k, self.level(k, theta), self.target / sqrt(theta.diagonal))
 
     cdef int choose_kind(self, Group* group) except -1 nogil:
         """Couple the rows if that is cheap enough. The slower the group, the more it may cost."""
@@ -139,7 +135,7 @@ cdef class CoefStep:
                 theta = group.block.theta + k - group.first
                 root = sqrt(theta.diagonal)
                 visit = Visit(self.level(k, theta), self.target / (2 * root), admits, drift / root,
-                              relaxation, self.allows_single(group, k))
+                              relaxation, self.allows_single(group, k), False)
                 worst = max(worst, root * self.rows.visit(k, Mixture(theta, group.first), &visit))
         return worst
 

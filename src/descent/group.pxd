@@ -11,7 +11,6 @@ ctypedef struct Group:
     double met  # the violation that the last A-step met
     double row_step_cost  # the operations of a recent alternation that went row by row
     int n_steps
-    int n_leaps
     int streak  # steps since momentum was last reset
 
 

@@ -31,6 +31,7 @@ ctypedef struct Block:
     float* single_cov  # S, laid out as W is, for as long as that is in single precision
     SparseRow* draft  # row k of Θ as the lasso of column k last had it
     double change  # the largest in W during the last sweep
+    double last_change  # and during the one before
     double narrowest  # the smallest share of a variance that the other columns leave
     int n_sweeps
 
@@ -39,7 +40,7 @@ cdef inline void start_diagonal(Block* block, const double* variances) noexcept 
     """Set Θ to 1 / variances, which are all 1 if NULL, and forget W."""
     cdef Py_ssize_t k
     block.log_det, block.violation, block.dual_state = 0, INFINITY, UNSET
-    block.n_sweeps = 0
+    block.n_sweeps, block.change, block.last_change = 0, 1, 1
     block.dual.q, block.dual.first, block.dual.end = block.q, 0, 0
     for k in range(block.q):
         block.theta[k].size = 0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from block cimport Block, start_diagonal
+from block cimport Block
 from dense cimport cholesky
 from libc.math cimport INFINITY, NAN, fabs
-from sparse_row cimport SparseRow, free_rows, new_rows
+from sparse_row cimport SparseRow
 
 
 def factor_in_place(double[:, ::1] matrix, const int[::1] stop):
@@ -94,53 +94,42 @@ def solve_components(
     cdef double* target
     cdef double worst = 0
     cdef int most_sweeps = 0
-    cdef Block block
     for c in range(spans.shape[0]):
         largest = max(largest, spans[c, 1] - spans[c, 0])
 
     cdef Arena arena = Arena()
-    cdef Glasso glasso = Glasso()
+    cdef BlockSpace space = BlockSpace(largest, stop)
+    cdef Glasso glasso = space.glasso
+    cdef Block* block = &space.block
     cdef double* units = arena.doubles(largest)
     cdef double* scales = arena.doubles(largest)
     cdef double* own_weights = NULL if weights is None else arena.doubles(largest * largest)
-    glasso.allocate(largest, &stop[0])
     cdef double* row = arena.doubles(largest)
-    block.emp_cov = arena.doubles(largest * largest)
-    block.dual.data = arena.doubles(largest * largest)
-    block.dual.single = arena.floats(single_size(largest))
-    block.single_cov = arena.floats(single_size(largest))
-    block.root = arena.zeros(largest)
     block.alpha, block.factors, block.weights = alpha if weights is None else 1, units, own_weights
-    block.theta = new_rows(2 * largest)
-    block.draft = block.theta + largest
-    try:
-        with nogil:
-            for c in range(spans.shape[0]):
-                own, q = &members[spans[c, 0]], spans[c, 1] - spans[c, 0]
-                for k in range(q):
-                    units[k], scales[k] = unit[own[k]], 1 / unit[own[k]]
-                for k in range(q):
-                    source, target = &emp_cov[own[k], 0], block.emp_cov + k * q
-                    for j in range(q):
-                        target[j] = source[own[j]] * (units[k] * units[j])
-                    target[k] = 1
-                    for j in range(q if own_weights != NULL else 0):
-                        own_weights[k * q + j] = weights[own[k], own[j]]
-                block.q = block.weights_stride = q
-                start_diagonal(&block, NULL)
-                glasso.dual.lasso.resume_iterating()
-                if glasso.solve(&block, tol, max_sweeps) == DEGENERATE:
-                    worst = NAN
-                    break
-                worst, most_sweeps = max(worst, block.violation), max(most_sweeps, block.n_sweeps)
-                for k in range(q):
-                    glasso.inverse.get_row(k, q, row)
-                    target = &covariance[own[k], 0]
-                    for j in range(q):
-                        target[own[j]] = row[j] * (scales[k] * scales[j])
-                    scatter_row(block.theta + k, k, own, units, &precision[own[k], 0])
-    finally:
-        free_rows(block.theta, 2 * largest)
+    with nogil:
+        for c in range(spans.shape[0]):
+            own, q = &members[spans[c, 0]], spans[c, 1] - spans[c, 0]
+            space.open(q)
+            for k in range(q):
+                units[k], scales[k] = unit[own[k]], 1 / unit[own[k]]
+            for k in range(q):
+                source, target = &emp_cov[own[k], 0], block.emp_cov + k * q
+                for j in range(q):
+                    target[j] = source[own[j]] * (units[k] * units[j])
+                target[k] = 1
+                for j in range(q if own_weights != NULL else 0):
+                    own_weights[k * q + j] = weights[own[k], own[j]]
+            block.weights_stride = q
+            if glasso.solve(block, tol, max_sweeps) == DEGENERATE:
+                worst = NAN
+                break
+            worst, most_sweeps = max(worst, block.violation), max(most_sweeps, block.n_sweeps)
+            for k in range(q):
+                glasso.inverse.get_row(k, q, row)
+                target = &covariance[own[k], 0]
+                for j in range(q):
+                    target[own[j]] = row[j] * (scales[k] * scales[j])
+                scatter_row(block.theta + k, k, own, units, &precision[own[k], 0])
     return worst, most_sweeps
 
 

@@ -24,15 +24,16 @@ from vector cimport dot, move_past, soft_threshold
 # term bounds it from below, so with one far smaller values are real.
 cdef double SINGULAR = 1e-12, SINGULAR_WITH_ROOT = 1e-26
 # A column's lasso may leave these shares of the last sweep's change, and of the narrowest variance.
-cdef double CHANGE_SHARE = 0.02, VARIANCE_SHARE = 0.02, SMALLEST_SLACK = 1e-14
+cdef double CHANGE_SHARE = 0.04, VARIANCE_SHARE = 0.02, SMALLEST_SLACK = 1e-14
 cdef double SCHUR_MARGIN = 0.9
 # Up to this sum of a row's correlations, the thresholded S is nearly always positive definite.
 cdef double HOPEFUL_ROW_SUM = 3
 # Of the room that W has to spare, this share is taken off a lifted diagonal in one round.
 cdef double LOWERING = 0.7
-# Rounding moves a column by about 1e-7 over the narrowest variance. W leaves single precision when
-# the change times that variance falls to the first of these, and returns above the second.
-cdef double LEAVE_SINGLE = 2e-7, ENTER_SINGLE = 1e-4, SINGLE_SLACK = 3e-7
+# Rounding moves a column by up to 1e-7 over the narrowest variance. W leaves single precision when
+# the change times that variance falls to the first of these, or has stopped falling under the
+# second. It returns above the third.
+cdef double LEAVE_SINGLE = 5e-8, STALLED_SINGLE = 2e-7, ENTER_SINGLE = 1e-4, SINGLE_SLACK = 3e-7
 
 cdef enum:
     SMALLEST_SINGLE = 48  # columns; with fewer, the passes over W are not where the time goes
@@ -84,6 +85,7 @@ cdef class Dual:
         """
         cdef Py_ssize_t k
         copy_rows(block.draft, block.theta, block.q)
+        self.lasso.kept.reset(block.q)
         for k in range(block.q):
             self.unit[k] = 1 / sqrt(target_variance(block, k, block.theta[k].diagonal))
         block.dual.is_single = hopeful and self.suits_single(block)
@@ -91,6 +93,32 @@ cdef class Dual:
         self.copy_covariance(block)
         self.set_diagonal(block)
         block.dual_state, block.change = CARRIED, 1
+        return 0
+
+    cdef int start_near(self, Block* block, Inverse inverse) except -1 nogil:
+        """Leave W CARRIED, at the point of its box nearest to the correlations of `inverse`.
+
+        If that is not positive definite, leave it UNSET.
+        """
+        cdef Py_ssize_t q = block.q, k, j
+        cdef const double* penalty = self.penalty
+        cdef const double* emp_cov
+        cdef double* unit = self.unit
+        cdef double* row
+        copy_rows(block.draft, block.theta, q)
+        block.dual.is_single, block.narrowest, block.change = False, 1, 1
+        for k in range(q):
+            unit[k] = 1 / sqrt(inverse.entry(k, k))
+            block.narrowest = min(block.narrowest, unit[k] * unit[k] / block.theta[k].diagonal)
+        for k in range(q):
+            row, emp_cov = block.dual.data + k * q, block.emp_cov + k * q
+            get_penalties(block, k, q, self.penalty)
+            inverse.get_row(k, q, row)
+            for j in range(q):
+                row[j] *= unit[k] * unit[j]
+                row[j] -= soft_threshold(row[j] - emp_cov[j], penalty[j])
+        self.set_diagonal(block)
+        block.dual_state = CARRIED if self.has_room(block, SINGULAR) else UNSET
         return 0
 
     cdef inline bint suits_single(self, const Block* block) noexcept nogil:
@@ -228,11 +256,13 @@ cdef class Dual:
     cdef bint sweep(self, Block* block, double overshoot) except -1 nogil:
         """W must be set, and is left CARRIED. Returns False if it is not positive definite."""
         cdef bint was_single = block.dual.is_single
+        cdef double least = LEAVE_SINGLE if block.change < block.last_change else STALLED_SINGLE
         set_precision(
             &block.dual,
             block.dual_state == CARRIED and self.suits_single(block)
-            and block.change * block.narrowest > (LEAVE_SINGLE if was_single else ENTER_SINGLE),
+            and block.change * block.narrowest > (least if was_single else ENTER_SINGLE),
         )
+        block.last_change = block.change
         if not was_single:
             self.copy_covariance(block)
         self.set_diagonal(block)
@@ -286,11 +316,16 @@ cdef class Dual:
     cdef void pose_column(self, Block* block, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t q = block.q, j
         cdef const float* factors = self.single_factors
+        cdef const double* weights
         cdef float* penalty = self.single_penalty
         cdef float own = <float> (block.alpha * block.factors[k])
         if block.dual.is_single and block.weights == NULL:
             for j in range(padded(q)):
                 penalty[j] = own * factors[j]
+        elif block.dual.is_single and own > 0:
+            weights = block.weights + k * block.weights_stride
+            for j in range(q):
+                penalty[j] = own * factors[j] * <float> weights[j]
         else:
             get_penalties(block, k, q, self.penalty)
             if block.dual.is_single:
@@ -298,7 +333,6 @@ cdef class Dual:
         self.penalty[k] = penalty[k] = INFINITY
         self.lasso.target, self.lasso.left_out = block.emp_cov + k * q, k
         self.lasso.single.target = block.single_cov + k * padded(q)
-        self.lasso.set_start(block.draft + k, -1 / block.draft[k].diagonal)
 
     cdef bint update_column(
         self, Block* block, Py_ssize_t k, double slack, double overshoot
@@ -306,7 +340,7 @@ cdef class Dual:
         """Rewrite row k of W and of the draft; or leave both, and return False."""
         cdef double total = diagonal_at(&block.dual, k), unit = self.unit[k]
         self.pose_column(block, k)
-        self.lasso.solve(slack / unit)
+        self.lasso.solve_column(k, block.draft + k, slack / unit)
         cdef double explained = self.lasso.explained(), variance = total - explained
         if is_singular(block, k, variance):
             return False

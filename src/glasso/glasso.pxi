@@ -2,8 +2,8 @@
 
 cimport cython
 from block cimport (
-    UNSET, Block, get_penalties, objective_at, objective_rounding, target_variance,
-    update_objective,
+    UNSET, Block, get_penalties, objective_at, objective_rounding, start_diagonal,
+    target_variance, update_objective,
 )
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
@@ -13,6 +13,7 @@ from vector cimport kkt_excess, largest_excess
 # The longer a problem takes, the more over-relaxation helps it. Near 0.9 the sweeps can cycle.
 cdef double MOST_OVERSHOOT = 0.75, SWEEPS_TO_HALF_OVERSHOOT = 6, QUICK_RATE = 0.25
 cdef double MOVING_OVERSHOOT = 0.4  # while S moves more than W; more takes more alternations
+cdef double MOMENTUM_OVERSHOOT = 0.4  # more makes W oscillate, which momentum would amplify
 cdef double SETTLED = 1e-15
 # After this many sweeps, the violation is about twice the last change; it costs an inverse to ask.
 cdef double SWEEPS_TO_DOUBLE = 8
@@ -20,12 +21,17 @@ cdef double SWEEPS_TO_DOUBLE = 8
 cdef double PATIENCE = 3
 
 cdef enum:
+    SLOW_SWEEPS = 12  # before momentum, which gains nothing on a problem that ends sooner
     UNTRIED_SWEEPS = 3  # a draft costs about a sweep to try, so these may go by while W moves fast
 
 cdef enum Outcome:
     ACCEPTED
     REJECTED
     DEGENERATE
+
+
+class Degenerate(Exception):
+    """The noise precision has run away, in the group that starts at this row of the batch."""
 
 
 cdef inline double overshoot_after(int n_sweeps) noexcept nogil:
@@ -45,6 +51,7 @@ cdef class Glasso:
     cdef Dual dual
     cdef Symmetriser symmetriser
     cdef Inverse inverse
+    cdef Momentum momentum
     cdef double* row  # this and the next two are for `measure`
     cdef double* unit
     cdef double* penalty
@@ -53,12 +60,15 @@ cdef class Glasso:
         self.arena, self.dual, self.inverse = Arena(), Dual(), Inverse()
         self.inverse.allocate(largest, stop)
         self.dual.allocate(largest, stop)
+        self.momentum = Momentum()
+        self.momentum.allocate(stop)
         self.symmetriser, self.penalty = Symmetriser(largest), self.arena.doubles(largest)
         self.row, self.unit = self.arena.doubles(largest), self.arena.doubles(largest)
         return 0
 
     cdef inline double n_operations(self) noexcept nogil:
-        return self.dual.lasso.n_operations + self.inverse.n_operations()
+        return (self.dual.lasso.n_operations + self.inverse.n_operations()
+                + self.momentum.n_operations)
 
     cdef bint sweep(self, Block* block, double overshoot) except -1 nogil:
         """Improve the draft, from a new start if need be; return whether there is a minimum."""
@@ -121,6 +131,19 @@ cdef class Glasso:
         self.inverse.factorise(block.theta, block.q)
         return self.measure(block)
 
+    cdef int start_from(self, Block* block, const SparseRow* theta) except -1 nogil:
+        """Make `theta` the best Θ if it is positive definite, and set the violation.
+
+        The sweeps then start from its inverse. S must have a unit diagonal.
+        """
+        copy_rows(block.theta, theta, block.q)
+        if not self.inverse.factorise(block.theta, block.q):
+            start_diagonal(block, NULL)
+            return self.certify(block)
+        block.log_det = self.inverse.factor.log_det
+        self.measure(block)
+        return self.dual.start_near(block, self.inverse)
+
     cdef Outcome descend(
         self, Block* block, double ceiling, double disturbance, int max_sweeps
     ) except? DEGENERATE nogil:
@@ -156,14 +179,21 @@ cdef class Glasso:
         """Sweep until the violation is at most `tol`. On exit it is set, as after `certify`."""
         update_objective(block)
         cdef double ceiling = block.objective, settled = settled_change(block, tol)
-        cdef double rate = 1, overshoot = 0, lowest = INFINITY, before, now
+        cdef double rate = 1, overshoot = 0, lowest = INFINITY, cost = 0, before, now
         cdef int sweep, slow = min(block.n_sweeps, 3), due = 32
         cdef bint is_early, last, verified = False
 
+        self.momentum.reset()
         for sweep in range(max_sweeps):
             before = 1 if block.dual_state == UNSET else block.change
+            if slow >= SLOW_SWEEPS and self.momentum.suits(block, cost):
+                overshoot = MOMENTUM_OVERSHOOT
+                if sweep % 2 == 0:  # after each sweep, most pushes would fail
+                    self.momentum.push(block)
+            cost = self.dual.lasso.n_operations
             if not self.sweep(block, overshoot):
                 return DEGENERATE
+            cost = self.dual.lasso.n_operations - cost
             rate = min(block.change / before, 1.0) if sweep > 0 else 1
             slow += sweep > 0 and rate > QUICK_RATE
             overshoot, last = overshoot_after(slow), sweep == max_sweeps - 1
@@ -172,7 +202,7 @@ cdef class Glasso:
             if is_early and sweep < due and not last:
                 continue
             now = self.try_draft(block, &ceiling)
-            settled, due = block.change / 4, sweep + 4 + sweep // 4
+            settled, due = block.change / 4, sweep + 4 + sweep // 2
             if now == ceiling:
                 self.measure(block)
                 # A better Θ moves the tangents, so even a settled W may yet gain.

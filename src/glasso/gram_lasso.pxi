@@ -7,24 +7,31 @@ from libc.math cimport INFINITY, copysign, fabs
 from libc.string cimport memset
 from runtime cimport GATHER_COST, check_stop
 from shortlist cimport Candidate, Shortlist, offer
-from single cimport add_float_rows, largest_float_excess, to_single
+from single cimport add_float_rows, list_float_excesses, to_single
 from sparse_row cimport SparseRow, reserve, times_vector
-from support cimport Support, append_member, barely, descend_on_support, factor_row, factor_support
-from symmetric cimport Symmetric, diagonal_at, gather_row, padded
+from support cimport (
+    Support, append_member, barely, copy_support, descend_on_support, factor_row, factor_support,
+    reserve_members,
+)
+from symmetric cimport Symmetric, copy_to_column, diagonal_at, gather_row, padded
 from vector cimport add_rows, axpy, dot, largest_excess, subtract_product
 
 cdef enum:
-    SCAN_BLOCK = 64
     ALWAYS_FACTORED = 8  # a support this small is factored sooner than iterated on
     ITERATED_ROUNDS = 6  # iterations can cycle between supports, which a factor cannot
     SPARE_ITERATIONS = 12
     LONGEST_PAUSE = 64
     FEWEST_WHOLE = 32
+    GATHERING = 6  # rows this many times as long as the support are gathered, not multiplied
+    KEPT_ROUNDS = 4  # with a kept factor; if they do not solve the lasso, a new one is quicker
 
 # Iterations must cut a column's own violation this much. A mere absolute tolerance would leave the
 # directions of small variance unsolved, and the sweeps over columns would crawl.
 cdef double ITERATED_REDUCTION = 0.1
 cdef double FLATTEST = 1e-10  # curvature, relative to the diagonal, that iterations can follow
+
+# A step with a kept factor gains in all directions alike, so it need cut the violation only so far.
+cdef double KEPT_REDUCTION = 0.3
 
 # The vectors of a lasso whose Gram matrix is in single precision. They are padded as its rows are.
 ctypedef struct SingleVectors:
@@ -46,7 +53,7 @@ cdef class GramLasso:
     cdef const double* target
     cdef const double* penalty  # infinite to hold a coordinate at zero
     cdef const double* unit  # by which a violation is multiplied
-    cdef SingleVectors single  # if the matrix is; `penalty` is then not read
+    cdef SingleVectors single  # if the matrix is; `target` and `penalty` are then not read
     # If not NULL, a sparse guess at the inverse of the matrix. `left_out` is then held at zero.
     cdef const SparseRow* inverse_guess
     cdef Py_ssize_t left_out
@@ -75,12 +82,15 @@ cdef class GramLasso:
     cdef double* gathered  # the members' Gram matrix, or NULL if it has not been gathered
     cdef Py_ssize_t width  # of its rows
     cdef Buffer gathered_buffer, factor_buffer
+    cdef KeptFactors kept
+    cdef bint is_factored  # whether `solve` ended with a factor of the support
+    cdef int* listed
     cdef Candidate* candidates
     cdef int pause, next_pause  # solves to go before iterations are tried again
     cdef double n_operations
 
     cdef int allocate(self, Py_ssize_t largest, const int* stop) except -1:
-        self.arena, self.stop = Arena(), stop
+        self.arena, self.stop, self.kept = Arena(), stop, KeptFactors()
         self.gathered_buffer, self.factor_buffer = Buffer(), Buffer()
         largest = padded(largest + 3)
         self.beta, self.spread = self.arena.zeros(largest), self.arena.zeros(largest)
@@ -91,12 +101,13 @@ cdef class GramLasso:
         self.direction, self.product = self.arena.doubles(largest), self.arena.doubles(largest)
         self.member_unit, self.work = self.arena.doubles(largest), self.arena.doubles(2 * largest)
         self.candidates = <Candidate*> self.arena.take(largest * sizeof(Candidate))
-        self.support.members = self.arena.ints(largest)
+        self.support.members, self.listed = self.arena.ints(largest), self.arena.ints(largest)
         return 0
 
-    cdef inline void resume_iterating(self) noexcept nogil:
-        """For another matrix, on which the iterations may be quick again."""
+    cdef inline int begin(self, Py_ssize_t n_columns) except -1 nogil:
+        """Turn to another matrix, for which `solve_column` will be asked for so many columns."""
         self.pause = self.next_pause = 0
+        return self.kept.reset(n_columns)
 
     cdef inline void set_start(self, const SparseRow* row, double factor) noexcept nogil:
         cdef Py_ssize_t i
@@ -118,8 +129,11 @@ cdef class GramLasso:
     cdef inline double fitted_at(self, Py_ssize_t j) noexcept nogil:
         return self.single_fitted[j] if self.gram.is_single else self.fitted[j]
 
+    cdef inline double target_at(self, Py_ssize_t j) noexcept nogil:
+        return self.single.target[j] if self.gram.is_single else self.target[j]
+
     cdef inline double gradient_at(self, Py_ssize_t j) noexcept nogil:
-        return self.target[j] - self.fitted_at(j)
+        return self.target_at(j) - self.fitted_at(j)
 
     cdef inline double penalty_at(self, Py_ssize_t j) noexcept nogil:
         return self.single.penalty[j] if self.gram.is_single else self.penalty[j]
@@ -137,10 +151,84 @@ cdef class GramLasso:
         gather_row(self.gram, k, self.support.members, self.support.size, self.product)
         return dot(self.support.size, self.coef, self.product)
 
+    cdef int solve_column(
+        self, Py_ssize_t k, const SparseRow* draft, double slack
+    ) except -1 nogil:
+        """Solve for column k of a graphical lasso, from its row of Θ and its last factor."""
+        cdef Support* kept = self.kept.supports + k
+        self.set_start(draft, -1 / draft.diagonal)
+        if kept.size == draft.size > 0:
+            if self.solve_with_kept(kept, slack):
+                return 0
+            self.set_start(draft, -1 / draft.diagonal)
+        kept.size = 0
+        self.solve(slack)
+        if self.is_factored:
+            self.keep(kept)
+        return 0
+
+    cdef int keep(self, Support* kept) except -1 nogil:
+        kept.size = 0
+        if self.support.size > ALWAYS_FACTORED and self.kept.has_room_for(self.support.size):
+            reserve_members(kept, self.support.size)
+            copy_support(kept, &self.support)
+        return 0
+
+    cdef bint solve_with_kept(self, Support* kept, double slack) except -1 nogil:
+        """Take steps with the factor of an older matrix; return whether they met the slack."""
+        cdef Py_ssize_t n_rounds, i
+        cdef bint has_changed = False, has_admitted
+        cdef double enough
+        for i in range(kept.size):
+            if self.beta[kept.members[i]] == 0:
+                return False
+        self.support.factor = self.factor_buffer.doubles(kept.size * (kept.size + 1) // 2)
+        copy_support(&self.support, kept)
+        self.pose(self.gram.q > GATHERING * kept.size)
+        enough = min(slack, max(KEPT_REDUCTION * self.largest_slope(), 1e-3 * slack))
+        for n_rounds in range(KEPT_ROUNDS):
+            self.descend()
+            self.multiply(self.coef)
+            has_changed |= self.support.size != kept.size
+            has_admitted = self.admit_violators(slack, True)
+            has_changed |= has_admitted
+            self.set_slope()
+            if not has_admitted and self.largest_slope() <= (slack if n_rounds else enough):
+                if has_changed:
+                    self.keep(kept)
+                elif n_rounds > 0:
+                    kept.size = 0  # it has grown too old
+                return True
+        return False
+
+    cdef void descend(self) noexcept nogil:
+        """Take the step that the factor and `slope` give, and set `coef`."""
+        cdef Py_ssize_t i
+        self.n_operations += self.support.size * (self.support.size + 64.0)
+        descend_on_support(&self.support, self.beta, self.penalty_of, self.slope, 1, self.work)
+        for i in range(self.support.size):
+            self.coef[i] = self.beta[self.support.members[i]]
+
+    cdef void set_slope(self) noexcept nogil:
+        """From the last product."""
+        cdef Py_ssize_t i, j
+        for i in range(self.support.size):
+            j = self.support.members[i]
+            self.slope[i] = self.gradient_at(j) - copysign(self.penalty_of[j], self.beta[j])
+
+    cdef double largest_slope(self) noexcept nogil:
+        """The members' largest violation; infinite if any is not finite."""
+        cdef Py_ssize_t i
+        cdef double worst = 0, total = 0
+        for i in range(self.support.size):
+            worst = max(worst, fabs(self.slope[i]) * self.unit[self.support.members[i]])
+            total += self.slope[i]
+        return worst if fabs(total) < INFINITY else INFINITY
+
     cdef bint solve(self, double slack) except -1 nogil:
         """Go on until no violation is above `slack`; return whether that was reached."""
         cdef bint iterating = self.pause == 0 and not self.always_factors, factored = False
-        cdef Py_ssize_t n_rounds, i
+        cdef Py_ssize_t n_rounds
 
         self.pause -= self.pause > 0
         for n_rounds in range(50 + self.gram.q):
@@ -152,14 +240,14 @@ cdef class GramLasso:
                 if factored:
                     self.factor()
             if factored:
-                descend_on_support(&self.support, self.beta, self.penalty_of, self.slope, 1,
-                                   self.work)
-            for i in range(self.support.size):
-                self.coef[i] = self.beta[self.support.members[i]]
+                self.descend()
             self.multiply(self.coef)
-            factored = factored and not iterating
+            self.is_factored, factored = factored, factored and not iterating
             if not self.admit_violators(slack, factored):
                 return True
+            if factored:
+                self.set_slope()
+        self.is_factored = False
         return False
 
     cdef void multiply(self, const double* coef) noexcept nogil:
@@ -186,14 +274,17 @@ cdef class GramLasso:
         cdef const int* members = self.support.members
         self.gathered = self.gathered_buffer.doubles(size * width) if gathers else NULL
         self.width = width
+        # The target is far from the cache, and in a loop of their own its reads overlap.
         for i in range(size):
             self.coef[i] = self.beta[members[i]]
             self.penalty_of[members[i]] = self.penalty_at(members[i])
-            self.slope[i] = (self.target[members[i]]
+            self.slope[i] = (self.target_at(members[i])
                              - copysign(self.penalty_of[members[i]], self.coef[i]))
+        for i in range(size):
             if gathers:
                 memset(self.gathered + (i + 1) * width - 4, 0, 4 * sizeof(double))
-                gather_row(self.gram, members[i], members, size, self.gathered + i * width)
+                gather_row(self.gram, members[i], members, i + 1, self.gathered + i * width)
+                copy_to_column(self.gathered, width, i, 0, i)
             else:
                 gather_row(self.gram, members[i], NULL, 0, NULL)
         for i in range(size, width):
@@ -247,6 +338,7 @@ cdef class GramLasso:
             return False
         for i in range(size):
             self.beta[members[i]], members[kept] = self.coef[i], members[i]
+            self.coef[kept] = self.coef[i]
             kept += self.coef[i] != 0
         self.support.size = kept
         return True
@@ -317,35 +409,39 @@ cdef class GramLasso:
             self.subtract_times(self.direction, self.slope)
         return n_crossers > 0
 
-    cdef inline double largest_violation(self, Py_ssize_t start, Py_ssize_t end) noexcept nogil:
+    cdef Py_ssize_t list_violators(self, double slack) noexcept nogil:
+        """Put the coordinates whose gradients are too large in `listed`, and return how many."""
+        cdef Py_ssize_t q = self.gram.q, count = 0, j
         if self.gram.is_single:
-            return largest_float_excess(
-                padded(end - start), self.single.target + start, self.single_fitted + start,
-                self.single.penalty + start, self.single.unit + start,
-            )
-        return largest_excess(end - start, self.target + start, self.fitted + start,
-                              self.penalty + start, self.unit + start)
+            return list_float_excesses(padded(q), self.single.target, self.single_fitted,
+                                       self.single.penalty, self.single.unit, <float> slack,
+                                       self.listed)
+        if largest_excess(q, self.target, self.fitted, self.penalty, self.unit) > slack:
+            for j in range(q):
+                self.listed[count] = <int> j
+                count += (
+                    (fabs(self.target[j] - self.fitted[j]) - self.penalty[j]) * self.unit[j] > slack
+                )
+        return count
 
     cdef bint admit_violators(self, double slack, bint factored) except -1 nogil:
         """Add the worst coordinates that should not be zero; return whether there are any.
 
-        If the support is `factored`, so is the new one, and `slope` is set for it.
+        If the support is `factored`, so is the new one.
         """
-        cdef Py_ssize_t q = self.gram.q, size = self.support.size, start = 0, end, i, j
+        cdef Py_ssize_t size = self.support.size, end, i, j
         # One that has to leave a factor again is dear, so there few come in at a time.
         cdef Py_ssize_t most = max(4, size // 4) if factored else max(32, size)
         cdef Shortlist violators = Shortlist(self.candidates, 0, most)
         cdef double excess
 
-        if not self.largest_violation(0, q) > slack:
+        for i in range(self.list_violators(slack)):
+            j = self.listed[i]
+            excess = (fabs(self.gradient_at(j)) - self.penalty_at(j)) * self.unit[j]
+            if excess > slack and self.beta[j] == 0:
+                offer(&violators, excess, <int> j)
+        if violators.size == 0:
             return False
-        while start < q:
-            end = min(start + SCAN_BLOCK, q)
-            for j in range(start, end if self.largest_violation(start, end) > slack else start):
-                excess = (fabs(self.gradient_at(j)) - self.penalty_at(j)) * self.unit[j]
-                if excess > slack and self.beta[j] == 0:
-                    offer(&violators, excess, <int> j)
-            start = end
 
         end = size + violators.size
         if factored:
@@ -357,7 +453,4 @@ cdef class GramLasso:
                 gather_row(self.gram, j, self.support.members, i + 1, factor_row(&self.support, i))
                 append_member(&self.support, <int> j)
         self.support.size = end
-        for i in range(end if factored else 0):
-            j = self.support.members[i]
-            self.slope[i] = self.gradient_at(j) - copysign(self.penalty_of[j], self.beta[j])
-        return end > size
+        return True

@@ -11,13 +11,17 @@ from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 from runtime cimport GATHER_COST, check_stop
 from single cimport add_float_rows, to_single
-from support cimport Support, append_member, descend_on_support, factor_row, forward_solve
+from support cimport (
+    Support, append_member, descend_on_support, factor_row, forward_solve, reserve_members,
+)
 from vector cimport axpy, dot, kkt_excess, soft_threshold
-from working_set cimport WorkingSet, drop_zeros, reserve_members
+from working_set cimport WorkingSet, drop_zeros
 
 # A factor from products in single precision gets this ridge, which is above their rounding, so that
 # a step still descends. It leaves a gradient of the ridge times its length.
 cdef double ROUGH_RIDGE = 5e-6
+# Single precision blurs a gradient by about this, which must be small beside tol and the penalty.
+cdef double SINGLE_BLUR = 3e-7
 cdef double COPY_CORRELATION = 1 - 1e-14
 
 ctypedef struct Visit:
@@ -27,6 +31,9 @@ ctypedef struct Visit:
     double drift  # by how much the gradients may have moved since the last visit that admitted
     double relaxation
     bint allows_single  # precision, which halves what is read
+    # Take every gradient from the Gram matrix, and leave the residual behind. The row must be
+    # alone in Θ, and allow single precision.
+    bint by_gram
 
 
 @cython.final
@@ -55,6 +62,10 @@ cdef class RowLasso:
         self.penalty, self.work = self.arena.doubles(most), self.arena.doubles(2 * most)
         self.is_member = <unsigned char*> self.arena.take(most)
 
+    cdef inline bint allows_single(self, Py_ssize_t k, double level, double tol) noexcept nogil:
+        """Whether single precision can solve row k's gradients to within `tol`."""
+        return not self.regressions.rows[k].is_exact and SINGLE_BLUR < min(tol / 4, 0.01 * level)
+
     cdef double visit(self, Py_ssize_t k, Mixture mixture, const Visit* visit) except -1 nogil:
         """Improve row k given the others, and its residual; return the largest violation met."""
         cdef WorkingSet* row = self.regressions.rows + k
@@ -67,17 +78,19 @@ cdef class RowLasso:
         if not row.is_exact and not visit.allows_single:
             row.is_exact, support.size = True, 0
         self.in_single = not row.is_exact
-        if self.in_single:
+        if visit.by_gram:
+            row.is_rounded = True
+        elif self.in_single:
             self.regressions.mix_in_single(k, mixture, self.single_mixed)
         else:
             self.regressions.mix(k, mixture, self.mixed)
         drop_zeros(row, self.work)
         if visit.admits:
-            worst = self.admit(k, mixture.theta.size == 0, visit)
+            worst = self.admit(k, visit)
         self.join_nonzeros(row)
 
         self.list_members(row)
-        self.differentiate(support.size, self.columns, self.gradients)
+        self.find_gradients(k, visit, support.size, self.columns, self.gradients)
         for i in range(support.size):
             slot = support.members[i]
             row.pull[slot] = self.penalty[slot] = visit.level * row.weight[slot]
@@ -86,7 +99,8 @@ cdef class RowLasso:
         descend_on_support(support, row.coef, self.penalty, self.gradients, visit.relaxation,
                            self.work)
         self.regressions.n_operations += GATHER_COST * (support.size + 8.0) * (support.size + 8)
-        self.regressions.update_residual(k, self.in_single)
+        if not visit.by_gram:
+            self.regressions.update_residual(k, self.in_single)
         return worst
 
     cdef inline void list_members(self, const WorkingSet* row) noexcept nogil:
@@ -94,25 +108,60 @@ cdef class RowLasso:
         for i in range(row.support.size):
             self.columns[i] = row.columns[row.support.members[i]]
 
+    cdef inline void find_gradients(
+        self, Py_ssize_t k, const Visit* visit, Py_ssize_t count, const int* columns, double* out
+    ) noexcept nogil:
+        if visit.by_gram:
+            self.estimate_from_gram(k, count, columns, out)
+        else:
+            self.differentiate(count, columns, out)
+
     cdef void differentiate(self, Py_ssize_t count, const int* columns, double* out) noexcept nogil:
         self.regressions.n_operations += (
             self.table.times_single(count, columns, self.single_mixed, out) if self.in_single
             else self.table.times(count, columns, self.mixed, out)
         )
 
-    cdef void estimate_from_gram(self, Py_ssize_t k, Py_ssize_t count) noexcept nogil:
+    cdef inline bint suits_gram(self, Py_ssize_t k) noexcept nogil:
+        """Whether row k has so few members that the Gram matrix gives its gradients sooner."""
+        cdef const WorkingSet* row = self.regressions.rows + k
+        return self.table.has_gram and row.support.size * 2 * GATHER_COST < self.table.n
+
+    cdef void estimate_from_gram(
+        self, Py_ssize_t k, Py_ssize_t count, const int* columns, double* out
+    ) noexcept nogil:
         """The gradients of a row that Θ links to no other, and so a few products each."""
         cdef const WorkingSet* row = self.regressions.rows + k
-        cdef Py_ssize_t slot
-        self.table.rough_products(count, self.columns, self.regressions.first + k, self.gradients)
+        cdef const float* products
+        cdef Py_ssize_t slot, i
+        cdef double coef
+        self.table.rough_products(count, columns, self.regressions.first + k, out)
         for slot in range(row.used):
-            if row.coef[slot] != 0:
-                self.regressions.n_operations += self.table.rough_products(
-                    count, self.columns, row.columns[slot], self.products
-                )
-                axpy(count, -row.coef[slot], self.products, self.gradients)
+            coef = row.coef[slot]
+            if coef != 0:
+                products = &self.table.gram[row.columns[slot], 0]
+                self.regressions.n_operations += 2 * GATHER_COST * count
+                for i in range(count):
+                    out[i] -= coef * products[columns[i]]
 
-    cdef double admit(self, Py_ssize_t k, bint is_alone, const Visit* visit) noexcept nogil:
+    cdef double unexplained(self, Py_ssize_t k, const Visit* visit) noexcept nogil:
+        """The squared residual of a row that is alone in Θ, just after this visit."""
+        cdef const WorkingSet* row = self.regressions.rows + k
+        cdef const double* residual = self.regressions.residuals + k * self.table.n
+        cdef Py_ssize_t i
+        cdef double total
+        if not visit.by_gram:
+            return dot(self.table.n, residual, residual)
+        # On the support, each predictor's product with the residual is its penalty.
+        total = 1 - visit.level * self.regressions.norm(k)
+        self.list_members(row)
+        self.table.rough_products(row.support.size, self.columns, self.regressions.first + k,
+                                  self.products)
+        for i in range(row.support.size):
+            total -= row.coef[row.support.members[i]] * self.products[i]
+        return total
+
+    cdef double admit(self, Py_ssize_t k, const Visit* visit) noexcept nogil:
         """Coordinate descent on the zeros that may violate. It keeps the mixed residual up to date.
 
         Returns the largest violation met.
@@ -120,28 +169,24 @@ cdef class RowLasso:
         cdef WorkingSet* row = self.regressions.rows + k
         cdef Py_ssize_t count = 0, i
         cdef double gradient, penalty, worst = 0
-        cdef bint is_stale = is_alone and self.in_single and self.table.has_gram and (
-            row.support.size * 8 * GATHER_COST < self.table.n
-        )
+        cdef bint is_stale = False
         cdef int slot
         for slot in range(row.used):
             row.pull[slot] += visit.drift
             self.slots[count], self.columns[count] = slot, row.columns[slot]
             count += row.coef[slot] == 0 and not row.pull[slot] < visit.level * row.weight[slot]
-        if is_stale:
-            self.estimate_from_gram(k, count)
-        else:
-            self.differentiate(count, self.columns, self.gradients)
+        self.find_gradients(k, visit, count, self.columns, self.gradients)
 
         for i in range(count):
             slot, gradient = self.slots[i], self.gradients[i]
             penalty = visit.level * row.weight[slot]
             if is_stale and fabs(gradient) > penalty:
-                self.differentiate(1, self.columns + i, &gradient)
+                self.find_gradients(k, visit, 1, self.columns + i, &gradient)
             row.pull[slot], worst = fabs(gradient), max(worst, fabs(gradient) - penalty)
             if fabs(gradient) - penalty > visit.tol:
                 row.coef[slot], is_stale = soft_threshold(gradient, penalty), True
-                self.subtract_from_mixed(row.coef[slot], row.columns[slot])
+                if not visit.by_gram:
+                    self.subtract_from_mixed(row.coef[slot], row.columns[slot])
         return worst
 
     cdef inline void subtract_from_mixed(self, double coef, int column) noexcept nogil:
@@ -169,7 +214,7 @@ cdef class RowLasso:
         cdef Py_ssize_t size = support.size, i
 
         check_stop(&self.regressions.stop[0])
-        reserve_members(row, size + 1)
+        reserve_members(support, size + 1)
         cdef double* products = factor_row(support, size)
         self.list_members(row)
         self.regressions.n_operations += size * size + (

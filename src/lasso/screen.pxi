@@ -17,18 +17,21 @@ from libc.string cimport memcpy
 from runtime cimport BLOCKED_SPEED, check_stop, resized
 from scipy.linalg.cython_blas cimport sgemm
 from shortlist cimport Candidate, Shortlist, offer
-from single cimport largest_score
+from single cimport list_scores, reciprocals
+from sparse_row cimport SparseRow, free_rows, new_rows
 from vector cimport dot
 from working_set cimport WorkingSet, close_gaps, count_nonzero, drop_zeros, fill_slot, reserve_slots
 
 cdef enum:
     PANEL_COLUMNS = 1024
     PANEL_ROWS = 256
-    SMALLEST_QUOTA = 16
+    RANKED_TOGETHER = 256
+    SMALLEST_QUOTA = 12
     TERM_COST = 10  # of a term from the Gram matrix, in those of a matrix product
 
-# Scores above this share of the level are kept in the working set, as likely to cross it.
-cdef double NEAR = 0.8, NEAR_WITH_GRAM = 0.93
+# Scores above this share of the level are kept in the working set, as likely to cross it. Fewer are
+# kept where Θ holds still, as in the pilot, and where a check is cheap.
+cdef double NEAR = 0.8, NEAR_IN_PILOT = 0.9, NEAR_WITH_GRAM = 0.93
 cdef double GRAM_ROUNDING = 0.05  # of the level
 
 
@@ -52,13 +55,11 @@ cdef class Predictors:
         self.budget, self.require_room = budget, require_room
         cdef float[:, ::1] leniency = np.empty(weights.shape, np.float32)
         cdef float[::1] most_lenient = np.zeros(len(weights), np.float32)
-        cdef Py_ssize_t k, j
+        cdef Py_ssize_t k, width = leniency.shape[1]
         with nogil:
-            for k in range(leniency.shape[0]):
-                for j in range(leniency.shape[1]):
-                    leniency[k, j] = <float> ((1 + 4 * FLT_EPSILON) / self.weights[k, j])
-                    if most_lenient[k] < leniency[k, j] < INFINITY:
-                        most_lenient[k] = leniency[k, j]
+            for k in range(leniency.shape[0] if width else 0):
+                most_lenient[k] = reciprocals(width, &self.weights[k, 0], 1 + 4 * FLT_EPSILON,
+                                              &leniency[k, 0])
         self.leniency, self.most_lenient = leniency, most_lenient
 
     cdef inline bint exist_for(self, Py_ssize_t k) noexcept nogil:
@@ -69,6 +70,9 @@ cdef class Predictors:
 
     cdef inline double weight(self, Py_ssize_t k, Py_ssize_t column) noexcept nogil:
         return self.weights[self.row_of(k), column - self.since[0]]
+
+    cdef inline bint allows(self, Py_ssize_t k, Py_ssize_t column) noexcept nogil:
+        return self.since[k] <= column < self.until[k] and self.weight(k, column) < INFINITY
 
     cdef inline const float* leniency_from(self, Py_ssize_t k, Py_ssize_t column) noexcept nogil:
         return &self.leniency[self.row_of(k), column - self.since[0]]
@@ -127,6 +131,30 @@ cdef class Screen:
         memcpy(twin.direction, self.direction, self.regressions.size * self.n * sizeof(float))
         memcpy(twin.outside, self.outside, self.regressions.size * sizeof(double))
         return twin
+
+    cdef int load(self, coef) except -1:
+        """Start the regressions from these rows of A, less any entries that are not allowed."""
+        cdef Py_ssize_t size = self.regressions.size, k, i
+        cdef WorkingSet* row
+        cdef SparseRow* given = new_rows(size)
+        cdef int column
+        try:
+            import_rows(coef, given, NULL, 0)
+            with nogil:
+                for k in range(size):
+                    row = self.regressions.rows + k
+                    reserve_slots(row, given[k].size)
+                    row.used = row.support.size = 0
+                    for i in range(given[k].size):
+                        column = given[k].index[i]
+                        if self.predictors.allows(k, column):
+                            fill_slot(row, row.used, column, self.predictors.weight(k, column),
+                                      given[k].value[i], INFINITY)
+                    self.regressions.recompute_residual(k)
+        finally:
+            free_rows(given, size)
+        self.forget()
+        return 0
 
     cdef void forget(self) noexcept nogil:
         """Drop the bounds, as after a check that did not look at every predictor."""
@@ -198,10 +226,11 @@ cdef class Screen:
         self.predictors.require_room(n_bytes, widest)
         return 0
 
-    cdef int renew(self, Py_ssize_t nearest) except -1 nogil:
+    cdef int renew(self, Py_ssize_t nearest, double near) except -1 nogil:
         """Check the marked rows against their `nearest` predictors.
 
-        A row gains the highest scores, up to its quota, and loses low ones that are zero.
+        A row gains the highest scores, up to its quota, and loses zeros whose score is under
+        the share `near` of its level.
         """
         cdef Py_ssize_t most = self.make_room(), n_by_gram = 0, n_direct = 0, r, k
         for r in range(self.n_stale):
@@ -212,10 +241,11 @@ cdef class Screen:
             else:
                 self.rounding[k], self.stale[n_direct] = (self.n + 4) * FLT_EPSILON, <int> k
                 n_direct += 1
-        self.n_stale = 0
+        self.n_stale, self.near = 0, NEAR_WITH_GRAM
         for r in range((n_by_gram + PANEL_ROWS - 1) // PANEL_ROWS):
             k = r * PANEL_ROWS
             self.renew_rows(self.by_gram + k, min(PANEL_ROWS, n_by_gram - k), True, nearest, most)
+        self.near = near
         for r in range((n_direct + PANEL_ROWS - 1) // PANEL_ROWS):
             k = r * PANEL_ROWS
             self.renew_rows(self.stale + k, min(PANEL_ROWS, n_direct - k), False, nearest, most)
@@ -239,20 +269,21 @@ cdef class Screen:
     ) except -1 nogil:
         cdef const int* since = &self.predictors.since[0]
         cdef const int* until = &self.predictors.until[0]
-        cdef Py_ssize_t start = max(<Py_ssize_t> since[rows[0]], until[rows[0]] - nearest)
-        cdef Py_ssize_t end = until[rows[count - 1]], width, r, k
+        cdef Py_ssize_t first = max(<Py_ssize_t> since[rows[0]], until[rows[0]] - nearest)
+        cdef Py_ssize_t end = until[rows[count - 1]], start, width, r, k
         cdef Shortlist shortlists[PANEL_ROWS]
         cdef float* products
 
-        self.near = NEAR_WITH_GRAM if from_gram else NEAR
         for r in range(count):
             k = rows[r]
             self.outside[k], shortlists[r] = 0, Shortlist(self.heaps + r * most, 0, self.quota(k))
             drop_zeros(self.regressions.rows + k, self.work)
             memcpy(self.stacked + r * self.n, self.direction + k * self.n, self.n * sizeof(float))
-        while start < end:
+        # The nearest predictors are usually the best, so taking them first leaves few to offer.
+        while first < end:
             check_stop(&self.regressions.stop[0])
-            width = min(PANEL_COLUMNS, end - start)
+            width = min(PANEL_COLUMNS, end - first)
+            start = end - width
             self.regressions.n_operations += count * width * (2 + self.n / (2.0 * BLOCKED_SPEED))
             if from_gram:
                 self.gram_products.forget()
@@ -267,7 +298,7 @@ cdef class Screen:
                 self.review_members(k, products, start, width)
                 self.rank(k, products, start, max(start, <Py_ssize_t> since[k], until[k] - nearest),
                           min(start + width, <Py_ssize_t> until[k]), shortlists + r)
-            start += width
+            end = start
         for r in range(count):
             self.admit(rows[r], shortlists + r)
         return 0
@@ -302,25 +333,25 @@ cdef class Screen:
         self, Py_ssize_t k, const float* products, Py_ssize_t start, Py_ssize_t since,
         Py_ssize_t until, Shortlist* shortlist,
     ) noexcept nogil:
+        """Offer the high scores of these predictors to the shortlist, and bound all the others."""
         cdef double outside = self.outside[k], near = self.near * self.cutoff[k], score
-        cdef float rounding = self.rounding[k]
+        cdef float rounding = self.rounding[k], largest_left
         cdef const float* leniency
-        cdef Py_ssize_t count, j
+        cdef int listed[RANKED_TOGETHER]
+        cdef Py_ssize_t first, i, j
         while since < until:
-            count = min(SCAN_BLOCK, until - since)
-            leniency = self.predictors.leniency_from(k, since)
-            # Most blocks hold no member and nothing near the cutoff, and need no second look.
-            score = largest_score(count, products + since - start, rounding, leniency)
-            if score <= max(near, outside):
-                outside = max(outside, score)
-            else:
-                for j in range(count):
-                    score = (fabsf(products[since - start + j]) + rounding) * leniency[j]
-                    if score > outside:
-                        if score > near:
-                            score = offer(shortlist, score, <int> (since + j))
-                        outside = max(outside, score)
-            since += count
+            first = max(since, until - RANKED_TOGETHER)
+            leniency = self.predictors.leniency_from(k, first)
+            i = list_scores(until - first, products + first - start, rounding, leniency,
+                            <float> max(near, outside), listed, &largest_left)
+            outside = max(outside, largest_left)
+            while i > 0:
+                i -= 1
+                j = listed[i]
+                score = (fabsf(products[first - start + j]) + rounding) * leniency[j]
+                if score > outside:
+                    outside = max(outside, offer(shortlist, score, <int> (first + j)))
+            until = first
         self.outside[k] = outside
 
     cdef int admit(self, Py_ssize_t k, const Shortlist* shortlist) except -1 nogil:
@@ -335,6 +366,19 @@ cdef class Screen:
             fill_slot(row, row.used, shortlist.heap[i].index, weight, 0,
                       shortlist.heap[i].score * self.length[k] * weight if weight > 0 else INFINITY)
         return 0
+
+    cdef double least_excess(self, Py_ssize_t k, double level) noexcept nogil:
+        """By how much a zero in row k's working set surely violates, just after `renew`."""
+        cdef const WorkingSet* row = self.regressions.rows + k
+        cdef Py_ssize_t slot
+        cdef double worst = 0, margin
+        if self.cutoff[k] == INFINITY:  # the row was not marked
+            return 0
+        margin = 2 * self.rounding[k] * self.length[k]
+        for slot in range(row.used):
+            if row.coef[slot] == 0 and row.pull[slot] < INFINITY:
+                worst = max(worst, row.pull[slot] - margin - level * row.weight[slot])
+        return worst
 
     cdef double violation_outside(
         self, Py_ssize_t k, Mixture mixture, double level

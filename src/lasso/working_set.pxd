@@ -1,9 +1,8 @@
 # The candidate predictors of one row of A, in slots.
 
 from libc.stdlib cimport free
-from libc.string cimport memcpy
 from runtime cimport resized
-from support cimport Support, remove_member
+from support cimport Support, copy_support, remove_member, reserve_members
 
 # The support's factor is kept from visit to visit. Between visits its members need not be the
 # non-zeros, since momentum and coupled steps change coefficients alone.
@@ -17,7 +16,6 @@ ctypedef struct WorkingSet:
     double* applied  # the coefficients that the row's residual has
     double* pull  # a guess at the size of the gradient, which saves looking at hopeless predictors
     Support support
-    Py_ssize_t support_room
     bint is_exact  # it has once needed double precision, and its factor and visits keep to that
     bint is_rounded  # its residual has had updates since it was last computed in full
     bint has_moved  # its residual has changed since the group's covariance was computed
@@ -43,17 +41,6 @@ cdef inline int reserve_slots(WorkingSet* row, int room) except -1 nogil:
         row.applied = <double*> resized(row.applied, room * sizeof(double))
         row.pull = <double*> resized(row.pull, room * sizeof(double))
         row.room = room
-    return 0
-
-
-cdef inline int reserve_members(WorkingSet* row, Py_ssize_t size) except -1 nogil:
-    if size > row.support_room:
-        size += 8 + size // 4
-        row.support.members = <int*> resized(row.support.members, size * sizeof(int))
-        row.support.factor = <double*> resized(
-            row.support.factor, size * (size + 1) // 2 * sizeof(double)
-        )
-        row.support_room = size
     return 0
 
 
@@ -103,16 +90,12 @@ cdef inline Py_ssize_t count_nonzero(const WorkingSet* row) noexcept nogil:
 
 
 cdef inline int copy_working_set(WorkingSet* target, const WorkingSet* source) except -1 nogil:
-    cdef Py_ssize_t size = source.support.size
     cdef int slot
     reserve_slots(target, source.used)
     for slot in range(source.used):
         fill_slot(target, slot, source.columns[slot], source.weight[slot], source.coef[slot],
                   source.pull[slot])
-    if size > 0:
-        reserve_members(target, size)
-        memcpy(target.support.members, source.support.members, size * sizeof(int))
-        memcpy(target.support.factor, source.support.factor,
-               size * (size + 1) // 2 * sizeof(double))
-    target.support.size, target.is_exact = size, source.is_exact
+    reserve_members(&target.support, source.support.size)
+    copy_support(&target.support, &source.support)
+    target.is_exact = source.is_exact
     return 0

@@ -23,6 +23,10 @@ def results():
         ("--groups 5,4,6", bcd.BlockCholeskyIC([5, 4, 6])),
         ("--groups ordered --select ebic", bcd.BlockCholeskyIC("ordered", criterion="ebic")),
         ("--lambda2 0.2 --penalty plain", bcd.BlockCholeskyIC(lambda2s=[0.2], penalty="plain")),
+        (
+            "--groups 5,10 --select likelihood --penalty two-step",
+            bcd.BlockCholeskyCV([5, 10], penalty="two-step"),
+        ),
         ("--group-size 5 --select forecast", bcd.BlockCholeskyCV([5] * 3, scoring="forecast")),
         (
             "--group-size 3 --lambda1 0.2 --lambda2 0.1 --bandwidth 1",

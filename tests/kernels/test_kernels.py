@@ -65,7 +65,6 @@ def test_the_lasso_equals_one_on_the_kronecker_design(rng, n):
 def test_the_violation_covers_predictors_outside_the_working_sets(rng, max_iter):
     design = unit_rows(rng, 2500 + 300, 20)
     fit = descent(design, 300, 0.2)
-    fit.seed()
     fit.run(1e-9, max_iter)
     coef = dense(fit.coef(), 2500)
     gradient = (design[2500:] - coef @ design[:2500]) @ design[:2500].T
@@ -174,3 +173,14 @@ def test_the_sparse_solver_agrees_with_lapack(q, density, rng):
     assert_allclose(factor.invert(), np.linalg.inv(matrix).diagonal())
     assert_allclose(factor.solve(values), np.linalg.solve(matrix, values), atol=1e-10)
     assert other.factorise(-entries) is None
+
+
+@pytest.mark.parametrize(("rank", "n"), [(0, 3), (1, 1), (2, 5), (9, 4), (150, 70)])
+def test_shifted_determinants_and_forms(rng, rank, n):
+    root = rng.standard_normal((rank, rank // 2 + 1)) * 10 ** rng.uniform(-2, 2, (rank, 1))
+    matrix, vectors, shifts = root @ root.T, rng.standard_normal((rank, n)), np.array([0.06, 1, 64])
+    log_dets, forms = solver.shifted_forms(matrix.copy(), vectors.copy(), shifts)
+    for shift, log_det, form in zip(shifts, log_dets, forms, strict=True):
+        shifted = matrix + shift * np.eye(rank)
+        assert_allclose(log_det, np.linalg.slogdet(shifted)[1], atol=1e-7)
+        assert_allclose(form, np.sum(vectors * np.linalg.solve(shifted, vectors), 0), rtol=1e-7)

@@ -77,7 +77,7 @@ def test_a_forbidden_pair_is_zero_in_a(rng, way):
         X[:100, 0], X[100:, 4], weights = np.nan, np.nan, None
     model = BlockCholeskyAuto([4, 4], weights=weights, factors=0).fit(X)
     assert model.coef_[4, 0] == 0
-    assert set(model.search_results_["penalty"]) == {"scaled"}
+    assert set(model.search_results_["penalty"]) == {"two-step"}
 
 
 def test_a_pair_forbidden_within_a_group_leaves_the_convex_penalty(X):

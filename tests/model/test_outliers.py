@@ -85,7 +85,7 @@ def test_a_small_group_is_not_hidden_by_a_large_one(rng):
 @pytest.mark.parametrize(("family", "n", "p"), [("noise", 20, 30), ("chain", 30, 20)])
 def test_clean_rows_are_flagged_and_covered_at_the_stated_rates(family, n, p, rng):
     rates = []
-    for seed in range(8):
+    for seed in range(16):
         X, _ = gaussian_rows(family, n + 500, p, seed)
         model, new = BlockCholeskyAuto(even_groups(p), n_jobs=1).fit(X[:n]), X[n:]
         holes = np.repeat(rng.random((5, p)) < 0.2, 100, axis=0)

@@ -65,6 +65,13 @@ def test_a_fit_equals_the_local_one_and_sends_its_data_once(client, wide, monkey
     assert 1 <= len(sent) <= 2
 
 
+def test_a_two_step_search_sends_its_starts_and_equals_the_local_one(client, wide):
+    model, X = BlockCholeskyCV([50] * 4, penalty="two-step", cv=2), wide[0][:, :200]
+    expected = model.fit(X).precision_
+    with on_cluster(client):
+        assert_allclose(model.fit(X).precision_, expected, atol=1e-10)
+
+
 def test_folds_survive_the_death_of_a_worker(client, wide, monkeypatch):
     model = BlockCholeskyCV([50] * 6, lambda1s=[1, 0.6, 0.4], lambda2s=[0.4, 0.2], cv=3)
     X = wide[0][:, :300]

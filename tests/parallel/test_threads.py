@@ -18,7 +18,7 @@ from bcd import (
 )
 from bcd._common import memory
 from bcd._parallel import threads
-from bcd._solver import large_group, sparse_glasso, sparsity, workers
+from bcd._solver import graphs, sparse_glasso, sparsity, workers
 from bcd.datasets import make_staged
 
 
@@ -95,7 +95,7 @@ def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, ent
     if entry == "sparse":  # with no dense solver to turn to, and steps without end
         monkeypatch.setattr(sparsity, "FEWEST_COLUMNS", 2)
         monkeypatch.setattr(memory, "memory_limit", lambda: 59 * 300**2)
-        monkeypatch.setattr(large_group, "_BYTES_PER_PAIR", 0)
+        monkeypatch.setattr(graphs, "_BYTES_PER_PAIR", 0)
         monkeypatch.setattr(sparse_glasso, "STEPS_PER_ITERATION", 10**9)
         model = BlockCholesky(lambda2=0.01)
     monkeypatch.setattr(threads, "Team", interrupted)

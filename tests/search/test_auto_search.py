@@ -16,9 +16,9 @@ PLAN = Plan(
     is_sampled=False,
     depth=3,
     negligible=1e-4,
-    start=Pass("scaled", None, 0.5, 0.2),
+    start=Pass("two-step", None, 0.5, 0.2),
     ranges={"lambda2": (1e-7, 16), "lambda1": (1e-7, 16)},
-    other_penalties=("convex",),
+    rival_penalty="convex",
     first_factors=(4, 0),
     most_factors=64,
 )
@@ -87,7 +87,7 @@ def test_it_stays_within_its_budget_and_its_ranges():
     plan = replace(PLAN, ranges=PLAN.ranges | {"lambda2": (0.01, 0.5)})
     evaluator = search(bowl, plan, cost=lambda x: 1e12 / x.last.lambda1)
     last = evaluator.best(5).candidate.last
-    assert (last.lambda1, last.lambda2) == pytest.approx((0.125, 0.4))
+    assert (last.lambda1, last.lambda2) == pytest.approx((0.5 / 8**0.5, 0.4))  # 0.125 costs 4x
     assert "too slow" in set(evaluator.table()["status"])
 
 

@@ -14,6 +14,7 @@ from bcd._common.candidate import Trim
 from bcd._estimators.preparing import prepare_table
 from bcd._parallel.threads import Team
 from bcd._search import auto
+from bcd._search.assembly import Blend
 from bcd._search.fitting import fit_whole
 from bcd._search.folds import make_folds
 from bcd._search.loss import Loss
@@ -117,18 +118,20 @@ def test_held_out_scores_match_the_dense_gaussian(X):
                 slopes = np.linalg.solve(covariance[:a, :a], covariance[:a, a:b])
                 errors = (centred[:, a:b] - centred[:, :a] @ slopes) / X[:40, a:b].std(axis=0)
                 log_error += (b - a) * np.log(np.abs(errors).mean())
-            (score,), *_ = score_candidate(fits, replace(loss, cs=[c], rhos=[rho]), 0, 1)
+            (score,), *_ = score_candidate(
+                fits, replace(loss, cs=[c], rhos=[rho]), Blend(c, rho), None, 1
+            )
             assert_allclose(score, log_error / 4 - densities[i, j], rtol=1e-6)
-    _, blend, deviances = score_candidate(fits, blends, 0, 1)
+    _, blend, deviances = score_candidate(fits, blends, Blend(), None, 1)
     assert np.ptp(deviances + 2 * densities) < 1e-6
     assert densities[blends.rhos.index(blend.rho), blends.cs.index(blend.c)] == densities.max()
 
 
-@pytest.mark.parametrize("penalty", ["scaled", "convex"])
+@pytest.mark.parametrize("penalty", ["scaled", "convex", "two-step"])
 def test_a_piece_of_a_group_is_fitted_as_if_the_rest_were_not_there(X, penalty):
     problem = problem_of(X, [5, 10], penalty=penalty).problem
     piece = Batch(0, 10, 15, np.array([0, 5], dtype=np.intc))
-    (fit,) = solve_batch(problem, piece, 0.2, [0.1], Stopping(1e-9, 100), Team())
+    (fit,) = solve_batch(problem, piece, 0.2, [0.1], Stopping(1e-9, 100), None, Team())
     kept = (X / X.std(axis=0))[:, np.r_[:5, 10:15]]
     expected = BlockCholesky([5, 5], lambda1=0.2, lambda2=0.1, penalty=penalty, tol=1e-9).fit(kept)
     found = fit.theta_rows.matrix(15).toarray()[:, 10:]

@@ -18,7 +18,7 @@ def direct_fit(row, X, **settings):
 
 
 @searches
-@pytest.mark.parametrize("penalty", ["scaled", "plain"])
+@pytest.mark.parametrize("penalty", ["scaled", "plain", "two-step"])
 def test_the_selected_model_is_the_direct_fit_at_the_lowest_score(X, kind, penalty):
     model = kind(GROUPS, penalty=penalty).fit(X)
     results = model.search_results_
@@ -69,7 +69,7 @@ def test_any_splitter_will_do(X):
     assert_allclose(scores(4), scores(KFold(4, shuffle=True, random_state=0)))
 
 
-@pytest.mark.parametrize("penalty", ["scaled", "plain"])
+@pytest.mark.parametrize("penalty", ["scaled", "plain", "two-step"])
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 def test_the_default_grid_starts_where_the_fit_is_empty(X, penalty, unit):
     search = BlockCholeskyIC(GROUPS, penalty=penalty, lambda2s=[1e9]).fit(unit * X).search_results_

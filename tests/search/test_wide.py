@@ -65,7 +65,7 @@ def test_the_columns_fitted_for_a_score_do_not_grow_with_the_width(monkeypatch, 
 
 def test_a_candidate_past_its_budget_is_marked_and_never_chosen(monkeypatch):
     monkeypatch.setattr(auto, "_SPARE_OPERATIONS", 0)
-    monkeypatch.setattr(auto, "_WINNER_FITS", 2.2)
+    monkeypatch.setattr(auto, "_WINNER_FITS", 1.1)
     X, groups = series(40, 6)
     model = BlockCholeskyAuto(groups, cv=2).fit(X)
     results = model.search_results_

@@ -35,20 +35,16 @@ def test_linked_copies_of_predictors_on_which_sweeps_crawl(seed):
 def test_different_starts_give_the_same_answer(X):
     problem = prepare_table(X, None, convex(tol=1e-10).get_params()).problem
     cold = convex(tol=1e-10).fit(X).coef_.toarray() * X.std(axis=0) / X.std(axis=0)[:, None]
+
+    def solve(lambda1, lambda2, warm=None):
+        fits = []
+        for batch in problem.layout.batches:
+            start = warm and warm.start_for(batch.first, batch.end)
+            fits += solve_batch(problem, batch, lambda1, [lambda2], problem.stopping, start, Team())
+        return join(fits)
+
     for start in ((0.01, 0.001), (1.5, 0.5)):
-        settings = problem.stopping, Team()
-        warm = join(
-            [
-                solve_batch(problem, b, start[0], [start[1]], *settings)[0]
-                for b in problem.layout.batches
-            ]
-        )
-        fit = join(
-            [
-                solve_batch(problem, b, 0.2, [0.1], *settings, warm)[0]
-                for b in problem.layout.batches
-            ]
-        )
+        fit = solve(0.2, 0.1, warm=solve(*start))
         assert_allclose(fit.coef.toarray(), cold, atol=1e-8)
 
 

@@ -21,7 +21,7 @@ def holed(X, rng):
     return np.where(rng.random(X.shape) < 0.25, np.nan, X)
 
 
-@pytest.mark.parametrize("penalty", ["scaled", "plain", "convex"])
+@pytest.mark.parametrize("penalty", ["scaled", "plain", "convex", "two-step"])
 @pytest.mark.parametrize(
     "settings", [{}, {"assume_centered": True, "bandwidth": 1}, {"groups": "ordered"}]
 )

@@ -190,3 +190,51 @@ def test_such_a_model_scores_lists_its_edges_and_is_saved(rng, no_dense_room, tm
     assert len(model.edges()) == np.count_nonzero(np.triu(theta, 1))
     model.save(tmp_path / "model.npz")
     assert_allclose(bcd.load(tmp_path / "model.npz").score(X[100:]), expected)
+
+
+def two_chains(rng, q, n):
+    """Each column of the second group has the same one of the first as its parent."""
+    first = chain(rng, q, n)
+    return np.hstack([first, 0.8 * first + chain(rng, q, n)])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_two_step_fit_solves_a_later_group_sparsely(request, monkeypatch, rng, kind):
+    X = random_columns(rng, kind, 40, 120)
+    weights = np.triu(rng.choice([0.8, 1, 3, np.inf], (120, 120)), 1)
+    model = BlockCholesky([30, 90], lambda2=0.3, penalty="two-step", weights=weights + weights.T)
+    dense = model.set_params(tol=1e-8).fit(X).objective_
+    finished = request.getfixturevalue("forced")
+    monkeypatch.setattr(sparse_glasso, "has_dense_room", lambda _: False)
+    assert_solves(model.fit(X), X)
+    assert sum(finished) > 30
+    assert_allclose(model.objective_, dense, rtol=1e-7)
+
+
+@pytest.mark.usefixtures("no_dense_room")
+def test_only_the_two_step_fit_takes_a_later_group_without_room_to_be_dense(rng, monkeypatch):
+    X, settings = two_chains(rng, 600, 150), {"lambda1": 0.7, "lambda2": 0.35}
+    with pytest.raises(MemoryError, match="penalty='two-step'"):
+        BlockCholesky([600, 600], **settings).fit(X)
+    model = BlockCholesky([600, 600], penalty="two-step", **settings).fit(X)
+    alone = BlockCholesky([600, 600], penalty="two-step", n_jobs=1, **settings).fit(X)
+    with pytest.raises(MemoryError, match="Raise lambda2"):
+        BlockCholesky([600, 600], penalty="two-step", lambda2=0).fit(X)
+    monkeypatch.undo()
+    assert_solves(model, X)
+    assert_allclose(model.precision_, alone.precision_, atol=1e-10)
+    assert np.mean(model.coef_.diagonal(-600) != 0) > 0.99
+
+
+@pytest.mark.usefixtures("no_dense_room")
+@pytest.mark.parametrize(
+    "model",
+    [
+        BlockCholeskyIC([520, 520], penalty="two-step", criterion="ebic"),
+        BlockCholeskyAuto([520, 520], cv=2, factors=0),
+        BlockCholeskyAuto([520, 520], cv=2, goal="graph"),
+    ],
+)
+def test_a_search_takes_a_later_group_without_room_to_be_dense(rng, model):
+    assert model.fit(two_chains(rng, 520, 120)).converged_
+    assert np.mean(model.coef_.diagonal(-520) != 0) > 0.95

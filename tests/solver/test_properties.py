@@ -24,7 +24,7 @@ def problems(draw):
     weights = np.triu(rng.choice(draw(st.sampled_from([[0.5, 2], [0, 1, np.inf]])), (p, p)), 1)
     return X, {
         "groups": rng.permutation(np.repeat(list("abcde")[: len(sizes)], sizes)).tolist(),
-        "penalty": draw(st.sampled_from(["scaled", "plain"])),
+        "penalty": draw(st.sampled_from(["scaled", "plain", "two-step"])),
         "bandwidth": draw(st.none() | st.integers(0, 3)),
         "weights": weights + weights.T if draw(st.booleans()) else None,
         "assume_centered": draw(st.booleans()),
@@ -55,7 +55,7 @@ def assert_certified_or_explained(model, X):
 penalties = st.sampled_from([0, 0.01, 0.1, 0.5, 3])
 
 
-@settings(max_examples=200)
+@settings(max_examples=300)
 @given(problems(), penalties, penalties)
 def test_a_fit_is_certified_or_says_why_not(problem, lambda1, lambda2):
     X, options = problem

@@ -42,6 +42,7 @@ def glasso_objective(emp_cov, theta, penalty):
 
 def certify(model, X):
     """Return the objective and the largest violation of a fitted estimator."""
+    penalty = model.penalty if hasattr(model, "penalty") else model.penalty_
     check = partial(
         certify_factors,
         X,
@@ -54,7 +55,8 @@ def certify(model, X):
         bandwidth=model.bandwidth,
         weights=model.weights,
         centre=not model.assume_centered,
-        convex=(model.penalty if hasattr(model, "penalty") else model.penalty_) == "convex",
+        convex=penalty == "convex",
+        two_step=penalty == "two-step",
     )
     if model.noise_scale_ is not None:
         return check(has_derived=(model.noise_scale_ == 0).any())
@@ -79,6 +81,7 @@ def certify_factors(
     centre=True,
     convex=False,
     has_derived=False,
+    two_step=False,
 ):
     """`sigma` is None for the plain penalty."""
     X = np.asarray(X, dtype=float)
@@ -120,11 +123,16 @@ def certify_factors(
         shift = 0 if sigma is None else row_costs / (2 * np.diag(theta))
 
         gradient = 2 / n * theta @ R.T @ X[:, earlier]
-        violation = max(
-            violation,
-            (_excess(gradient, coef, on_coef) / (2 * units)).max(initial=0),
-            glasso_violation(emp_cov, theta, on_theta, shift),
-        )
+        if two_step:
+            of_pairs = weights[np.ix_(own, earlier)], weights[np.ix_(own, own)]
+            penalties = map(_times, (lambda1, lambda2), of_pairs)
+            found = _two_step_violation(R, X[:, earlier], sigma[own], coef, theta, *penalties)
+        else:
+            found = max(
+                (_excess(gradient, coef, on_coef) / (2 * units)).max(initial=0),
+                glasso_violation(emp_cov, theta, on_theta, shift),
+            )
+        violation = max(violation, found)
         objective += glasso_objective(emp_cov, theta, on_theta) + row_costs.sum()
     assert entries == np.count_nonzero(A) + np.count_nonzero(Theta), "an entry is out of place"
     return objective, violation
@@ -146,6 +154,19 @@ def _without_derived(R, theta, s, sigma):
             theta = np.delete(np.delete(np.where(removed == 0, theta, left), k, 0), k, 1)
             fitted.remove(k)
     return fitted, theta
+
+
+def _two_step_violation(R, Z, sigma, coef, theta, lambda1s, lambda2s):
+    """The largest of three: the pilot's A given its σ, its σ given A, and Θ given the residuals."""
+    n, s = len(R), np.sqrt(np.mean(Z**2, axis=0))
+    emp_cov, units = R.T @ R / n, np.outer(1 / sigma, s)
+    r, on_coef = np.sqrt(np.diag(emp_cov)), lambda1s * units
+    gradient = 2 / n * R.T @ Z / sigma[:, None] ** 2
+    return max(
+        (_excess(gradient, coef, on_coef) / (2 * units)).max(initial=0),
+        np.abs(1 - (r / sigma) ** 2 - _cost(on_coef, coef).sum(axis=1) / 2).max(),
+        glasso_violation(emp_cov, theta, lambda2s * np.outer(r, r)),
+    )
 
 
 def _certify_convex(Y, Z, sigma, coef, theta, on_coef, on_theta):

@@ -1,10 +1,10 @@
-"""A large group without predictors, which is a graphical lasso: solved one component at a time.
+"""The graphical lasso of each group of a batch. A large, sparse group is solved by components.
 
 No pair between two components is above its penalty, so the solution does not link them. A large
 component goes to the sparse solver, and the rest, or what that abandons, to the dense one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,77 +13,70 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._common import memory
-from .._common.arrays import Floats, Indices, Ints, Singles
-from .._common.singles import inner_products
+from .._common.arrays import Floats, Indices, Ints
+from .._common.partitions import gather_groups
+from .._kernels import solver
 from .._parallel.threads import Team
 from . import sparsity
-from .layout import Batch, gather_groups
-from .pairs import NEAR, PairSource, screen_pairs
-from .problem import Problem, Stopping, has_dense_room
+from .layout import Batch
+from .pairs import NEAR, screen_pairs
+from .problem import Stopping, has_dense_room
 from .solution import Fit, NoSolution, Rows, Solution, TooDense, join
 from .sparse_glasso import Component, SparseFit, solve_sparse, split_component
-
-# It takes variables, the bounds of their groups, their penalty factors and weights, and a Stopping.
-DenseSolver = Callable[[Ints, Indices, Floats, Floats | None, Stopping], Fit]
+from .variables import Variables
 
 _BUNDLE_WIDTH = 256  # small components share one call of the kernel, up to this many columns
 _BYTES_PER_PAIR = 200  # the sparse solver's memory, for each pair that passes the screening
-_CHUNK_CELLS = 2**16  # cells of the design that are copied at a time for scattered correlations
 
 
-class GroupSource(PairSource):
-    """The pairs of a batch that is a single group, penalised as for a noise scale of 1."""
-
-    def __init__(self, problem: Problem, batch: Batch) -> None:
-        self._problem, self._first = problem, batch.first
-        self._rows = problem.design.rows[batch.rows]
-        self._single_rows = problem.design.single_rows[batch.rows]
-        scale = problem.design.scale[batch.rows]
-        self.factors = problem.penalty.theta_factors(scale, np.ones_like(scale))
-        self.rounding = (self._rows.shape[1] + 4) * float(np.finfo(np.float32).eps)
-
-    def tile(self, rows: slice, columns: slice) -> Singles:
-        return inner_products(self._single_rows[rows], self._single_rows[columns])
-
-    def tile_weights(self, rows: slice, columns: slice) -> Floats | None:
-        return self._problem.theta_weights(
-            *(slice(self._first + span.start, self._first + span.stop) for span in (rows, columns))
-        )
-
-    def correlations(self, left: Ints, right: Ints) -> Floats:
-        products, step = np.empty(len(left)), max(_CHUNK_CELLS // self._rows.shape[1], 1)
-        for start in range(0, len(left), step):
-            part = slice(start, start + step)
-            products[part] = np.einsum("ij,ij->i", self._rows[left[part]], self._rows[right[part]])
-        return products
-
-    def weights(self, left: Ints, right: Ints) -> Floats | None:
-        return self._problem.theta_weights_at(self._first + left, self._first + right)
+def is_large_group(batch: Batch) -> bool:
+    """Return whether a batch is one group that is wide enough to solve sparsely."""
+    return len(batch.bounds) == 2 and batch.size >= sparsity.FEWEST_COLUMNS
 
 
-def is_large_group(problem: Problem, batch: Batch) -> bool:
-    """Return whether a batch is one group without predictors, wide enough to solve sparsely."""
-    layout = problem.layout
-    return (
-        len(batch.bounds) == 2
-        and batch.size >= sparsity.FEWEST_COLUMNS
-        and layout.since[batch.first] == layout.until[batch.first]
-    )
+def fit_graphs(
+    source: Variables, lambda2: float, stopping: Stopping, team: Team, start: Rows | None = None
+) -> Fit:
+    """Fit Θ to each group of these variables. The fit has an empty A.
+
+    The dense solver can `start` from a Θ, which with a `max_iter` of 0 it only measures.
+    """
+    batch = source.batch
+    may_be_sparse = is_large_group(batch) and stopping.max_iter > 0
+    if may_be_sparse and (fit := _fit_by_components(source, lambda2, stopping, team)):
+        return fit
+    weights = source.problem.theta_weights(batch.rows, batch.rows)
+    return _fit_densely(source.rows, batch, lambda2, source.factors, weights, stopping, team, start)
 
 
-def solve_large_group(
-    problem: Problem,
+def _fit_densely(
+    rows: Floats,
     batch: Batch,
     lambda2: float,
+    factors: Floats,
+    weights: Floats | None,
     stopping: Stopping,
     team: Team,
-    solve_dense: DenseSolver,
+    start: Rows | None = None,
+) -> Fit:
+    """Fit each group with the kernel that holds its S and W as dense arrays."""
+    problem = rows, batch.bounds, batch.first, lambda2, factors, weights
+    limits = stopping.tol, stopping.max_iter, stopping.budget * batch.size
+    try:
+        theta, *totals = solver.solve_groups(*problem, start, *limits, team.stop)
+    except solver.Degenerate as error:
+        return NoSolution(batch.first + error.args[0])
+    return Solution.of_theta(batch.first, Rows(*theta), *totals)
+
+
+def _fit_by_components(
+    source: Variables, lambda2: float, stopping: Stopping, team: Team
 ) -> Fit | None:
     """Fit a large group by components, or return None if one dense block would be better.
 
     The fit is TooDense if neither solver has the memory for it.
     """
-    source = GroupSource(problem, batch)
+    problem, batch = source.problem, source.batch
     strengths, n_sampled = source.sample_strengths()
     degree = np.count_nonzero(strengths > lambda2) / n_sampled
     near_degree = np.count_nonzero(strengths > NEAR * lambda2) / n_sampled
@@ -117,8 +110,9 @@ def solve_large_group(
             return refuse(fit.n_bytes)
     for members, bounds in _bundle(labels, np.flatnonzero(is_dense)):
         weights = source.weights(members[:, None], members)
-        factors = source.factors[members]
-        part = solve_dense(batch.first + members, bounds, factors, weights, stopping)
+        rows, factors = source.rows[members], source.factors[members]
+        bundle = Batch(0, 0, len(members), bounds)
+        part = _fit_densely(rows, bundle, lambda2, factors, weights, stopping, team)
         if isinstance(part, NoSolution):
             return NoSolution(batch.first)
         parts.append((members, part))
@@ -144,20 +138,9 @@ def _bundle(labels: Ints, variables: Ints) -> Iterator[tuple[Ints, Indices]]:
 
 def _as_solution(fit: SparseFit) -> Solution:
     """Return a component's sparse fit as a Solution with an empty A."""
-    empty = Rows.empty(size := fit.theta.shape[0])
-    return Solution(
-        first=0,
-        coef_rows=empty,
-        theta_rows=Rows(fit.theta.data, fit.theta.indices, fit.theta.indptr),
-        link_rows=empty,
-        noise_scale=np.ones(size),
-        log_det=fit.log_det,
-        trace=fit.trace,
-        objective=fit.objective,
-        violation=fit.violation,
-        n_iter=fit.n_iter,
-        n_operations=0,
-    )
+    theta = Rows(fit.theta.data, fit.theta.indices, fit.theta.indptr)
+    totals = fit.log_det, fit.trace, fit.objective, fit.violation
+    return Solution.of_theta(0, theta, *totals, fit.n_iter, 0)
 
 
 def _assemble(batch: Batch, parts: list[tuple[Ints, Solution]], spent: float) -> Solution:
