@@ -14,9 +14,9 @@ from bcd import BlockCholesky
 
 from isolated import peak_gigabytes, print_table
 from suites.oracles.real_tables import WIDE, load_table
-from suites.workloads import LARGE_GROUPS
+from suites.workloads import LARGE_GROUPS, TWO_CHAINS, two_chains
 
-CASES = (*WIDE, *LARGE_GROUPS)
+CASES = (*WIDE, *LARGE_GROUPS, "two-chains")
 TITLES = ("case", "rows and columns", "seconds", "over X'X", "peak GB", "objective")
 PANEL = 2048
 
@@ -32,10 +32,12 @@ def gram_seconds(X: np.ndarray) -> float:
     return time.perf_counter() - start
 
 
-def measure(name: str, n_threads: int) -> list[str]:
+def measure(name: str, penalty: str, n_threads: int) -> list[str]:
     if name in WIDE:
         table = load_table(name).fold(2)
-        X, model = table.train, BlockCholesky(table.groups, n_jobs=n_threads)
+        X, model = table.train, BlockCholesky(table.groups, penalty=penalty, n_jobs=n_threads)
+    elif name == "two-chains":
+        X, model = two_chains(), BlockCholesky(**TWO_CHAINS, n_jobs=n_threads)
     else:
         make, lambda2 = LARGE_GROUPS[name]
         X, model = make(), BlockCholesky(lambda2=lambda2, n_jobs=n_threads)
@@ -59,8 +61,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--penalty", default="scaled", help="for the wide tables")
     arguments = parser.parse_args()
-    print_table(TITLES, partial(measure, n_threads=arguments.threads), arguments.cases)
+    print_table(
+        TITLES,
+        partial(measure, penalty=arguments.penalty, n_threads=arguments.threads),
+        arguments.cases,
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Other graphical lassos, each at its default accuracy. One that is not installed is Missing."""
+"""Other graphical lassos at their default accuracy, and how any peer is timed.
+
+One that is not installed is Missing.
+"""
 
 import contextlib
 import io
@@ -49,38 +52,46 @@ def gglasso(emp_cov: np.ndarray, alpha: float) -> Timed:
 
 
 _R_CALLS = {
-    "glasso": "glasso::glasso(S, alpha, penalize.diagonal = FALSE)",
-    "glassoFast": "glassoFast::glassoFast(S, rho)",
+    "glasso": "glasso::glasso(S, rho[1, 2], penalize.diagonal = FALSE)$wi",
+    "glassoFast": "glassoFast::glassoFast(S, rho)$wi",
 }
 _R_SCRIPT = """
 if (!requireNamespace("{package}", quietly = TRUE)) quit(status = 3)
-p <- {p}; alpha <- {alpha}
-S <- matrix(readBin("input", "double", p * p), p)
-rho <- alpha * (1 - diag(p))
+{inputs}
 times <- c()
 while (sum(times) < 3) {{
   start <- Sys.time()
-  fit <- {call}
+  result <- {call}
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }}
-writeBin(c(median(times), fit$wi), "output")
+writeBin(c(median(times), nrow(result), t(result)), "output")
 """
 
 
-def r_package(package: str, emp_cov: np.ndarray, alpha: float) -> Timed:
-    """Timed inside R, so that neither its start nor the files count."""
+def timed_in_r(package: str, call: str, **matrices: np.ndarray) -> Timed:
+    """Time a call that returns a matrix inside R, so that neither its start nor the files count."""
     if shutil.which("Rscript") is None:
         raise Missing("R is not installed")
-    script = _R_SCRIPT.format(package=package, p=len(emp_cov), alpha=alpha, call=_R_CALLS[package])
+    inputs = (
+        f'{name} <- matrix(readBin("{name}.bin", "double", {x.size}), {len(x)}, byrow = TRUE)'
+        for name, x in matrices.items()
+    )
+    script = _R_SCRIPT.format(package=package, inputs="\n".join(inputs), call=call)
     with tempfile.TemporaryDirectory() as folder:
-        emp_cov.tofile(Path(folder, "input"))
+        for name, matrix in matrices.items():
+            matrix.tofile(Path(folder, f"{name}.bin"))
         run = subprocess.run(["Rscript", "-"], input=script, text=True, cwd=folder, check=False)
         if run.returncode == 3:
             raise Missing(f"R has no package {package}")
         run.check_returncode()
         output = np.fromfile(Path(folder, "output"))
-    precision = output[1:].reshape(emp_cov.shape)
-    return output[0], (precision + precision.T) / 2
+    return output[0], output[2:].reshape(int(output[1]), -1)
+
+
+def r_package(package: str, emp_cov: np.ndarray, alpha: float) -> Timed:
+    rho = alpha * (1 - np.eye(len(emp_cov)))
+    seconds, precision = timed_in_r(package, _R_CALLS[package], S=emp_cov, rho=rho)
+    return seconds, (precision + precision.T) / 2
 
 
 PEERS: dict[str, Callable[[np.ndarray, float], Timed]] = {

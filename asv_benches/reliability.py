@@ -69,6 +69,7 @@ def glasso(solver: Any, seed: int) -> Callable[[], float] | None:
 SOLVERS = {
     "`BlockCholesky`": (1, fit, 1.01e-4),
     "the same, convex": (0.3, partial(fit, lowest=-4, penalty="convex"), 1.01e-4),
+    "the same, two-step": (0.5, partial(fit, penalty="two-step"), 1.01e-4),
     "as one group, sparse first": (0.3, sparse_fit, 1.01e-4),
     "`BlockCholeskyIC`": (0.06, partial(search, bcd.BlockCholeskyIC), 1.01e-4),
     "`BlockCholeskyCV`": (0.06, partial(search, bcd.BlockCholeskyCV), 1.01e-4),

@@ -74,6 +74,23 @@ class WideFit(_Suite):
         self.job = partial(BlockCholesky(table.groups, n_jobs=1).fit, table.train)
 
 
+class TwoStepFit(_Suite):
+    params = (["stocks", "two-chains"] if SMALL else [*WIDE, "two-chains"],)
+    param_names = ("table",)
+    timeout, number, repeat, rounds, warmup_time = 600, 1, 1, 1, 0
+
+    def setup(self, name: str) -> None:
+        if "two-step" not in (BlockCholesky.__doc__ or ""):
+            raise NotImplementedError("this commit has no two-step fit")
+        if name == "two-chains":
+            X, settings = workloads.two_chains(), workloads.TWO_CHAINS
+        else:
+            with skipping_missing_tables():
+                table = load_table(name).fold(2)
+            X, settings = table.train, {"groups": table.groups, "penalty": "two-step"}
+        self.job = partial(BlockCholesky(n_jobs=1, **settings).fit, X)
+
+
 class LargeGroup(_Suite):
     params = (["chain-10000"] if SMALL else list(workloads.LARGE_GROUPS),)
     param_names = ("workload",)

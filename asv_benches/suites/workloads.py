@@ -56,9 +56,24 @@ def genes() -> tuple[np.ndarray, float]:
     return np.corrcoef(gene_rows()[:, :3000].T), 0.55
 
 
-def chain_rows(p: int) -> np.ndarray:
+def chain_rows(p: int, seed: int = 0) -> np.ndarray:
     factor = cholesky_banded([np.full(p, -0.5), np.full(p, 1.25)])
-    return solve_banded((0, 1), factor, np.random.default_rng(0).standard_normal((p, 200))).T
+    return solve_banded((0, 1), factor, np.random.default_rng(seed).standard_normal((p, 200))).T
+
+
+_CHAIN_WIDTH = 600 if SMALL else 20_000
+TWO_CHAINS: dict[str, Any] = {
+    "groups": [_CHAIN_WIDTH] * 2,
+    "penalty": "two-step",
+    "lambda1": 0.7,
+    "lambda2": 0.4,
+}
+
+
+def two_chains() -> np.ndarray:
+    """Two groups with a chain in each. A column of the second has one parent, drawn at random."""
+    first, parents = chain_rows(_CHAIN_WIDTH), np.random.default_rng(2).permutation(_CHAIN_WIDTH)
+    return np.hstack([first, 0.8 * first[:, parents] + chain_rows(_CHAIN_WIDTH, seed=1)])
 
 
 def lattice_rows(side: int) -> np.ndarray:
