@@ -14,7 +14,7 @@ from .plan import Plan
 
 # The winner may take this many times the first candidate's final fit, and the spare operations
 # that small tables need. Without a budget, a smooth wide table can take 35 times as long.
-_WINNER_FITS, _SPARE_OPERATIONS = 3, 4e9
+_WINNER_FITS, _SPARE_OPERATIONS = 4, 4e9
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
@@ -185,7 +185,8 @@ class AutoSearch:
             return None
         budget = self._budget if self._results[best].usable else math.inf
         rival = self._evaluator.evaluate([candidate], 1, budget)[0].candidate
-        if self._gain(rival, best) > -_SLIGHT:
+        # A sample holds out so many cells that one fold is enough to tell a loser.
+        if self._gain(rival, best) > (0 if self._plan.is_sampled else -_SLIGHT):
             rival = self._evaluator.evaluate([rival], min(2, self._plan.depth), budget)[0].candidate
         return self._score_in_full(rival) if self._gain(rival, best) > 0 else rival
 

@@ -19,8 +19,6 @@ from .starts import find_starts, nearest_first
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1, _ROUGH_EM_TOL = 0.02, 0.1, 0.015
-# With a looser tolerance than this many times λ2, a small λ2 would be scored as a larger one.
-_TOL_PER_LAMBDA2 = 3
 _GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
 POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
 
@@ -217,7 +215,7 @@ def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     if not penalty.has_pilot:  # only with a pilot is λ1 free of units, as tol is
         return stopping
     tol = penalty.strictness * min(_LOOSEST_TOL, _TOL_PER_LAMBDA1 * step.lambda1)
-    theta_tol = max(stopping.tol, _TOL_PER_LAMBDA2 * step.lambda2)
+    theta_tol = max(stopping.tol, step.lambda2)  # or a small λ2 would be scored as a larger one
     return replace(stopping, tol=max(stopping.tol, tol), theta_tol=theta_tol)
 
 

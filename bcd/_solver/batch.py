@@ -7,7 +7,7 @@ import numpy as np
 from .._common.arrays import Floats
 from .._kernels import solver
 from .._parallel.threads import Team
-from .graphs import fit_graphs, is_large_group
+from .graphs import fit_graphs
 from .layout import Batch
 from .penalties import Descent, Start
 from .pilot import PILOT_ITERATIONS, new_screen, run_pilot
@@ -29,7 +29,7 @@ def solve_batch(
     """Fit a batch at each λ2, all from one pilot or other convex start, or else from `warm`."""
     if problem.penalty.keeps_pilot:
         return solve_in_two_steps(problem, batch, lambda1, lambda2s, stopping, team, warm)
-    if warm is None and is_large_group(batch) and not problem.layout.has_predictors(batch):
+    if warm is None and not problem.layout.has_predictors(batch):
         variables = Variables.of_columns(problem, batch)
         return [fit_graphs(variables, lambda2, stopping, team) for lambda2 in lambda2s]
     return _solve_jointly(problem, batch, lambda1, lambda2s, stopping, team, warm)

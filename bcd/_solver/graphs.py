@@ -29,11 +29,6 @@ _BUNDLE_WIDTH = 256  # small components share one call of the kernel, up to this
 _BYTES_PER_PAIR = 200  # the sparse solver's memory, for each pair that passes the screening
 
 
-def is_large_group(batch: Batch) -> bool:
-    """Return whether a batch is one group that is wide enough to solve sparsely."""
-    return len(batch.bounds) == 2 and batch.size >= sparsity.FEWEST_COLUMNS
-
-
 def fit_graphs(
     source: Variables, lambda2: float, stopping: Stopping, team: Team, start: Rows | None = None
 ) -> Fit:
@@ -42,7 +37,8 @@ def fit_graphs(
     The dense solver can `start` from a Θ, which with a `max_iter` of 0 it only measures.
     """
     batch = source.batch
-    may_be_sparse = is_large_group(batch) and stopping.max_iter > 0
+    is_large_group = len(batch.bounds) == 2 and batch.size >= sparsity.FEWEST_COLUMNS
+    may_be_sparse = is_large_group and stopping.max_iter > 0
     if may_be_sparse and (fit := _fit_by_components(source, lambda2, stopping, team)):
         return fit
     weights = source.problem.theta_weights(batch.rows, batch.rows)

@@ -2,7 +2,7 @@
 
 from dense cimport cholesky
 from libc.math cimport copysign, sqrt
-from libc.string cimport memcpy, memmove
+from libc.string cimport memcpy
 from runtime cimport check_stop, resized
 from vector cimport axpy, dot, subtract_product
 
@@ -133,7 +133,10 @@ cdef inline void append_member(Support* support, int member) noexcept nogil:
 
 
 cdef inline void remove_member(Support* support, Py_ssize_t gone, double* work) noexcept nogil:
-    """Drop a member by Givens rotations. `work` holds 2 * size numbers."""
+    """Drop a member by Givens rotations.
+
+    `work` holds 2 * size numbers. On exit it has their cosines, and after `size` their sines.
+    """
     cdef double* cosine = work
     cdef double* sine = work + support.size
     cdef double* source
@@ -169,13 +172,14 @@ cdef inline void descend_on_support(
     `work` holds 2 * size numbers.
     """
     cdef double* step = work
-    cdef double length, moved
+    cdef const double* sine
+    cdef double length, moved, carried
     cdef Py_ssize_t i, blocker
     cdef int member
 
+    forward_solve(support, slope)  # and from here on, it turns with the factor's columns
     while support.size > 0:
         memcpy(step, slope, support.size * sizeof(double))
-        forward_solve(support, step)
         backward_solve(support, step)
         length, blocker = relaxation, -1
         for i in range(support.size):
@@ -194,6 +198,9 @@ cdef inline void descend_on_support(
             return
         coef[support.members[blocker]] = 0
         remove_member(support, blocker, work)
-        memmove(slope + blocker, slope + blocker + 1, (support.size - blocker) * sizeof(double))
+        carried, sine = slope[blocker], work + support.size + 1
+        for i in range(blocker, support.size):
+            slope[i] = work[i] * carried + sine[i] * slope[i + 1]
+            carried = work[i] * slope[i + 1] - sine[i] * carried
         if length >= 1:
             return

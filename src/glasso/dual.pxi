@@ -24,7 +24,7 @@ from vector cimport dot, move_past, soft_threshold
 # term bounds it from below, so with one far smaller values are real.
 cdef double SINGULAR = 1e-12, SINGULAR_WITH_ROOT = 1e-26
 # A column's lasso may leave these shares of the last sweep's change, and of the narrowest variance.
-cdef double CHANGE_SHARE = 0.04, VARIANCE_SHARE = 0.02, SMALLEST_SLACK = 1e-14
+cdef double CHANGE_SHARE = 0.02, VARIANCE_SHARE = 0.02, SMALLEST_SLACK = 1e-14
 cdef double SCHUR_MARGIN = 0.9
 # Up to this sum of a row's correlations, the thresholded S is nearly always positive definite.
 cdef double HOPEFUL_ROW_SUM = 3

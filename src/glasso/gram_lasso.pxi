@@ -13,16 +13,17 @@ from support cimport (
     Support, append_member, barely, copy_support, descend_on_support, factor_row, factor_support,
     reserve_members,
 )
-from symmetric cimport Symmetric, copy_to_column, diagonal_at, gather_row, padded
+from symmetric cimport Symmetric, diagonal_at, gather_row, padded
 from vector cimport add_rows, axpy, dot, largest_excess, subtract_product
 
 cdef enum:
-    ALWAYS_FACTORED = 8  # a support this small is factored sooner than iterated on
+    ALWAYS_FACTORED = 12  # a support this small is factored sooner than iterated on
     ITERATED_ROUNDS = 6  # iterations can cycle between supports, which a factor cannot
     SPARE_ITERATIONS = 12
     LONGEST_PAUSE = 64
     FEWEST_WHOLE = 32
     GATHERING = 6  # rows this many times as long as the support are gathered, not multiplied
+    FEWEST_KEPT = 8  # a smaller factor is as quickly made anew
     KEPT_ROUNDS = 4  # with a kept factor; if they do not solve the lasso, a new one is quicker
 
 # Iterations must cut a column's own violation this much. A mere absolute tolerance would leave the
@@ -169,7 +170,7 @@ cdef class GramLasso:
 
     cdef int keep(self, Support* kept) except -1 nogil:
         kept.size = 0
-        if self.support.size > ALWAYS_FACTORED and self.kept.has_room_for(self.support.size):
+        if self.support.size > FEWEST_KEPT and self.kept.has_room_for(self.support.size):
             reserve_members(kept, self.support.size)
             copy_support(kept, &self.support)
         return 0
@@ -283,8 +284,7 @@ cdef class GramLasso:
         for i in range(size):
             if gathers:
                 memset(self.gathered + (i + 1) * width - 4, 0, 4 * sizeof(double))
-                gather_row(self.gram, members[i], members, i + 1, self.gathered + i * width)
-                copy_to_column(self.gathered, width, i, 0, i)
+                gather_row(self.gram, members[i], members, size, self.gathered + i * width)
             else:
                 gather_row(self.gram, members[i], NULL, 0, NULL)
         for i in range(size, width):
@@ -431,7 +431,7 @@ cdef class GramLasso:
         """
         cdef Py_ssize_t size = self.support.size, end, i, j
         # One that has to leave a factor again is dear, so there few come in at a time.
-        cdef Py_ssize_t most = max(4, size // 4) if factored else max(32, size)
+        cdef Py_ssize_t most = max(4, size // 4) if factored else max(8, size)
         cdef Shortlist violators = Shortlist(self.candidates, 0, most)
         cdef double excess
 

@@ -87,7 +87,7 @@ def test_it_stays_within_its_budget_and_its_ranges():
     plan = replace(PLAN, ranges=PLAN.ranges | {"lambda2": (0.01, 0.5)})
     evaluator = search(bowl, plan, cost=lambda x: 1e12 / x.last.lambda1)
     last = evaluator.best(5).candidate.last
-    assert (last.lambda1, last.lambda2) == pytest.approx((0.5 / 8**0.5, 0.4))  # 0.125 costs 4x
+    assert (last.lambda1, last.lambda2) == pytest.approx((0.125, 0.4))
     assert "too slow" in set(evaluator.table()["status"])
 
 
