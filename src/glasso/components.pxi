@@ -98,7 +98,8 @@ def solve_components(
         largest = max(largest, spans[c, 1] - spans[c, 0])
 
     cdef Arena arena = Arena()
-    cdef BlockSpace space = BlockSpace(largest, stop)
+    cdef BlockSpace space = BlockSpace()
+    space.allocate(largest, &stop[0])
     cdef Glasso glasso = space.glasso
     cdef Block* block = &space.block
     cdef double* units = arena.doubles(largest)

@@ -29,7 +29,8 @@ def solve_groups(
     cdef bint is_warm = start is not None, has_weights = weights is not None
     for g in range(bounds.shape[0] - 1):
         largest = max(largest, bounds[g + 1] - bounds[g])
-    cdef BlockSpace space = BlockSpace(largest, stop)
+    cdef BlockSpace space = BlockSpace()
+    space.allocate(largest, &stop[0])
     cdef Glasso glasso = space.glasso
     cdef Block* block = &space.block
     cdef SparseRow* theta = new_rows(size)

@@ -17,9 +17,9 @@ cdef class BlockSpace:
     cdef Block block
     cdef Py_ssize_t largest
 
-    def __cinit__(self, Py_ssize_t largest, const int[::1] stop):
+    cdef int allocate(self, Py_ssize_t largest, const int* stop) except -1:
         self.arena, self.glasso, self.largest = Arena(), Glasso(), largest
-        self.glasso.allocate(largest, &stop[0])
+        self.glasso.allocate(largest, stop)
         self.block.emp_cov = self.arena.doubles(largest * largest)
         self.block.dual.data = self.arena.doubles(largest * largest)
         self.block.dual.single = self.arena.floats(single_size(largest))
@@ -27,6 +27,7 @@ cdef class BlockSpace:
         self.block.root = self.arena.zeros(largest)
         self.block.theta = new_rows(2 * largest)
         self.block.draft = self.block.theta + largest
+        return 0
 
     def __dealloc__(self):
         free_rows(self.block.theta, 2 * self.largest)

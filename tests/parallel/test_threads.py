@@ -77,11 +77,14 @@ def ctrl_c_works():
 
 @pytest.mark.usefixtures("ctrl_c_works")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pthread_kill")
-@pytest.mark.parametrize("entry", ["fit", "search", "graphical_lasso", "sparse"])
+@pytest.mark.parametrize("entry", ["fit", "search", "two-step", "graphical_lasso", "sparse"])
 def test_ctrl_c_cancels_the_kernel_and_leaves_nothing_behind(monkeypatch, X, entry):
     endless = {"tol": 1e-300, "max_iter": 10**9}
     table = make_staged([300], 30, random_state=0)[0]
     model = BlockCholesky().fit(X) if entry == "fit" else BlockCholeskyIC()
+    model.set_params(groups=[100, 200])  # an alternation does not stop by itself
+    if entry == "two-step":  # this does, but only after several seconds
+        model = BlockCholesky([20, 280], lambda2=1e-4, penalty="two-step")
     flags, before = [], blas_threads()
     team = threads.Team
 
