@@ -11,7 +11,7 @@ from .solution import NoSolution, Pilot, Rows, stack_rows
 
 # The pilot is part of the objective's definition, so the user's max_iter does not cut it short.
 PILOT_ITERATIONS = 100
-_FEWEST_NEARBY = 256  # predictors; with fewer, more rows need a second check of them all
+_FEWEST_NEARBY = 384  # predictors; with fewer, more rows need a second check of them all
 
 
 def new_screen(problem: Problem, batch: Batch, team: Team) -> solver.Screen:

@@ -15,7 +15,10 @@ from sparse_row cimport SparseRow
 from vector cimport dot
 
 cdef enum:
-    NEARBY_ROUNDS = 3  # more gain nothing, and one leaves many rows to a second check of all
+    # The nearest predictors get a round for each so many times that they go into all, up to 3.
+    NEARBY_SHARE = 6
+    MOST_NEARBY_ROUNDS = 3
+    FEW_SAMPLES = 200
     MOST_VISITS = 64  # to a row, between two checks
     # A leap need not descend, so after this many between two checks σ only follows the residual.
     MOST_LEAPS = 24
@@ -23,6 +26,9 @@ cdef enum:
 
 # The working sets are solved a little past `tol`, so that the check usually passes at once.
 cdef double MARGIN = 0.5
+# With few samples a residual moves too far for a bound to spare it the next check, so a wide margin
+# around the working set would only slow the visits.
+cdef double NEAR_IF_FEW = 0.9
 cdef double GRAM_BLUR = 1e-6  # the error of a squared residual that comes from the Gram matrix
 
 
@@ -147,8 +153,9 @@ cdef class Pilot:
         The first check of all predictors is then often the last.
         """
         cdef Py_ssize_t size = self.regressions.size, k
-        cdef int _round
-        for _round in range(NEARBY_ROUNDS):
+        cdef Py_ssize_t widest = self.screen.predictors.weights.shape[1], _round
+        cdef Py_ssize_t n_rounds = widest // (NEARBY_SHARE * (nearest + size))
+        for _round in range(min(max(n_rounds, 1), <Py_ssize_t> MOST_NEARBY_ROUNDS)):
             self.renew(nearest)
             for k in range(size):
                 if self.is_pending(k):
@@ -196,7 +203,9 @@ cdef class Pilot:
         for k in range(self.regressions.size):
             if self.is_pending(k):
                 self.screen.consider(k, self.alone(k), self.level(k))
-        return self.screen.renew(nearest, NEAR_IN_PILOT)
+        return self.screen.renew(
+            nearest, NEAR_IF_FEW if self.regressions.n < FEW_SAMPLES else NEAR
+        )
 
     cdef bint check(self, bint last) except -1 nogil:
         """Renew the working sets, and measure every entry; return whether all rows are done."""

@@ -26,12 +26,11 @@ cdef enum:
     PANEL_COLUMNS = 1024
     PANEL_ROWS = 256
     RANKED_TOGETHER = 256
-    SMALLEST_QUOTA = 12
+    SMALLEST_QUOTA = 16
     TERM_COST = 10  # of a term from the Gram matrix, in those of a matrix product
 
-# Scores above this share of the level are kept in the working set, as likely to cross it. Fewer are
-# kept where Θ holds still, as in the pilot, and where a check is cheap.
-cdef double NEAR = 0.8, NEAR_IN_PILOT = 0.9, NEAR_WITH_GRAM = 0.93
+# Scores above this share of the level are kept in the working set, as likely to cross it.
+cdef double NEAR = 0.8, NEAR_WITH_GRAM = 0.93
 cdef double GRAM_ROUNDING = 0.05  # of the level
 
 
