@@ -33,7 +33,7 @@ from .scoring import Criterion, FoldFit, count_nonzeros, score_candidate
 
 # The operations of a fit at the default tol, over those of a search's rough fit: if it moves A and
 # Θ together, and for each step of the two-step fit.
-_CERTIFYING_COST, _CERTIFYING_PILOT, _CERTIFYING_THETA = 2, 1.2, 3.5
+_CERTIFYING_COST, _CERTIFYING_PILOT, _CERTIFYING_THETA = 2, 1.2, 2.5
 _THREADED_CELLS = 20_000  # with fewer, threads in NumPy only wait for the interpreter
 _GRAM_BYTES, _LEAST_GRAM_COVERAGE = 2**29, 0.15  # the bytes are for all the folds together
 
