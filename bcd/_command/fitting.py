@@ -28,6 +28,7 @@ from .output import FALSE_SHARE, check_writable, significant, write_results
 from .reading import read_to_fit
 
 _GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
+_SHARED = {None: None, "auto": "auto", "yes": True, "no": False}
 
 
 def fit(arguments: Namespace) -> None:
@@ -116,7 +117,8 @@ def _groups_by_name(pattern: re.Pattern[str], table: ReadTable) -> list[str]:
 
 
 def _estimator(arguments: Namespace) -> Estimator:
-    select, given = arguments.select, {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
+    select = arguments.select or (arguments.shared and "predict")
+    given = {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
     expects_holes = select in _GOALS or arguments.na or arguments.times
     settings = {
         "missing": arguments.missing or ("em" if expects_holes else "error"),
@@ -130,14 +132,15 @@ def _estimator(arguments: Namespace) -> Estimator:
     cv = KFold(5) if arguments.no_shuffle else 5
     if select in _GOALS:
         if set(given.values()) != {None} or not isinstance(arguments.penalty, Default):
-            raise ValueError(
-                f"--select {select} chooses --penalty, --lambda1 and --lambda2 itself."
-            )
+            flag = f"--select {select}" if arguments.select else "--shared"
+            raise ValueError(f"{flag} chooses --penalty, --lambda1 and --lambda2 itself.")
         # Scripts read the precision.mtx of --select auto as the whole Ω.
         factors = 0 if arguments.factors is None and select == "auto" else arguments.factors
-        return BlockCholeskyAuto(goal=_GOALS[select], factors=factors, cv=cv, **settings)
-    if arguments.factors is not None:
-        raise ValueError("--factors is for --select predict or --select graph.")
+        goal, shared = _GOALS[select], _SHARED[arguments.shared]
+        return BlockCholeskyAuto(goal=goal, factors=factors, shared=shared, cv=cv, **settings)
+    for name in ("factors", "shared"):
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name} is for --select predict or --select graph.")
     settings["penalty"] = str(arguments.penalty)
     if None not in given.values():
         if select:

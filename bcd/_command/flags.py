@@ -161,6 +161,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="the number of common factors (default: auto with predict, else 0)",
     )
     parser.add_argument(
+        "--shared",
+        choices=["auto", "yes", "no"],
+        help="whether equal groups are times that share one model; it implies --select predict "
+        "(default: auto with predict and three or more times, else no)",
+    )
+    parser.add_argument(
         "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
     )
     parser.add_argument("--lambda1", type=float, help="fix the penalty across groups")

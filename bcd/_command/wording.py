@@ -7,6 +7,7 @@ _FLAGS = {
     r"BlockCholeskyAuto(\(goal='graph'\))? \((--select \w+)\)": r"\2",
     r"BlockCholeskyAuto": "--select predict",
     r"\bfactors=(\d+)": r"--factors \1",
+    r"shared=True": "--shared yes",
     r"leave factors out": "leave --factors out",
     r"cv=KFold\(5\), or in the command with ": "",
     r"Each of (lambda[12])s": r"--\1",

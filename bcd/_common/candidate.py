@@ -27,10 +27,15 @@ class Pass(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """All the choices behind a sparse fit: how the table is trimmed, and the passes on it."""
+    """All the choices behind a sparse fit: the passes, and the rows that they are fitted to."""
 
     passes: tuple[Pass, ...]
     trim: Trim = Trim()
+    n_lags: int | None = None  # of a model that all times share; None fits each group separately
+
+    @property
+    def is_shared(self) -> bool:
+        return self.n_lags is not None
 
     @property
     def last(self) -> Pass:

@@ -8,14 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common.arrays import Floats, Ints
+from .._common.times import Times
 from .._inputs.arguments import check_choice
-from .._inputs.groups import GroupsArgument
+from .._inputs.groups import GroupsArgument, list_some
 from .._model.outliers import find_outliers
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.advice import warn_if_unsupported
 from .._search.folds import split_rows, splits_that_count
-from .._search.plan import GOALS
+from .._search.plan import GOALS, Wishes
 from .._search.redundancy import split_redundant
 from .._search.selection import choose_everything
 from .._solver.problem import Problem
@@ -29,6 +30,8 @@ from .preparing import prepare_table
 class BlockCholeskyAuto(Estimator):
     """`BlockCholesky` with its penalties, weights and common factors chosen by held-out rows.
 
+    Where the same measures repeat, those rows also decide whether all times share one model.
+
     It fits missing cells at any width by filling them with draws, and its certificate is then for
     the table as filled. It sets aside columns that are constant or wholly missing.
 
@@ -40,6 +43,11 @@ class BlockCholeskyAuto(Estimator):
         The number of common factors, which are taken out of the table before the sparse fit and
         added back as a low-rank term. "auto" chooses it, zero included. None is "auto" to predict,
         and 0 for a graph or with `bandwidth` or `weights`.
+    shared : "auto", bool or None
+        Whether all the groups are times that have one A and Θ. Measures are matched by their place
+        in the group, and a first group of another size holds covariates. `bandwidth` caps the lags.
+        "auto" lets held-out rows decide. None is "auto" to predict, with three or more times and
+        no `weights`, and otherwise False.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
 
@@ -60,6 +68,7 @@ class BlockCholeskyAuto(Estimator):
         *,
         goal: str = "predict",
         factors: int | str | None = None,
+        shared: bool | str | None = None,
         cv: Any = 5,
         missing: str = "em",
         bandwidth: int | None = None,
@@ -73,6 +82,7 @@ class BlockCholeskyAuto(Estimator):
         self.groups = groups
         self.goal = goal
         self.factors = factors
+        self.shared = shared
         self.cv = cv
         self.missing = missing
         self.bandwidth = bandwidth
@@ -103,19 +113,11 @@ class BlockCholeskyAuto(Estimator):
         prepared = prepare_table(X, sample_weight, params, is_auto=True, derives=True)
         problem, sample, n_jobs = prepared.problem, prepared.sample, self.n_jobs
         assert sample is not None
-        n_factors, splits = self._count_factors(problem), split_rows(self.cv, sample, y)
-        _, derived = split_redundant(problem, sample)
+        wishes = Wishes(goal, self._count_factors(problem), self._is_shared(problem.layout.sizes))
+        splits, (_, derived) = split_rows(self.cv, sample, y), split_redundant(problem, sample)
         counted = splits_that_count(splits, sample)
         choice = choose_everything(
-            problem,
-            derived,
-            sample,
-            prepared.widening,
-            counted,
-            goal,
-            n_factors,
-            n_jobs,
-            self.verbose,
+            problem, derived, sample, prepared.widening, counted, wishes, n_jobs, self.verbose
         )
         model = build_model(choice, prepared)
         if self.goal == "graph":
@@ -123,6 +125,29 @@ class BlockCholeskyAuto(Estimator):
         self._fitted = model
         self._splits = splits
         return self
+
+    def _is_shared(self, sizes: Ints) -> bool | None:
+        """Return whether the times are to share a model, or None if the search is to choose."""
+        check_choice(self.shared, "shared", (None, "auto", True, False))
+        times, has_weights = Times.of(sizes), self.weights is not None
+        if self.shared is None:
+            # Covariates reach every time, which a bandwidth may be meant to forbid.
+            is_banded = times.n_covariates and self.bandwidth is not None
+            is_free = self.goal == "predict" and not (has_weights or is_banded)
+            return None if is_free and times.n_times >= 3 else False
+        if self.shared == "auto":
+            return None if times.n_times >= 2 and not has_weights else False
+        if self.shared and times.n_times < 2:
+            raise ValueError(
+                "shared=True needs two or more groups of equal size, with the same measures in "
+                "the same order; only the first, of covariates, may differ. The groups have the "
+                f"sizes {list_some(sizes.tolist())}."
+            )
+        if self.shared and has_weights:
+            raise ValueError(
+                "shared=True cannot take weights, which may differ from one time to the next."
+            )
+        return bool(self.shared)
 
     def _count_factors(self, problem: Problem) -> int | None:
         """Return the number of factors that was asked for, or None if the search is to choose."""
@@ -152,6 +177,17 @@ class BlockCholeskyAuto(Estimator):
     def n_factors_(self) -> int:
         """The number of common factors, k."""
         return self._model.candidate.trim.n_factors if self._model.gaussian.has_factors else 0
+
+    @property
+    def shared_(self) -> bool:
+        """Whether all the times have one A and Θ."""
+        return self._model.candidate.is_shared
+
+    @property
+    def lags_(self) -> list[int] | None:
+        """The lags of the shared model, in rising order; None if the groups are separate."""
+        n_lags = self._model.candidate.n_lags
+        return None if n_lags is None else list(range(1, n_lags + 1))
 
     @property
     def loadings_(self) -> Floats:

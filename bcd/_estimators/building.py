@@ -32,6 +32,8 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     # A derived column was fitted without links, which added 1 to the standardised objective.
     units = 2 * np.log(scale[~np.isin(columns, derived)]).sum()
     objective = float(fit.objective - len(derived) + units)
+    if windows := choice.fitted.of_windows:  # which are standardised, and have no other units
+        objective = sum(part.objective for part in windows.solutions)
     return Model(
         assemble(choice.fitted, choice.blend, choice.derived, prepared.location),
         prepared.grouping,

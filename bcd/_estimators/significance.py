@@ -1,16 +1,18 @@
 """Which edges are real, at a known rate of false ones. See docs/method.md."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
 from .._common.arrays import Floats, Ints
 from .._common.singles import inner_products
+from .._common.times import Times
 from .._model.derived import Derived
 from .._model.model import Model
 from .._parallel.blas import limit_blas
@@ -21,6 +23,7 @@ from .._solver.design import Design
 from .._solver.overlap import seen_patterns
 from .._solver.trimming import decompose, trim_design
 from .base import Estimator
+from .pooling import pooled_z
 from .preparing import Prepared
 from .refitting import find_derived, prepare_again, sparse_part_of
 
@@ -38,6 +41,7 @@ def significance(
     Of the edges with a `q_value` of at most 0.05, about 5% or fewer are false, if the rows are
     independent and Gaussian. With factors, the edges are those of `sparse_part_`, and **that rate
     does not hold**: what trimming leaves of the factors is significant too, given enough rows.
+    Where the times share a model, an edge is tested on all the times that have it.
 
     Parameters
     ----------
@@ -94,23 +98,50 @@ def _z_scores(
     # A copy stands for its original, and a total for no one column.
     originals = np.where(np.diff(parts.indptr) == 1, parts.indices[parts.indptr[:-1]], -1)
     signs = np.sign(parts.data[parts.indptr[:-1]])[places].prod(axis=0)
-    rows = np.append(prepared.problem.layout.row_at, -1)[originals[places]]
-    is_tested = (rows.min(axis=0) >= 0) & (rows[0] != rows[1])
-
-    sparse, pairs, spread = (
-        model.gaussian,
-        rows[:, is_tested],
-        parts[:, prepared.problem.layout.columns],
+    pairs = originals[places]
+    is_pair = (pairs.min(axis=0) >= 0) & (pairs[0] != pairs[1])
+    test, pairs = (
+        partial(_test_pairs, model, prepared, design, parts),
+        np.sort(pairs[:, is_pair], 0),
     )
-    precision = csr_array(spread.T @ model.precision_in_group_order @ spread)
-    whitener = sparse.whitener @ spread  # it and Θ can be far sparser than their product
-    residuals = whitener.T @ (sparse.theta @ (whitener @ (design.rows * design.scale[:, None])))
-    correlation = _debiased_correlations(precision, residuals, pairs)
-    z[is_tested] = signs[is_tested] * correlation * np.sqrt(_count_rows(model, prepared, pairs))
+    if (n_lags := model.candidate.n_lags) is None:
+        found = test(pairs, None)
+    else:
+        found = pooled_z(test, pairs, correlations[is_pair], Times.of(model.grouping.sizes), n_lags)
+    z[is_pair] = signs[is_pair] * np.nan_to_num(found)
 
     relations = {(part, column.place) for column in derived for part in column.parts.tolist()}
     is_exact = pd.MultiIndex.from_arrays(places).isin(relations) if relations else False
     return np.where(is_exact, np.copysign(np.inf, correlations), z)
+
+
+def _test_pairs(
+    model: Model,
+    prepared: Prepared,
+    design: Design,
+    parts: csr_array,
+    pairs: Ints,
+    blocks: Ints | None,
+) -> Floats:
+    """Return the z of some pairs of columns, or NaN where one is constant or derived.
+
+    With `blocks`, a column counts as a predictor only within its own block.
+    """
+    sparse, layout, z = model.gaussian, prepared.problem.layout, np.full(pairs.shape[1], np.nan)
+    rows, spread = np.where(parts.diagonal(), layout.row_at, -1)[pairs], parts[:, layout.columns]
+    rows = rows[:, (is_tested := rows.min(axis=0) >= 0)]
+    whitener = within = sparse.whitener @ spread  # it and Θ can be far sparser than their product
+    if blocks is None:
+        precision = spread.T @ model.precision_in_group_order @ spread
+    else:
+        entries = coo_array(whitener, copy=True)
+        entries.data *= blocks[entries.row] == blocks[layout.columns[entries.col]]
+        (within := csr_array(entries)).eliminate_zeros()
+        precision = within.T @ sparse.theta @ within
+    residuals = within.T @ (sparse.theta @ (whitener @ (design.rows * design.scale[:, None])))
+    correlation = _debiased_correlations(csr_array(precision), residuals, rows)
+    z[is_tested] = correlation * np.sqrt(_count_rows(model, prepared, rows))
+    return z
 
 
 def _in_free_columns(derived: Sequence[Derived], p: int) -> csr_array:
@@ -163,6 +194,9 @@ def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats:
     assert sample is not None
     n = max(design.n_samples - model.candidate.trim.n_factors, 1)
     links = _count_links(model)[prepared.problem.layout.columns][pairs].max(axis=0)
+    if (n_lags := model.candidate.n_lags) is not None:  # all the windows pay for a shared link
+        links = links // (Times.of(model.grouping.sizes).n_times - n_lags)
+        n = max(n - design.centred, 1)  # which matters now that the rows may be very few
     counts = np.clip(n - _ROWS_PER_LINK * (links - _FREE_LINKS * n), _LEAST_SHARE * n, n)
     return counts * _products(seen_patterns(sample), pairs) if sample.has_holes else counts
 

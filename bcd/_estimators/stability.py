@@ -30,7 +30,8 @@ def stability(
     """Refit a model's settings to random halves of the rows, and count how often each edge returns.
 
     The penalties stay as they were chosen. Learned weights, common factors and missing cells are
-    found again in each half. With factors, the edges are those of `sparse_part_`.
+    found again in each half. With factors, the edges are those of `sparse_part_`. Times
+    that share a model share it in each half too.
 
     Parameters
     ----------

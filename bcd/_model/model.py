@@ -11,7 +11,7 @@ from .._common.candidate import Candidate
 from .gaussian import Gaussian
 from .imputation import Bands
 from .labelled import LabelledGaussian
-from .validation import MEASURES, BandFactors, Validation
+from .validation import SHOWN_MEASURES, BandFactors, Validation
 
 
 @dataclass(frozen=True)
@@ -70,4 +70,4 @@ class Model(LabelledGaussian):
             raise AttributeError(
                 "This model was saved by a release that did not keep validation_. Fit it again."
             )
-        return self.by_column(self.validation.skill[:, :-1], MEASURES[:-1])
+        return self.by_column(self.validation.skill[:, : len(SHOWN_MEASURES)], SHOWN_MEASURES)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._common.candidate import Candidate, Pass, Trim
+from .._common.times import Times
 from .._inputs.groups import Grouping
 from .archive import Archive
 from .gaussian import Gaussian
@@ -35,6 +36,7 @@ def pack_model(model: Model) -> Archive:
         "search_results": None if results is None else results.to_dict("list"),
         "passes": model.candidate.passes,
         "trim": model.candidate.trim,
+        "n_lags": model.candidate.n_lags,
         "weighted": model.is_weighted,
         "validation": model.validation and _pack_validation(model.validation, arrays),
         "reading": model.reading,
@@ -78,10 +80,15 @@ def unpack_model(archive: Archive) -> Model:
         all(type(x) is list and set(map(type, x)) <= {str} for x in (reading or {}).values()),
         "its record of how its table was read is not valid",
     )
+    n_lags = header["n_lags"]
+    _require(
+        n_lags is None or (type(n_lags) is int and 0 <= n_lags < Times.of(grouping.sizes).n_times),
+        "its number of lags does not match its groups",
+    )
     return Model(
         gaussian,
         grouping,
-        Candidate(tuple(Pass(*step) for step in header["passes"]), trim),
+        Candidate(tuple(Pass(*step) for step in header["passes"]), trim, n_lags),
         Certificate(**header["certificate"]),
         noise_scale,
         derived,
@@ -112,6 +119,12 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
         if isinstance(groups, list) and all(isinstance(label, str) for label in groups):
             fitted = np.repeat(header["group_names"], arrays["sizes"])[rank].tolist()
             header["params"]["groups"] = fitted if sorted(fitted) == sorted(groups) else groups
+    if header["version"] < 7:  # no times shared a model, and none was compared with the last value
+        header["n_lags"] = None
+        if header["validation"] is not None:
+            arrays["skill"] = np.column_stack(
+                [arrays["skill"], np.full(len(arrays["mean"]), np.nan)]
+            )
 
 
 def _unpack_grouping(archive: Archive) -> Grouping:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import triu
 
 from .._common.arrays import Floats
+from .._common.times import Times
 from .._inputs.groups import list_some
 from .matrices import sparse_precision
 from .model import Model
@@ -14,6 +15,8 @@ from .validation import Validation
 _MOST_SIZES, _MOST_GROUPS, _MOST_SPANS = 12, 60, 5  # to list
 # Chance gives this mean R², and this share of the mean's absolute error, in a few dozen rows.
 _NO_SKILL, _NO_GAIN = 0.02, 0.95
+# If a measure keeps its mean and spread, its last value misses by at most twice what its mean does.
+_SAME_MEASURE = 2
 
 
 def summarise(model: Model, method: str, tol: float) -> str:
@@ -25,6 +28,8 @@ def summarise(model: Model, method: str, tol: float) -> str:
     if len(model.derived):
         names = model.grouping.describe(model.derived)
         lines.append(f"exact copies or totals, which follow from their parts: {names}")
+    if (n_lags := model.candidate.n_lags) is not None:
+        lines.append(_describe_sharing(Times.of(model.grouping.sizes), n_lags))
     if model.validation is not None:
         lines += _describe_skill(model, model.validation)
     if gaussian.has_factors:
@@ -57,6 +62,14 @@ def _list_groups(model: Model) -> list[str]:
     return [f"groups: {len(sizes):,}, of size {sizes[0] if np.ptp(sizes) == 0 else shown}", *lines]
 
 
+def _describe_sharing(times: Times, n_lags: int) -> str:
+    covariates = ", and the first group as covariates" * (times.n_covariates > 0)
+    return (
+        f"shared: the {times.n_times:,} times share one model, with {n_lags} "
+        f"lag{'s' * (n_lags != 1)}{covariates}"
+    )
+
+
 def _count_edges(model: Model, is_graph: bool) -> list[str]:
     links = triu(sparse_precision(model.gaussian.without_factors()), 1, format="coo")
     source, target = np.searchsorted(model.grouping.bounds, [links.row, links.col], side="right")
@@ -70,7 +83,7 @@ def _count_edges(model: Model, is_graph: bool) -> list[str]:
 
 def _describe_skill(model: Model, validation: Validation) -> list[str]:
     bounds, names = model.grouping.bounds, model.grouping.names
-    r2, mae, coverage, mae_of_mean = validation.skill.T
+    r2, mae, coverage, mae_of_mean, _ = validation.skill.T
     is_scored = np.isfinite(r2)
     scored = (np.flatnonzero(np.logical_or.reduceat(is_scored, bounds[:-1])[1:]) + 1).tolist()
     if not scored:
@@ -90,6 +103,7 @@ def _describe_skill(model: Model, validation: Validation) -> list[str]:
         name = f"{names[span[0]]}" + f" to {names[span[-1]]}" * (len(span) > 1)
         skill, covered = mean(r2, span[0], span[-1]), mean(coverage, span[0], span[-1])
         lines.append(f"  {name}: R² {skill:z.2f}, and the 95% bands cover {covered:.0%}")
+    lines += _compare_with_last_value(model, validation)
 
     low = [group for group in scored if mean(r2, group, group) < _NO_SKILL]
     ratios = mae / np.where(is_scored, mae_of_mean, np.nan)
@@ -102,3 +116,18 @@ def _describe_skill(model: Model, validation: Validation) -> list[str]:
             "far off. Look for outliers."
         )
     return lines
+
+
+def _compare_with_last_value(model: Model, validation: Validation) -> list[str]:
+    """Return a line on the skill over the last value, if the groups hold the same measures."""
+    _, mae, _, of_mean, of_last = validation.skill.T
+    if not (is_known := (of_mean > 0) & (of_last > 0)).any():
+        return []
+    errors, of_last = (values[is_known] / of_mean[is_known] for values in (mae, of_last))
+    if not (model.candidate.is_shared or np.median(of_last) < _SAME_MEASURE):
+        return []
+    gain = 1 - errors.sum() / of_last.sum()
+    return [
+        f"  skill over the last value: the mean absolute error is {abs(gain):.0%} "
+        f"{'smaller' if gain >= 0 else 'larger'}"
+    ]

@@ -9,7 +9,8 @@ from scipy.special import betaln, fdtrc, fdtri
 
 from .._common.arrays import Floats, Ints
 
-MEASURES = ("r2", "mae", "coverage", "mae_of_mean")  # the last is for the summary alone
+SHOWN_MEASURES = ("r2", "mae", "coverage")
+MEASURES = (*SHOWN_MEASURES, "mae_of_mean", "mae_of_last_value")  # these are for the summary alone
 # The share of rows that follow no law. Without it, one gross training row would hide all others.
 _STRAY_SHARE = 0.01
 

@@ -10,7 +10,7 @@ from .._model.model import Model
 from .._solver.problem import Problem
 from .._solver.solution import Solution
 from .axes import Grids, strongest_predictors
-from .fitting import Fitted
+from .fitter import Fitted
 
 # Predictors are neglected if this share of columns has a clear one, but few of those use any.
 _MANY, _FEW, _CHANCE = 0.5, 0.25, 1e-4
@@ -68,7 +68,7 @@ def _count_neglected(fit: Solution, problem: Problem) -> int:
 
 def warn_if_unsupported(model: Model, problem: Problem) -> None:
     """Warn of edges of Ω between columns that are never observed together."""
-    if problem.overlap is None:
+    if problem.overlap is None or model.candidate.is_shared:  # other times can speak for a pair
         return
     places, _ = model.sparse_part.ranked_links()
     unseen = np.isinf(problem.overlap.at(*problem.layout.row_at[places]))

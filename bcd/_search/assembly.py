@@ -10,7 +10,7 @@ from .._common.arrays import Floats, Ints
 from .._model.derived import Derived, derive
 from .._model.gaussian import Gaussian
 from .._solver.solution import Rows
-from .fitting import Fitted
+from .fitter import Fitted
 
 
 class Blend(NamedTuple):

@@ -5,6 +5,7 @@ of them. Gains are in deviance, as in `plan.py`.
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 from statistics import fmean
 
@@ -15,6 +16,7 @@ from .plan import Plan
 # The winner may take this many times the first candidate's final fit, and the spare operations
 # that small tables need. Without a budget, a smooth wide table can take 35 times as long.
 _WINNER_FITS, _SPARE_OPERATIONS = 4, 4e9
+_SHARED_WINNER_FITS = 3  # its first fit has more rows, and so starts at lower penalties
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
@@ -32,37 +34,72 @@ class AutoSearch:
     def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
         self._evaluator, self._results, self._plan = evaluator, evaluator.results, plan
         self._budget = math.inf  # `_start` sets it. A candidate that costs more is too slow.
+        self._depth = plan.depth
 
     def run(self) -> None:
         """Choose the factors, then the penalties and weights, then look around once more."""
         start, plan = self._choose_first_penalty(self._start()), self._plan
         # Until its penalties are tuned, a sample favours more factors than it will keep.
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
-        sparse = Candidate(start.passes)
+        sparse = start._replace(trim=plan.goal.trim(0))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
         may_be_hidden = best.trim.n_factors and plan.most_factors and not plan.is_sampled
         if may_be_hidden and self._gain(self._try(sparse, start), start) > -_WITHIN_REACH:
             best = self._better(best, self._develop(self._score_in_full(sparse)))
-        moved = self._walk_factors(best)
+        moved = self._walk_factors(best if plan.is_sampled else self._walk_lags(best))
         best = moved if plan.is_sampled and self._gain(moved, best) < _SLIGHT else self._tune(moved)
         self._interpolate(best := self._switch_penalty(best))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
-            highest = max((high for _, high in plan.ranges.values()), default=plan.start.lambda1)
-            empty = plan.start._replace(lambda1=highest, lambda2=highest)
-            self._try(Candidate((empty,), best.trim), best)
+            highest = max((high for _, high in plan.ranges.values()), default=start.last.lambda1)
+            empty = Pass("two-step", None, highest, highest)
+            self._try(best._replace(passes=(empty,)), best)
 
     def _start(self) -> Candidate:
-        """Choose among the first numbers of factors, and set the budget from the first fit."""
+        """Choose between separate groups and a shared model, and a first number of factors.
+
+        Neither is tuned yet, so the loser has cost only a fit or two.
+        """
         plan = self._plan
-        best, *rivals = (Candidate((plan.start,), plan.goal.trim(k)) for k in plan.first_factors)
-        (first,) = self._evaluator.evaluate([best], plan.depth)
-        self._budget = _WINNER_FITS * fmean(first.costs) + _SPARE_OPERATIONS
+        separate, shared = plan.separate_start, plan.shared_starts
+        if separate is None:
+            return self._start_shared(shared[0])
+        if shared and plan.is_sampled:
+            self._evaluator.evaluate([separate, shared[0]], 1)
+            if self._gain(shared[0], separate) > _SLIGHT:
+                return self._start_shared(shared[0])
+        best = self._choose_factors(separate)
+        for candidate in shared:
+            rival = candidate._replace(trim=best.trim)
+            if self._better(best, self._try(rival, best)) == rival:
+                return self._start_shared(rival)
+        return best
+
+    def _start_shared(self, start: Candidate) -> Candidate:
+        """Choose a shared model's first factors and lags."""
+        if self._plan.is_sampled:  # a fit is then as slow as the final one, so one fold must do
+            self._depth = 1
+        return self._walk_lags(self._choose_factors(start))
+
+    def _choose_factors(self, start: Candidate) -> Candidate:
+        """Choose among the first numbers of factors, and set the budget from the first fit."""
+        (first,) = self._evaluator.evaluate([best := start], self._depth)
+        n_fits = _SHARED_WINNER_FITS if start.is_shared else _WINNER_FITS
+        self._budget = n_fits * fmean(first.costs) + _SPARE_OPERATIONS
+        rivals = [start._replace(trim=trim) for trim in self._plan.first_trims]
         for rival in rivals:
             best = self._better(best, self._try(rival, best))
         # Factors take longer to score, so they must win clearly.
-        if rivals and self._gain(rivals[-1], best) > -plan.negligible:
+        if self._gain(rivals[-1], best) > -self._plan.negligible:
             return self._score_in_full(rivals[-1])
         return best
+
+    def _walk_lags(self, start: Candidate) -> Candidate:
+        """Give a shared model more lags for as long as that gains, or else fewer."""
+        if start.n_lags is None:
+            return start
+        lags, at = self._plan.lags, self._plan.lags.index(start.n_lags)
+        ways = lags[at + 1 :], lags[:at][::-1]
+        return self._climb(start, ([start._replace(n_lags=x) for x in way] for way in ways))
 
     def _choose_first_penalty(self, best: Candidate) -> Candidate:
         """Go on with a slower penalty from the first pass, if the goal allows and it gains much."""
@@ -84,11 +121,17 @@ class AutoSearch:
 
     def _walk_factors(self, start: Candidate) -> Candidate:
         """Halve the number of factors for as long as that gains, or else double it."""
-        best, plan = start, self._plan
-        for ratio in (0.5, 2) if plan.most_factors else ():
-            while True:
-                trim = plan.goal.trim(min(int(ratio * best.trim.n_factors), plan.most_factors))
-                if (found := self._better(best, self._try(best._replace(trim=trim), best))) == best:
+        k, most, trim = start.trim.n_factors, self._plan.most_factors, self._plan.goal.trim
+        steps = range(1, most.bit_length() + 1)
+        ways = [k // 2**i for i in steps], [min(k * 2**i, most) for i in steps]
+        return self._climb(start, ([start._replace(trim=trim(x)) for x in way] for way in ways))
+
+    def _climb(self, start: Candidate, ways: Iterable[Sequence[Candidate]]) -> Candidate:
+        """Follow the first way whose first candidate gains, for as long as the next one does."""
+        best = start
+        for way in ways:
+            for rival in way:
+                if (found := self._better(best, self._try(rival, best))) == best:
                     break
                 best = found
             if best != start:
@@ -140,7 +183,9 @@ class AutoSearch:
 
         It gains where the two-step fit understates the noise, and then at a lower λ1.
         """
-        if best.trim.n_factors and len(self._plan.goal.loss.cs) > 1:  # c has put the noise right
+        if (best.trim.n_factors or best.is_shared) and len(
+            self._plan.goal.loss.cs
+        ) > 1:  # c has put the noise right
             return best
         found = self._better(best, self._try(self._moved(candidate, "lambda1", -1), best))
         if found == best:
@@ -187,12 +232,12 @@ class AutoSearch:
         rival = self._evaluator.evaluate([candidate], 1, budget)[0].candidate
         # A sample holds out so many cells that one fold is enough to tell a loser.
         if self._gain(rival, best) > (0 if self._plan.is_sampled else -_SLIGHT):
-            rival = self._evaluator.evaluate([rival], min(2, self._plan.depth), budget)[0].candidate
+            rival = self._evaluator.evaluate([rival], min(2, self._depth), budget)[0].candidate
         return self._score_in_full(rival) if self._gain(rival, best) > 0 else rival
 
     def _score_in_full(self, candidate: Candidate) -> Candidate:
         """Score a candidate on all the deciding folds. Return it, or its pass that failed."""
-        return self._evaluator.evaluate([candidate], self._plan.depth)[0].candidate
+        return self._evaluator.evaluate([candidate], self._depth)[0].candidate
 
     def _better(self, best: Candidate, rival: Candidate | None) -> Candidate:
         """Return the rival if it clearly wins on all folds, or wins with a sparser graph."""

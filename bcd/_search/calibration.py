@@ -61,7 +61,7 @@ def validate(
 
 
 def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> Floats:
-    """Return each column's R², mean absolute error, coverage, and that error for the mean."""
+    """Return each column's R², mean absolute error, coverage, and the errors of two baselines."""
 
     def total(cells: Callable[[HeldOutErrors], Floats | Mask]) -> Floats:
         return np.sum(
@@ -80,7 +80,9 @@ def _skill(folds: Sequence[HeldOutErrors], factor: float, widening: Floats) -> F
     counts, spread = (np.where(sums > 0, sums, np.nan) for sums in (counts, spread))
     r2 = 1 - total(lambda fold: errors(fold) ** 2) / spread
     means = (total(cells) / counts for cells in (errors, covered, lambda fold: abs(fold.centred)))
-    return np.column_stack([r2, *means])
+    n_changes = total(lambda fold: ~np.isnan(fold.changes))
+    changes = total(lambda fold: np.nan_to_num(abs(fold.changes)))
+    return np.column_stack([r2, *means, changes / np.where(n_changes > 0, n_changes, np.nan)])
 
 
 def _band_factors(folds: Sequence[HeldOutErrors], first_end: int, widening: Floats) -> BandFactors:

@@ -122,6 +122,7 @@ class Evaluator:
                 "n_factors": candidate.trim.n_factors,
                 **result.blend._asdict(),
                 "n_operations": fmean(result.costs),
+                "n_lags": candidate.n_lags if candidate.is_shared else math.nan,
             }
             for candidate, result in self.results.items()
         ]

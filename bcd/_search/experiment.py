@@ -27,8 +27,9 @@ from .evaluator import (
     Evaluator,
     Result,
 )
-from .fitting import POOLED_COLUMNS, Fitted, Fitter, Job, fit_candidates
-from .folds import Fold, Replicate
+from .fitter import POOLED_COLUMNS, Fitted, Fitter, Job
+from .fitting import fit_candidates
+from .folds import Fold, Replicate, widest_piece
 from .scoring import Criterion, FoldFit, count_nonzeros, score_candidate
 
 # The operations of a fit at the default tol, over those of a search's rough fit: if it moves A and
@@ -66,6 +67,8 @@ class Experiment:
             if self.replicates[0].coverage > _LEAST_GRAM_COVERAGE:
                 for fitter in self.fitters:
                     fitter.gram_bytes = min(_GRAM_BYTES, memory_limit() / 4) / len(self.fitters)
+            for fitter in self.fitters if self.replicates[0].coverage < 1 else ():
+                fitter.widest_piece = widest_piece(fitter.problem.layout)
             self._start_em()
             yield Evaluator(self._extend, len(self.replicates))
             self._progress.total = self._progress.n
@@ -143,10 +146,11 @@ class Experiment:
         for number, some in fits.items():
             coverage = self.replicates[number].coverage
             score = sum(next(scores) for _ in some) / coverage
-            count = sum(fit.n_nonzeros for fit in some) / coverage
-            operations, cost = np.sum([_operations(x.fitted) for x in some], 0) / coverage
+            solved, share = [fit.fitted.solved for fit in some], some[0].fitted.share or coverage
+            count = sum(fit.n_nonzeros for fit in some) / share
+            operations, cost = np.sum([_operations(fitted) for fitted in solved], 0) / share
             cost += self._earlier_operations(result.candidate, number, known)
-            spent = sum(part.n_operations for fit in some for part in fit.fitted.solutions)
+            spent = sum(part.n_operations for fitted in solved for part in fitted.solutions)
             result = replace(
                 result,
                 spent=result.spent + spent,
@@ -154,7 +158,7 @@ class Experiment:
                 counts=(*result.counts, count),
                 operations=(*result.operations, operations),
                 costs=(*result.costs, cost),
-                tol=max(result.tol, *(_tolerance_met(fit.fitted) for fit in some)),
+                tol=max(result.tol, *map(_tolerance_met, solved)),
             )
         return result
 
@@ -193,8 +197,8 @@ def status_of(fitted: Fitted) -> str:
     """Return the status that a fit has before it is scored."""
     if fitted.failure:
         return TOO_DENSE if isinstance(fitted.failure, TooDense) else DEGENERATE
-    stopping = fitted.problem.stopping
-    unfinished = [part for part in fitted.solutions if part.violation > stopping.tol]
+    stopping = fitted.solved.problem.stopping
+    unfinished = [part for part in fitted.solved.solutions if part.violation > stopping.tol]
     if any(part.n_operations > stopping.budget * (part.end - part.first) for part in unfinished):
         return TOO_SLOW
     return NOT_CONVERGED if unfinished and stopping.certify else OK

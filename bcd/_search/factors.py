@@ -15,7 +15,7 @@ from .._parallel.threads import map_on_threads
 from .._solver.solution import stack_rows
 from .._solver.trimming import Trimmed
 from .assembly import Blend
-from .fitting import Fitted
+from .fitter import Fitted
 from .folds import Fold
 from .loss import Loss, Misses
 

@@ -2,161 +2,51 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
-from .._common.candidate import Candidate, Pass, Trim
+from .._common.candidate import Candidate, Pass
 from .._common.memory import memory_limit
+from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads, map_on_threads
-from .._solver.layout import Batch
 from .._solver.penalties import PENALTIES
 from .._solver.problem import Problem, Stopping
-from .._solver.solution import Fit, NoSolution, Solution, join
-from .._solver.trimming import MOST_DIRECTIONS, Spectrum, Trimmed, decompose, trim_design
+from .._solver.solution import Fit, NoSolution, Solution
+from .._solver.trimming import Trimmed
 from .._solver.workers import Answer, Request, solve_alone
+from .fitter import Fitted, Fitter, Job
+from .sharing import SharedJob
 from .starts import find_starts, nearest_first
+
+Solve = Callable[[Sequence[Request]], Iterator[Answer]]
 
 # A held-out score, or a weight, settles long before the optimality conditions do.
 _LOOSEST_TOL, _TOL_PER_LAMBDA1, _ROUGH_EM_TOL = 0.02, 0.1, 0.015
 _GRAM_OVER_TABLE = 4  # in bytes; one fit of a wider table stays linear in memory
-POOLED_COLUMNS = 2048  # pooled weights are means over many pairs, so this sample is enough
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A candidate's fit of some batches, or its failure."""
-
-    problem: Problem  # that of the last pass, with the stopping rule that it had
-    trimmed: Trimmed | None
-    solutions: Sequence[Solution]  # one for each batch, in any order; none after a failure
-    failure: NoSolution | None = None
-
-    def in_order(self) -> list[Solution]:
-        return sorted(self.solutions, key=lambda part: part.first)
-
-    @cached_property
-    def whole(self) -> Solution:
-        """The solutions as one. Columns that none of them covers are left without links."""
-        parts, end = [], 0
-        for part in self.in_order():
-            parts += [Solution.without_links(end, part.first)] * (end < part.first) + [part]
-            end = part.end
-        p = len(self.problem.layout.columns)
-        joined = join(parts + [Solution.without_links(end, p)] * (end < p))
-        assert isinstance(joined, Solution)
-        return joined
-
-
-@dataclass
-class _Designed:
-    """A problem as one trim leaves it, and the penalised problems that were made from that."""
-
-    problem: Problem
-    trimmed: Trimmed | None = None
-    penalised: dict[Hashable, Problem] = field(default_factory=dict)
-
-
-class Fitter:
-    """A problem, and what the candidates fitted to it have in common. It is not thread-safe.
-
-    They are fitted at `penalty_ratio` times their penalties. If it `remembers`, their solutions
-    are kept, for later passes to learn weights from and for later fits to start from.
-    """
-
-    def __init__(self, problem: Problem, penalty_ratio: float = 1, remembers: bool = False) -> None:
-        self.problem, self.penalty_ratio, self._remembers = problem, penalty_ratio, remembers
-        self.solutions: dict[Candidate, list[Solution]] = {}
-        self.gram_bytes = 0.0  # that each design may spend on a Gram matrix
-        self.n_operations = 0.0  # of all fits so far
-        self._designs: dict[Trim, _Designed] = {}  # the one used last is last
-
-    @cached_property
-    def spectrum(self) -> Spectrum:
-        return decompose(self.problem.design.rows)
-
-    def pose(self, job: "Job", source: Sequence[Solution]) -> tuple[Problem, Trimmed | None]:
-        """Return the problem of a job's last pass, with weights that are learned from `source`."""
-        design, (penalty, kind, *_) = self._design(job.candidate.trim), job.candidate.last
-        key = job.candidate.earlier, penalty, kind, job.bandwidth, *(part.first for part in source)
-        if key not in design.penalised:
-            problem = replace(design.problem, penalty=PENALTIES[penalty])
-            if job.bandwidth is not None:
-                problem = replace(problem, layout=replace(problem.layout, bandwidth=job.bandwidth))
-            design.penalised[key] = problem.reweighted(kind, source) if kind else problem
-        return design.penalised[key], design.trimmed
-
-    def _design(self, trim: Trim) -> _Designed:
-        """Take the design step, which turns the fitter's rows into those that the solver sees."""
-        if (found := self._designs.pop(trim, None)) is None:
-            # Each is as large as the table, and a search compares only two at a time.
-            self._designs = dict(list(self._designs.items())[-1:])
-            problem, trimmed = self.problem, None
-            if trim.n_factors:
-                rows, k = problem.design.rows, trim.n_factors
-                spectrum = decompose(rows, k) if k > MOST_DIRECTIONS else self.spectrum
-                trimmed = trim_design(problem.design, spectrum, trim)
-                problem = replace(problem, design=trimmed.design)
-            found = _Designed(problem.with_gram(self.gram_bytes), trimmed)
-        self._designs[trim] = found
-        return found
-
-    def free_designs(self) -> None:
-        """Free their memory. They are made again if they are needed."""
-        self._designs.clear()
-
-    def recall(self, candidate: Candidate) -> Fitted:
-        """Return all the batches that are remembered of a candidate, as one fit."""
-        design = self._design(candidate.trim)
-        return Fitted(design.problem, design.trimmed, self.solutions[candidate])
-
-    def record(self, candidate: Candidate, fitted: Fitted) -> None:
-        """Count a fit's operations, and remember it if that is wanted."""
-        self.n_operations += sum(part.n_operations for part in fitted.solutions)
-        if self._remembers and fitted.solutions:
-            self.solutions.setdefault(candidate, []).extend(fitted.solutions)
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A candidate to fit to some batches of a fitter's problem."""
-
-    fitter: Fitter
-    candidate: Candidate
-    batches: Sequence[Batch]
-    rough: bool = False  # at a loose tolerance, as every pass but the last is anyway
-    budget: float = math.inf  # operations for each column
-    bandwidth: int | None = None  # in place of the problem's
-
-    def known_source(self) -> Sequence[Solution] | None:
-        """Return the fit from which the last pass learns its weights, if that is known."""
-        if len(self.candidate.passes) == 1:
-            return []
-        known = self.fitter.solutions.get(self.candidate.earlier, [])
-        if self.candidate.last.reweighting != "pooled":  # pooled weights serve all columns
-            firsts = {batch.first for batch in self.batches}
-            known = [part for part in known if part.first in firsts]
-        return known or None
-
-    def source(self) -> "Job":
-        """Return the job that makes the fit from which the last pass learns its weights."""
-        batches, is_pooled = self.batches, self.candidate.last.reweighting == "pooled"
-        if is_pooled and sum(batch.size for batch in batches) > POOLED_COLUMNS:
-            batches = self.fitter.problem.layout.sample(POOLED_COLUMNS, POOLED_COLUMNS // 2)
-        return replace(self, candidate=self.candidate.earlier, batches=batches, rough=True)
 
 
 def fit_candidates(
-    jobs: Sequence[Job], solve: Callable[[Sequence[Request]], Iterator[Answer]], n_threads: int
+    jobs: Sequence[Job], solve: Solve, n_threads: int
 ) -> Iterator[tuple[Job, Fitted]]:
-    """Fit each job's candidate, with any earlier pass that is not remembered.
+    """Fit each job's candidate. `solve` is the workers', and `n_threads` is for the design step."""
+    yield from _fit_passes([job for job in jobs if not job.candidate.is_shared], solve, n_threads)
+    with limit_blas(n_threads):
+        shared = {job: SharedJob(job) for job in jobs if job.candidate.is_shared}
+    solved = dict(_fit_passes([x.to_solve for x in shared.values()], solve, n_threads))
+    yield from ((job, x.finish(solved[x.to_solve])) for job, x in shared.items())
 
-    Jobs that differ only in λ2 share a pilot. `solve` is the workers', and `n_threads` is for the
-    design step.
+
+def _fit_passes(jobs: Sequence[Job], solve: Solve, n_threads: int) -> Iterator[tuple[Job, Fitted]]:
+    """Fit each job's last pass, and any earlier one that is not remembered.
+
+    Jobs that differ only in λ2 share a pilot.
     """
-    sources = {job: job.known_source() for job in jobs}
-    to_do = {job.source(): job for job in jobs if sources[job] is None}
-    for source, fitted in fit_candidates(list(to_do), solve, n_threads) if to_do else ():
+    for job in (job for job in jobs if not job.batches):
+        yield job, Fitted(replace(job.fitter.problem, stopping=_stopping(job)), None, [])
+    sources = {job: job.known_source() for job in jobs if job.batches}
+    to_do = {job.source(): job for job in sources if sources[job] is None}
+    for source, fitted in _fit_passes(list(to_do), solve, n_threads) if to_do else ():
         sources[to_do[source]] = fitted.solutions
         if fitted.failure:
             del sources[to_do[source]]
@@ -219,13 +109,17 @@ def rough_stopping(problem: Problem, step: Pass) -> Stopping:
     return replace(stopping, tol=max(stopping.tol, tol), theta_tol=theta_tol)
 
 
+def _stopping(job: Job) -> Stopping:
+    problem = job.fitter.problem
+    stopping = rough_stopping(problem, job.candidate.last) if job.rough else problem.stopping
+    return replace(stopping, budget=job.budget)
+
+
 def _request(alike: Sequence[Job], problem: Problem) -> Request:
     """Return one request for some jobs that differ only in λ2."""
     job, ratio, last = alike[0], alike[0].fitter.penalty_ratio, alike[0].candidate.last
-    stopping = rough_stopping(problem, last) if job.rough else problem.stopping
-    stopping = replace(stopping, budget=job.budget)
     lambda2s = [ratio * other.candidate.last.lambda2 for other in alike]
-    request = Request(problem, job.batches, ratio * last.lambda1, lambda2s, stopping)
+    request = Request(problem, job.batches, ratio * last.lambda1, lambda2s, _stopping(job))
     remembered = job.fitter.solutions
     if problem.incomplete is not None:
         nearest = nearest_first(remembered, job.candidate)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from .._common.arrays import Floats, Ints, Mask
+from .._common.times import Times
 from .._model.algebra import paired_sums
 from .._model.conditional import Query, condition
 from .._model.gaussian import Gaussian
@@ -20,7 +21,7 @@ from .._parallel.threads import Team
 from .assembly import Blend, assemble
 from .evaluator import Result
 from .experiment import Experiment
-from .fitting import Fitted, Job
+from .fitter import Fitted, Job
 from .folds import WIDEST, Fold, widest_piece
 
 _BUDGET = 0.055  # of the operations of the search and of the final fit
@@ -44,6 +45,7 @@ class HeldOutErrors(NamedTuple):
     n_factors: float  # each counts by the share of its variance that was trimmed away
     links_each: float  # the non-zeros of a fitted column, off the diagonal
     centred: Floats  # the errors of the mean
+    changes: Floats  # since the same measure's last time; NaN where there is none
     is_scored: Mask  # the cells that were observed, in the columns that were fitted or derived
     is_fitted: Mask  # the same without those derived
     weights: Floats  # of the rows
@@ -55,6 +57,8 @@ class HeldOutErrors(NamedTuple):
 def fit_more_columns(experiment: Experiment, winner: Result) -> None:
     """Fit the winner to columns that no fold has yet. The folds take turns, unused ones first."""
     fitters, candidate = experiment.fitters, winner.candidate
+    if candidate.is_shared:  # a fold that has its fit need only repeat it
+        fitters = [fitter for fitter in fitters if candidate in fitter.solutions]
     before = sum(fitter.n_operations for fitter in fitters)
     budget, reach = _BUDGET * (before + fmean(winner.costs)), _reach(fitters[0].recall(candidate))
     for turn in range(_TURNS):
@@ -130,6 +134,7 @@ def measure_errors(
         0 if fitted.trimmed is None else float(np.sum(1 - fitted.trimmed.kept**2)),
         sum(part.n_parameters for part in fitted.solutions) / has_fit.sum() - 1,
         centred[:, :n_rows],
+        _changes(given, Times.of(fold.problem.layout.sizes)),
         is_scored,
         is_fitted,
         weights,
@@ -137,6 +142,12 @@ def measure_errors(
         imputations,
         distances,
     )
+
+
+def _changes(given: Floats, times: Times) -> Floats:
+    changes, first, q = np.full(given.shape, np.nan), times.n_covariates, times.n_measures
+    changes[first + q :] = given[first + q :] - given[first:-q]
+    return changes
 
 
 def _held_out_rows(fold: Fold, gaussian: Gaussian, columns: Ints) -> tuple[Floats, Floats, Floats]:

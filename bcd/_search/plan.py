@@ -4,15 +4,18 @@ Gains and prices are in *deviance*: twice the held-out score, over the number of
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.candidate import Candidate, Pass, Trim
+from .._common.times import Times
+from .._solver.layout import Layout
 from .._solver.problem import Problem, has_dense_room
 from .._solver.trimming import MOST_DIRECTIONS
-from .fitting import Fitter
+from .fitter import Fitter
 from .folds import negligible_deviance
 from .loss import Loss
 
@@ -31,9 +34,17 @@ _FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sp
 # A sample learns the factors from few columns, and understates what they add to a forecast. So k
 # pays this, times the share by which it falls short of the usual number.
 _SHORTFALL_PRICE = 0.04
+# Twice the lags make every later fit of a search three times as slow. So a shared model pays this
+# price for so many more lags and predictors, and for other numbers as their square.
+_LAG_PRICE, _DEAR_LAGS, _DEAR_PREDICTORS = 0.25, 5, 1000
 
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a smaller λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
+# A shared model starts with up to so many lags, if that leaves so many windows for each column.
+_MOST_FIRST_LAGS, _EASY_ROWS = 8, 20
+# With more windows for each column than this, it starts at a lower λ1. At the usual one, a smooth
+# series leans on its last value alone, and a step in neither the lags nor λ1 would gain.
+_TALL_WINDOWS = 3
 _RANGE = 1e-7, 16  # of a penalty; below it a fit is rounding, and above it empty
 
 
@@ -53,6 +64,7 @@ class Goal:
     # Whether the rival penalty may make every pass. With few rows, the weights that are learned
     # from a two-step fit give a graph many more false edges.
     may_switch_early: bool = False
+    least_lambda1_share: float = 1  # of the usual λ1, at which a shared model may start
 
     def trim(self, n_factors: int) -> Trim:
         return Trim(n_factors, self.flatten) if n_factors else Trim()
@@ -74,6 +86,7 @@ GOALS = {
         fold_exponent=1,
         flatten=False,
         scales_bands=True,
+        least_lambda1_share=0.25,
     ),
     # The likelihood keeps weak edges, so this leans the other way. The convex penalty makes Ω
     # dense, and so would what capping leaves of each factor.
@@ -116,18 +129,27 @@ class Plan:
     is_sampled: bool  # whether a candidate is scored on only some of the columns
     depth: int
     negligible: float  # the gain that a rival must exceed
-    start: Pass
+    separate_start: Candidate | None  # None if the times must share a model
+    shared_starts: tuple[Candidate, ...]  # none if they may not
     ranges: dict[str, tuple[float, float]]  # of "lambda2" and "lambda1", if they penalise anything
     rival_penalty: str | None
-    first_factors: tuple[int, ...]  # the numbers of factors to start with
+    first_trims: tuple[Trim, ...]  # to choose from at the start, whose candidates have the first
     most_factors: int  # to move to from those; 0 if their number is given
+    lags: tuple[int, ...]  # the numbers that a shared model may have, in rising order
 
 
-def make_plan(
-    whole: Problem, fitter: Fitter, goal: Goal, effort: Effort, n_factors: int | None, floor: float
-) -> Plan:
-    """Plan a search, given the first fold's fitter and the least λ2. `n_factors=None` chooses."""
+class Wishes(NamedTuple):
+    """What the user asks of Auto. The search chooses whatever is None."""
+
+    goal: Goal
+    n_factors: int | None
+    shared: bool | None
+
+
+def make_plan(whole: Problem, fitter: Fitter, wishes: Wishes, effort: Effort, floor: float) -> Plan:
+    """Plan a search, given the first fold's fitter and the least λ2."""
     layout, p, unit = whole.layout, len(whole.design.scale), 1 / typical_weight(whole)
+    goal, n_factors, shared = wishes
     widest, ranges = int(np.diff(layout.bounds).max()), {}
     if widest > 1:
         ranges["lambda2"] = max(_RANGE[0] * unit, floor), _RANGE[1] * unit
@@ -142,6 +164,8 @@ def make_plan(
         usual = min(usual_factors(whole), most) if effort.n_columns else math.ceil(most / 8)
         values = fitter.spectrum.values[: math.ceil(most / 2) + 1]
         first = [usual, int(np.argmax(values[:-1] / values[1:])) + 1, 0]
+    trims, lags = tuple(map(goal.trim, dict.fromkeys(first))), _numbers_of_lags(layout)
+    shared_starts = [] if shared is False else _shared_starts(whole, goal, lags, floor)
     noise = _SAMPLING_NOISE if effort.n_columns else negligible_deviance(whole)
     return Plan(
         goal,
@@ -149,12 +173,41 @@ def make_plan(
         effort.n_columns is not None,
         effort.depth,
         max(noise, _CHANCE_GAIN / (p * whole.design.n_samples)),
-        first_pass(whole, floor),
+        None if shared else Candidate((first_pass(whole, floor),), trims[0]),
+        tuple(start._replace(trim=trims[0]) for start in shared_starts),
         ranges,
         rival if _can_fit_jointly(rival, whole) else None,
-        tuple(dict.fromkeys(first)),
+        trims,
         most,
+        lags,
     )
+
+
+def _numbers_of_lags(layout: Layout) -> tuple[int, ...]:
+    """Return the powers of two up to a limit, and that: the bandwidth, or half of the times."""
+    most = Times.of(layout.sizes).n_times // 2
+    most = most if layout.bandwidth is None else min(most, layout.bandwidth)
+    return tuple(dict.fromkeys(min(2**i, most) for i in range(most.bit_length() + 1)))
+
+
+def _shared_starts(
+    whole: Problem, goal: Goal, lags: Sequence[int], floor: float
+) -> list[Candidate]:
+    """Return a shared model with the lags that its windows easily support, and one with more."""
+    n_covariates, q, n_times = Times.of(whole.layout.sizes)
+
+    def shape(n_lags: int) -> tuple[float, int]:
+        return whole.design.n_samples * (n_times - n_lags), n_covariates + q * (n_lags + 1)
+
+    def start(n_lags: int) -> Candidate:
+        n, p = shape(n_lags)
+        first = first_pass(whole, floor, (n, p))
+        share = np.clip(math.sqrt(_TALL_WINDOWS * p / n), goal.least_lambda1_share, 1)
+        return Candidate((first._replace(lambda1=float(share) * first.lambda1),), n_lags=n_lags)
+
+    lags = [x for x in lags if x <= _MOST_FIRST_LAGS]
+    first = max((x for x in lags if shape(x)[0] >= _EASY_ROWS * shape(x)[1]), default=lags[0])
+    return [start(x) for x in dict.fromkeys([first, max(x for x in lags if x <= 4 * first)])]
 
 
 def _can_fit_jointly(penalty: str, whole: Problem) -> bool:
@@ -167,9 +220,10 @@ def _can_fit_jointly(penalty: str, whole: Problem) -> bool:
     return penalty != "convex" or not whole.forbids_a_predictor()
 
 
-def first_pass(whole: Problem, floor: float) -> Pass:
+def first_pass(whole: Problem, floor: float, shape: tuple[float, int] | None = None) -> Pass:
     """Return the pass that a search starts from, with a λ2 of at least `floor`."""
-    rate = math.sqrt(math.log(max(len(whole.design.scale), 2)) / whole.design.n_samples)
+    n, p = shape or (whole.design.n_samples, len(whole.design.scale))
+    rate = math.sqrt(math.log(max(p, 2)) / n)
     unit = 1 / typical_weight(whole)
     lambda1, lambda2 = unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
     return Pass("two-step", None, float(lambda1), max(float(lambda2), floor))
@@ -191,7 +245,7 @@ def typical_weight(whole: Problem) -> float:
 def price(
     whole: Problem, goal: Goal, coverage: float, candidate: Candidate, count: float, cost: float
 ) -> float:
-    """Return what is added to a held-out score for a fit's factors, non-zeros and operations."""
+    """Return what is added to a held-out score for a fit's factors, lags, edges and time."""
     n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
     # This keeps k low where the score is flat. With many factors, an unusual new row costs much.
     for_rank = coverage * k**2 / (n * min(n, p))
@@ -200,4 +254,8 @@ def price(
     for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
     for_any = (k > 0) * (_FACTOR_PRICE + 4 * _CHANCE_GAIN / (n * p))  # k, c and ρ fit noise too
     for_time = _OPERATION_PRICE * cost * min(_PRICED_COLUMNS / p, 1)
-    return (for_time + for_any + for_rank) * p / 2 + for_edges
+    for_lags = 0.0
+    if candidate.n_lags:
+        dear_lags = _DEAR_LAGS + _DEAR_PREDICTORS / whole.layout.sizes[-1]
+        for_lags = _LAG_PRICE * ((candidate.n_lags - 1) / dear_lags) ** 2
+    return (for_time + for_any + for_rank + for_lags) * p / 2 + for_edges

@@ -17,7 +17,8 @@ from .._solver.sparsity import lowest_searched_level
 from .assembly import assemble
 from .auto import RISES
 from .filling import Filling
-from .fitting import Fitted, fit_whole, rough_stopping
+from .fitter import Fitted
+from .fitting import fit_whole, rough_stopping
 from .plan import first_pass, typical_weight, usual_factors
 
 # Rounds end once the next is expected to move the holes by less than the first. A table with more
@@ -137,7 +138,7 @@ class _Rounds:
             return None
         fit, problem = fitted.whole, fitted.problem
         self.n_left -= 1
-        if not self._is_tall:
+        if not (self._is_tall or self.candidate.is_shared):
             problem = problem.reweighted(self._relearned, [fit]) if self._relearned else problem
             self._problem = replace(self._problem, learned=problem.learned)
             self.candidate = self.candidate._replace(passes=(last._replace(reweighting=None),))

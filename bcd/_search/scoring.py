@@ -15,7 +15,7 @@ from .._model.matrices import count_precision_entries
 from .._parallel.threads import map_on_threads
 from .assembly import NO_BLEND, Blend
 from .factors import FactorNoise, choose_blend
-from .fitting import Fitted
+from .fitter import Fitted
 from .folds import Fold
 from .loss import Loss, Misses
 
@@ -42,7 +42,7 @@ def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
         return np.nan
     if isinstance(criterion, InformationCriterion) and not criterion.extended:
         return count_precision_entries(fitted.whole.coef, fitted.whole.theta)
-    return sum(part.n_parameters for part in fitted.solutions)
+    return sum(part.n_parameters for part in fitted.solved.solutions)
 
 
 def score_candidate(

@@ -24,7 +24,8 @@ from .calibration import validate
 from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, TOO_SLOW, Evaluator, Result
 from .experiment import Experiment, status_of
 from .filled_folds import FoldFiller
-from .fitting import Fitted, fit_whole
+from .fitter import Fitted
+from .fitting import fit_whole
 from .folds import (
     Fold,
     Split,
@@ -35,7 +36,7 @@ from .folds import (
     whole_replicates,
 )
 from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
-from .plan import Effort, Goal, make_plan, price
+from .plan import Effort, Wishes, make_plan, price
 from .rounds import first_guess, fit_in_rounds
 from .scoring import Criterion
 
@@ -114,12 +115,12 @@ def choose_everything(
     sample: Sample,
     widening: Floats | float,
     splits: Sequence[Split],
-    goal: Goal,
-    n_factors: int | None,
+    wishes: Wishes,
     n_jobs: int | None,
     verbose: bool,
 ) -> Choice:
-    """Choose the penalties, the weights and, if `n_factors` is None, the factors, for Auto."""
+    """Choose the penalties, the weights, and all that the wishes leave open, for Auto."""
+    goal = wishes.goal
     effort = Effort.of(len(whole.design.scale), len(splits[0][1]), len(splits))
     problem = whole.unlinking([column.place for column in derived])
     splits, is_sampled, filler = splits[: effort.n_folds], effort.n_columns is not None, None
@@ -135,13 +136,13 @@ def choose_everything(
         prices = partial(price, whole, goal, replicates[0].coverage)
         experiment = Experiment(folds, replicates, goal.loss, price=prices)
         with experiment.running(n_jobs, verbose) as evaluator:
-            plan = make_plan(whole, experiment.fitters[0], goal, effort, n_factors, floor)
+            plan = make_plan(whole, experiment.fitters[0], wishes, effort, floor)
             AutoSearch(evaluator, plan).run()
             yield experiment, evaluator
 
     filling = None
     if filler:
-        guess = first_guess(whole, n_factors, goal.flatten, floor)
+        guess = first_guess(whole, wishes.n_factors, goal.flatten, floor)
         if filler.needs_second_guess:
             with search(filler.fill(folds[:1], guess)[0]) as (_, evaluator):
                 guess = result.candidate if (result := evaluator.best(1)) else guess

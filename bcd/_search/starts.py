@@ -19,21 +19,22 @@ def nearest_first(remembered: Remembered, candidate: Candidate) -> list[Candidat
     def distance(other: Candidate) -> tuple[bool, float]:
         pairs = zip(other.last.penalties, candidate.last.penalties, strict=True)
         along1, along2 = (abs(math.log(a / b)) if a * b else math.inf for a, b in pairs)
-        is_same_problem = _but_for_lambdas(other) == _but_for_lambdas(candidate)
-        return not is_same_problem, 2 * along1 + along2
+        return not _is_same_problem(other, candidate), 2 * along1 + along2
 
     # An earlier pass must not start from a later one, or its weights would depend on the start.
     alike = [
         other
         for other in remembered
         if other.last.penalty == candidate.last.penalty
+        and other.n_lags == candidate.n_lags
         and len(other.passes) <= len(candidate.passes)
     ]
     return sorted(alike, key=distance)
 
 
-def _but_for_lambdas(candidate: Candidate) -> Candidate:
-    return candidate.with_last(lambda1=0, lambda2=0)
+def _is_same_problem(one: Candidate, other: Candidate) -> bool:
+    """Return whether two candidates differ in their last λ1 and λ2 at most."""
+    return one.with_last(lambda1=0, lambda2=0) == other.with_last(lambda1=0, lambda2=0)
 
 
 def find_starts(
@@ -45,7 +46,7 @@ def find_starts(
     """
     starts: dict[int, WarmStart] = {}
     for other in nearest_first(remembered, candidate):
-        is_same_problem = _but_for_lambdas(other) == _but_for_lambdas(candidate)
+        is_same_problem = _is_same_problem(other, candidate)
         shares_pilot = is_same_problem and other.last.lambda1 == candidate.last.lambda1
         for part, batch in product(remembered[other], batches):
             if batch.first not in starts and part.first <= batch.first < batch.end <= part.end:

@@ -60,7 +60,7 @@ class Covariance:
 def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Design:
     """Standardise X[:, order]. A tall table is reduced to a square one with the same products."""
     with np.errstate(over="ignore", invalid="ignore"):
-        find_rows = _reduced_rows if _is_tall(len(X), X.shape[1], banded) else _centred_rows
+        find_rows = _reduced_rows if is_tall(len(X), X.shape[1], banded) else _centred_rows
         rows, location = find_rows(X, order, centre)
         return Design(rows, location, _normalise(rows, location, len(X)), len(X), centre)
 
@@ -71,7 +71,7 @@ def rows_from_chunks(
     """Return a design's `rows` and `scale`, from chunks whose C'C add up to the covariance."""
     p = len(location)
     with np.errstate(over="ignore", invalid="ignore"):
-        if _is_tall(n_rows, p, banded):
+        if is_tall(n_rows, p, banded):
             gram = sum((chunk.T @ chunk for chunk in chunks()), np.zeros((p, p)))
             rows = np.ascontiguousarray(_gram_root(gram, chunks))
         else:
@@ -82,7 +82,7 @@ def rows_from_chunks(
         return rows, _normalise(rows, location, 1)
 
 
-def _is_tall(n: int, p: int, banded: bool) -> bool:
+def is_tall(n: int, p: int, banded: bool) -> bool:
     """Return whether a table has enough rows to be worth reducing to a p x p factor.
 
     The reduction is quadratic in p, which a banded fit otherwise never is.
@@ -165,14 +165,15 @@ def design_from_covariance(
     covariance: Covariance, order: Ints, n_samples: float, centred: bool, team: Team
 ) -> Design:
     """Return a design with this covariance: its Cholesky factor, pivoted if it is singular."""
-    factor = covariance.correlation.copy()
-    if solver.factor_in_place(factor, team.stop):
-        factor = np.triu(factor).T
-    else:
-        factor, pivots, rank, _ = lapack.dpstrf(
-            covariance.correlation, covariance.slack, lower=True
-        )
-        factor = np.tril(factor)[np.argsort(pivots), :rank]
-    rows = np.ascontiguousarray(factor[order])
+    rows = covariance_root(covariance.correlation, covariance.slack, team)[order]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     return Design(rows, np.zeros(len(order)), covariance.scale[order], n_samples, centred)
+
+
+def covariance_root(matrix: Floats, slack: float = -1, team: Team | None = None) -> Floats:
+    """Return L with L L' = matrix, less any pivots under `slack`; by default, under rounding."""
+    factor = matrix.copy()
+    if solver.factor_in_place(factor, (team or Team()).stop):
+        return np.ascontiguousarray(np.triu(factor).T)
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, slack, lower=True)
+    return np.ascontiguousarray(np.tril(factor)[np.argsort(pivots), :rank])

@@ -152,6 +152,6 @@ def _assemble(batch: Batch, parts: list[tuple[Ints, Solution]], spent: float) ->
     return replace(
         total,
         first=batch.first,
-        theta_rows=Rows(theta.data, theta.indices.astype(np.intc), theta.indptr.astype(np.intc)),
+        theta_rows=Rows.of(theta),
         n_operations=total.n_operations + spent,
     )

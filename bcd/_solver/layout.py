@@ -134,6 +134,12 @@ class Layout:
         runs = np.unique(np.searchsorted(bounds[cuts], middles, side="right") - 1)
         return _as_batches(bounds, [(cuts[run], cuts[run + 1]) for run in runs])
 
+    def overlapping(self, wanted: Mask, widest: int) -> list[Batch]:
+        """Return a batch for each group, or piece as in `sample`, that has a wanted column."""
+        bounds = split_groups(self.bounds, widest)
+        taken = np.flatnonzero(np.logical_or.reduceat(wanted, bounds[:-1]))
+        return _as_batches(bounds, zip(taken, taken + 1, strict=True))
+
     def cover(self, wanted: Mask, widest: int, width: int) -> list[Batch]:
         """Batch the groups, or pieces as in `sample`, that start at a wanted column."""
         bounds = split_groups(self.bounds, widest)

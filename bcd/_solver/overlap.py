@@ -18,6 +18,7 @@ from .sample import Sample
 # A count is *enough* if it reaches either this many rows or this share of them. Below that,
 # penalties that suit the other columns would let a few predictors fit so few cells exactly.
 _ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.25
+_ROUNDING = 1e-4  # of a count over enough, where the counts of many windows are pooled
 
 
 def _enough_share(sample: Sample) -> float:
@@ -79,5 +80,6 @@ def seen_patterns(sample: Sample, unit: float = 1) -> Singles:
 
 def _weights(ratios: Singles) -> Floats:
     """Return the penalty weights of pairs, from their count / enough."""
+    counted = np.where(ratios > _ROUNDING, ratios, 0).astype(float)
     with np.errstate(divide="ignore"):
-        return np.where(ratios < 0.999, 1 / ratios.astype(float) ** 3, 1)
+        return np.where(ratios < 0.999, 1 / counted**3, 1.0)

@@ -21,6 +21,11 @@ class Rows(NamedTuple):
     indptr: Indices
 
     @classmethod
+    def of(cls, matrix: csr_array) -> "Rows":
+        matrix = csr_array(matrix).sorted_indices()
+        return cls(matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc))
+
+    @classmethod
     def empty(cls, size: int) -> "Rows":
         return cls(np.empty(0), np.empty(0, dtype=np.intc), np.zeros(size + 1, dtype=np.intc))
 
@@ -44,6 +49,13 @@ class Rows(NamedTuple):
         """Return the rows from `first` up to `end`."""
         span = slice(self.indptr[first], self.indptr[end])
         return Rows(self.data[span], self.indices[span], self.indptr[first : end + 1] - span.start)
+
+    def take(self, rows: Ints) -> "Rows":
+        """Return these rows, in this order."""
+        counts = self.counts[rows]
+        starts = np.append(0, counts.cumsum()).astype(np.intc)
+        entries = np.repeat(self.indptr[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        return Rows(self.data[entries], self.indices[entries], starts)
 
     def rescaled(self, left: Floats, right: Floats) -> "Rows":
         """Return diag(left) @ self @ diag(right)."""
@@ -213,6 +225,17 @@ def join(fits: Sequence[Fit]) -> Fit:
         n_iter=max(part.n_iter for part in parts),
         n_operations=sum(part.n_operations for part in parts),
     )
+
+
+def join_all(parts: Sequence[Solution], p: int) -> Solution:
+    """Join parts in any order into a whole fit. A column that none of them has gets no links."""
+    filled, end = [], 0
+    for part in sorted(parts, key=lambda part: part.first):
+        filled += [Solution.without_links(end, part.first)] * (end < part.first) + [part]
+        end = part.end
+    joined = join(filled + [Solution.without_links(end, p)] * (end < p))
+    assert isinstance(joined, Solution)
+    return joined
 
 
 def stack_rows(parts: list[Rows]) -> Rows:

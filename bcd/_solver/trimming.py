@@ -42,6 +42,11 @@ class Trimmed:
     directions: Floats  # a column for each, at its full length and standardised as `design` is
     kept: Floats  # the share of each one's length that the trimmed table still has
 
+    @classmethod
+    def of_nothing(cls, design: Design) -> "Trimmed":
+        """Return the table as it is, with no loadings."""
+        return cls(design, np.empty((len(design.scale), 0)), np.empty(0))
+
     def lengths(self, rho: float) -> Floats:
         """Return the share of each direction's length in the loadings, for those that have any."""
         lengths = np.sqrt(1 - (1 - rho) * self.kept**2)

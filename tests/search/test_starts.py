@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from bcd import BlockCholesky, BlockCholeskyAuto
 from bcd._common.candidate import Candidate, Pass
 from bcd._estimators.preparing import prepare_table
-from bcd._search.fitting import Fitter, Job, fit_candidates, fit_whole
+from bcd._search.fitter import Fitter, Job
+from bcd._search.fitting import fit_candidates, fit_whole
 from bcd._search.starts import find_starts
 from bcd._solver.workers import solve_alone
 from bcd.datasets import make_staged

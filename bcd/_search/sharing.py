@@ -1,0 +1,45 @@
+"""The fit of a model that all times share: the fit to its windows, repeated along the table."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._common.candidate import Candidate
+from .._solver.repeating import Repeater
+from .fitter import Fitted, Job
+
+
+class SharedJob:
+    """A job for a shared model. `to_solve` is the job that it leaves to the windows' fitter.
+
+    That has only the batches which the job's times take, and which no earlier job has solved.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job, candidate = job, Candidate(job.candidate.passes)
+        self._windows, fitter, self._trimmed = job.fitter.cut_windows(job.candidate)
+        rows = np.concatenate([np.arange(batch.first, batch.end) for batch in job.batches])
+        wanted, widest = self._windows.taken_by(rows), job.fitter.widest_piece
+        batches = fitter.problem.layout.overlapping(wanted, widest)
+        # The whole table needs these groups of the windows, and is allowed the job's whole budget.
+        groups = fitter.problem.layout.groups
+        self._n_needed = max(np.isin(groups, groups[self._windows.taken_by()]).sum(), 1)
+        known = {part.first: part for part in fitter.solutions.get(candidate, ())}
+        self._known = [known[batch.first] for batch in batches if batch.first in known]
+        budget = job.budget * len(job.fitter.problem.layout.columns) / self._n_needed
+        unknown = [batch for batch in batches if batch.first not in known]
+        self.to_solve = Job(fitter, candidate, unknown, job.rough, budget)
+
+    def finish(self, solved: Fitted) -> Fitted:
+        """Return the job's fit of the table, given that of `to_solve`."""
+        job, windows = self._job, self._windows
+        if solved.failure:
+            return Fitted(windows.table, None, [], solved.failure)
+        job.fitter.n_operations += sum(part.n_operations for part in solved.solutions)
+        solved = replace(solved, solutions=[*self._known, *solved.solutions])
+        solutions = Repeater(windows, solved.solutions).repeat(job.batches)
+        share = sum(part.end - part.first for part in solved.solutions) / self._n_needed
+        problem = replace(windows.table, stopping=solved.problem.stopping)
+        fitted = Fitted(problem, self._trimmed, solutions, None, solved, share or 1)
+        job.fitter.record(job.candidate, fitted)
+        return fitted

@@ -1,0 +1,147 @@
+"""The windows of adjacent times, which give all times one set of rows to be fitted to.
+
+A window with L lags has any covariates, then L + 1 groups of measures. Its last group's fit serves
+every time that has L times before it, and its earlier groups' fits serve the first times.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._common.arrays import Floats, Ints, Mask
+from .._common.times import Times
+from .design import Design, covariance_root, is_tall
+from .layout import Layout
+from .overlap import Overlap
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A table's problem, and the problem that its windows pose."""
+
+    table: Problem
+    n_lags: int
+
+    @cached_property
+    def times(self) -> Times:
+        return Times.of(self.table.layout.sizes)
+
+    @property
+    def count(self) -> int:
+        """The number of windows in each row of the table."""
+        return self.times.n_times - self.n_lags
+
+    @cached_property
+    def sources(self) -> Ints:
+        """For each of the table's columns, the row of its design that the windows hold, or -1.
+
+        A column that the design lacks, as a constant or a copy, is stood in for by its measure's
+        last value. A zero there would ruin the next forecasts of a smooth series.
+        """
+        covariates, measures = np.split(self.table.layout.row_at, [self.times.n_covariates])
+        carried = np.maximum.accumulate(measures.reshape(self.times.n_times, -1))
+        return np.append(covariates, carried)
+
+    @cached_property
+    def shifts(self) -> Ints:
+        """For each row of the table's design, how many times later it is than its fit's group.
+
+        A time with fewer than `n_lags` before it takes the fit with 0, 1, 2, 4, ... lags.
+        """
+        time = self.times.time_of(self.table.layout.columns).clip(0)
+        fewer = 2 ** np.frexp(time)[1] // 2  # the largest power of two that there is room for
+        return time - np.where(time < self.n_lags, fewer, self.n_lags)
+
+    @cached_property
+    def fit_rows(self) -> Ints:
+        """For each row of the table's design, the row of the windows' fit that it takes.
+
+        A column that is to have no links takes a spare row, past those of the windows' design.
+        """
+        table, layout = self.table, self._linked_problem.layout
+        rows = layout.row_at[self.times.later(table.layout.columns, -self.shifts)]
+        is_cut = False if table.unlinked is None else table.unlinked[table.layout.columns]
+        return np.where(is_cut | (rows < 0), len(layout.columns) + table.layout.positions, rows)
+
+    @property
+    def n_fit_rows(self) -> int:
+        """The number of the fit's rows, with the spare ones."""
+        return len(self.problem.layout.columns) + int(self.problem.layout.sizes.max())
+
+    def taken_by(self, rows: Ints | slice = slice(None)) -> Mask:
+        """Return which rows of the windows' design give their fit to these rows of the table's."""
+        size = len(self._linked_problem.layout.columns)
+        return np.bincount(self.fit_rows[rows], minlength=size)[:size] > 0
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem of the windows. A column whose fit no time takes is only a predictor."""
+        layout, is_taken = self._linked_problem.layout, self.taken_by()
+        is_idle = np.isin(layout.groups, layout.groups[is_taken]) & ~is_taken
+        return self._linked_problem.unlinking(layout.columns[is_idle].tolist())
+
+    @cached_property
+    def _linked_problem(self) -> Problem:
+        table, n_covariates = self.table, self.times.n_covariates
+        sizes = table.layout.sizes[: (n_covariates > 0) + self.n_lags + 1]
+        rows, places = self._pool(table.design.rows), np.arange(sizes.sum())
+        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        rows /= np.where(lengths > 0, lengths, 1)[:, None]
+        n_samples, scale = self.count * table.design.n_samples, lengths / np.sqrt(self.count)
+        design = Design(rows, np.zeros(len(rows)), scale, n_samples, table.design.centred)
+        weights = None
+        if n_covariates:  # their own Θ is known from no more rows than the table has
+            by_row = np.where(places < n_covariates, np.sqrt(self.count), 1)
+            weights = np.broadcast_to(by_row[:, None], (len(places), len(places)))
+        overlap = table.overlap and Overlap(self._pool(table.overlap.patterns).astype(np.float32))
+        layout = Layout(sizes, None, places)
+        problem = Problem(design, layout, table.penalty, weights, table.stopping, overlap=overlap)
+        return problem.select(np.flatnonzero(lengths))
+
+    def _pool(self, rows: np.ndarray) -> Floats:
+        """Return a row for each column of a window. Their products are sums over the windows."""
+        n_covariates, q, n_times = self.times
+        covariates = _take(rows, self.sources[:n_covariates])
+        series = _take(rows, self.sources[n_covariates:].reshape(n_times, q).T)
+        width = n_covariates + q * (self.n_lags + 1)
+        if is_tall(self.count * rows.shape[1], width, banded=False):
+            return covariance_root(_window_products(covariates, series, self.n_lags))
+        lagged = [series[:, at : at + self.count].reshape(q, -1) for at in range(self.n_lags + 1)]
+        return np.vstack([np.tile(covariates, self.count), *lagged])
+
+
+def _take(rows: np.ndarray, sources: Ints) -> Floats:
+    """Return the rows at these places, with zeros for a place of -1."""
+    taken = rows.take(sources, axis=0, mode="clip").astype(float, copy=False)
+    taken[sources < 0] = 0
+    return taken
+
+
+def _window_products(covariates: Floats, series: Floats, n_lags: int) -> Floats:
+    """Return the sum of W W' over the windows W, for a series of measures by times by samples.
+
+    Only the first row of blocks takes a pass over the table. Each later one is the row before it,
+    less the first window's share and with that of the window after the last.
+    """
+    (q, n_times, n), first = series.shape, len(covariates)
+    count, width = n_times - n_lags, first + q * (n_lags + 1)
+    products, flat = np.zeros((width, width)), series.reshape(q, -1)
+    products[:first, :first] = count * covariates @ covariates.T
+    of_times = products[first:, first:]
+    for at in range(n_lags + 1):
+        block = slice(at * q, (at + 1) * q)
+        of_times[:q, block] = flat[:, : count * n] @ flat[:, at * n : (at + count) * n].T
+        if first:
+            products[:first, first:][:, block] = covariates @ series[:, at : at + count].sum(1).T
+    head, tail = (
+        x.transpose(1, 0, 2).reshape(-1, n) for x in (series[:, :n_lags], series[:, count:])
+    )
+    for top in range(0, q * n_lags, q):
+        block = slice(top, top + q)
+        change = tail[block] @ tail[top:].T - head[block] @ head[top:].T
+        of_times[top + q : top + 2 * q, top + q :] = of_times[block, top:-q] + change
+    for top in range(first, width, q):
+        products[top : top + q, :top] = products[:top, top : top + q].T
+    return products
