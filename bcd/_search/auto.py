@@ -1,4 +1,4 @@
-"""What Auto tries, and when it stops. `AutoSearch.run` is the outline, and its steps follow it.
+"""What Auto tries, and when it stops. `AutoSearch.finish` is the outline, and its steps follow it.
 
 Each step takes the best candidate so far, evaluates a few of its neighbours, and returns the best
 of them. Gains are in deviance, as in `plan.py`.
@@ -20,6 +20,7 @@ _SHARED_WINNER_FITS = 3  # its first fit has more rows, and so starts at lower p
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
 _CLOSE = 0.05  # an untuned rival that is no further behind may yet win
 _WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
+_CLEAR = 0.1  # the same on a sample, where tuning a loser would double the time
 # A rival that is further behind on the first fold gets no second, which saves a third of the fits.
 # Factors that gain less than this leave the best penalties where they were.
 _SLIGHT = 0.02
@@ -28,69 +29,80 @@ RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as slow
 
 
+def search_models(evaluator: Evaluator, plan: Plan) -> None:
+    """Search separate groups, a shared model, or both. The winner is the evaluator's best.
+
+    Tuning gains separate groups much, and a shared model little. So that must lead clearly at the
+    start, or else keep up with them once they are tuned.
+    """
+    separate, shared = AutoSearch(evaluator, plan), AutoSearch(evaluator, plan, is_shared=True)
+    if plan.separate_start is None:
+        shared.finish(shared.start(plan.shared_starts[0]))
+        return
+    leader = None
+    if plan.shared_starts:
+        first, rival = plan.separate_start, plan.shared_starts[0]
+        evaluator.evaluate([first, rival], 1 if plan.is_sampled else 2)
+        if shared.gain(rival, first) > 0:
+            leader = shared.start(rival)
+            if shared.gain(leader, first) > (_CLEAR if plan.is_sampled else _WITHIN_REACH):
+                shared.finish(leader)
+                return
+
+    best = separate.finish(separate.start(plan.separate_start), leader)
+    if leader:
+        if shared.gain(leader, best) > -_SLIGHT:
+            shared.finish(leader)
+        return
+    for first in plan.shared_starts:  # it may have lost only for its factors, or for too few lags
+        if shared.gain(separate.try_rival(first := first._replace(trim=best.trim), best), best) > 0:
+            shared.finish(shared.start(first))
+            return
+
+
 class AutoSearch:
-    """A local search over factors, penalties and weights. Its winner is the evaluator's best."""
+    """A local search over factors, penalties and weights, and over a shared model's lags."""
 
-    def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
+    def __init__(self, evaluator: Evaluator, plan: Plan, is_shared: bool = False) -> None:
         self._evaluator, self._results, self._plan = evaluator, evaluator.results, plan
-        self._budget = math.inf  # `_start` sets it. A candidate that costs more is too slow.
-        self._depth = plan.depth
+        self._budget = math.inf  # `start` sets it. A candidate that costs more is too slow.
+        # On a sample, a shared model's fit is nearly as slow as its final one, so one fold must do.
+        self._depth = 1 if is_shared and plan.is_sampled else plan.depth
 
-    def run(self) -> None:
-        """Choose the factors, then the penalties and weights, then look around once more."""
-        start, plan = self._choose_first_penalty(self._start()), self._plan
+    def start(self, first: Candidate) -> Candidate:
+        """Choose among the first numbers of factors and of lags, and set the budget."""
+        (result,) = self._evaluator.evaluate([best := first], self._depth)
+        n_fits = _SHARED_WINNER_FITS if first.is_shared else _WINNER_FITS
+        self._budget = n_fits * fmean(result.costs) + _SPARE_OPERATIONS
+        rivals = [first._replace(trim=trim) for trim in self._plan.first_trims]
+        for rival in rivals:
+            best = self._better(best, self.try_rival(rival, best))
+        # Factors take longer to score, so they must win clearly.
+        if self.gain(rivals[-1], best) > -self._plan.negligible:
+            best = self._score_in_full(rivals[-1])
+        return self._walk_lags(best)
+
+    def finish(self, start: Candidate, leader: Candidate | None = None) -> Candidate:
+        """Choose the factors, then the penalties and weights, then look around once more.
+
+        It gives up if it is still behind the `leader` after the first round.
+        """
+        start, plan = self._choose_first_penalty(start), self._plan
         # Until its penalties are tuned, a sample favours more factors than it will keep.
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
+        if self.gain(leader, best) > _SLIGHT:
+            return best
         sparse = start._replace(trim=plan.goal.trim(0))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
         may_be_hidden = best.trim.n_factors and plan.most_factors and not plan.is_sampled
-        if may_be_hidden and self._gain(self._try(sparse, start), start) > -_WITHIN_REACH:
+        if may_be_hidden and self.gain(self.try_rival(sparse, start), start) > -_WITHIN_REACH:
             best = self._better(best, self._develop(self._score_in_full(sparse)))
         moved = self._walk_factors(best if plan.is_sampled else self._walk_lags(best))
-        best = moved if plan.is_sampled and self._gain(moved, best) < _SLIGHT else self._tune(moved)
+        best = moved if plan.is_sampled and self.gain(moved, best) < _SLIGHT else self._tune(moved)
         self._interpolate(best := self._switch_penalty(best))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             highest = max((high for _, high in plan.ranges.values()), default=start.last.lambda1)
-            empty = Pass("two-step", None, highest, highest)
-            self._try(best._replace(passes=(empty,)), best)
-
-    def _start(self) -> Candidate:
-        """Choose between separate groups and a shared model, and a first number of factors.
-
-        Neither is tuned yet, so the loser has cost only a fit or two.
-        """
-        plan = self._plan
-        separate, shared = plan.separate_start, plan.shared_starts
-        if separate is None:
-            return self._start_shared(shared[0])
-        if shared and plan.is_sampled:
-            self._evaluator.evaluate([separate, shared[0]], 1)
-            if self._gain(shared[0], separate) > _SLIGHT:
-                return self._start_shared(shared[0])
-        best = self._choose_factors(separate)
-        for candidate in shared:
-            rival = candidate._replace(trim=best.trim)
-            if self._better(best, self._try(rival, best)) == rival:
-                return self._start_shared(rival)
-        return best
-
-    def _start_shared(self, start: Candidate) -> Candidate:
-        """Choose a shared model's first factors and lags."""
-        if self._plan.is_sampled:  # a fit is then as slow as the final one, so one fold must do
-            self._depth = 1
-        return self._walk_lags(self._choose_factors(start))
-
-    def _choose_factors(self, start: Candidate) -> Candidate:
-        """Choose among the first numbers of factors, and set the budget from the first fit."""
-        (first,) = self._evaluator.evaluate([best := start], self._depth)
-        n_fits = _SHARED_WINNER_FITS if start.is_shared else _WINNER_FITS
-        self._budget = n_fits * fmean(first.costs) + _SPARE_OPERATIONS
-        rivals = [start._replace(trim=trim) for trim in self._plan.first_trims]
-        for rival in rivals:
-            best = self._better(best, self._try(rival, best))
-        # Factors take longer to score, so they must win clearly.
-        if self._gain(rivals[-1], best) > -self._plan.negligible:
-            return self._score_in_full(rivals[-1])
+            self.try_rival(best._replace(passes=(Pass("two-step", None, highest, highest),)), best)
         return best
 
     def _walk_lags(self, start: Candidate) -> Candidate:
@@ -105,8 +117,8 @@ class AutoSearch:
         """Go on with a slower penalty from the first pass, if the goal allows and it gains much."""
         if not (self._plan.rival_penalty and self._plan.goal.may_switch_early):
             return best
-        rival = self._try(best.with_last(penalty=self._plan.rival_penalty), best)
-        return self._better(best, rival) if self._gain(rival, best) > _SLIGHT else best
+        rival = self.try_rival(best.with_last(penalty=self._plan.rival_penalty), best)
+        return self._better(best, rival) if self.gain(rival, best) > _SLIGHT else best
 
     def _develop(self, best: Candidate) -> Candidate:
         """Choose the penalties and the weights, for this number of factors."""
@@ -131,7 +143,7 @@ class AutoSearch:
         best = start
         for way in ways:
             for rival in way:
-                if (found := self._better(best, self._try(rival, best))) == best:
+                if (found := self._better(best, self.try_rival(rival, best))) == best:
                     break
                 best = found
             if best != start:
@@ -155,12 +167,12 @@ class AutoSearch:
         """Step along an axis for as long as that gains, and less than `limit` is spent."""
         stride, n_moves = 1, 0
         while stride and self._evaluator.spent() < limit:
-            rival = self._try(self._moved(best, axis, direction * stride), best)
+            rival = self.try_rival(self._moved(best, axis, direction * stride), best)
             if (found := self._better(best, rival)) == best:
                 stride -= 1
                 continue
             # A long, steep walk takes double steps, until one goes too far.
-            is_steep = self._gain(found, best) > 10 * self._plan.negligible
+            is_steep = self.gain(found, best) > 10 * self._plan.negligible
             best, n_moves = found, n_moves + 1
             stride = 2 if n_moves >= 3 and is_steep else 1
         return best
@@ -183,15 +195,14 @@ class AutoSearch:
 
         It gains where the two-step fit understates the noise, and then at a lower λ1.
         """
-        if (best.trim.n_factors or best.is_shared) and len(
-            self._plan.goal.loss.cs
-        ) > 1:  # c has put the noise right
+        has_c = best.trim.n_factors or best.is_shared
+        if has_c and len(self._plan.goal.loss.cs) > 1:  # c has put the noise right
             return best
-        found = self._better(best, self._try(self._moved(candidate, "lambda1", -1), best))
+        found = self._better(best, self.try_rival(self._moved(candidate, "lambda1", -1), best))
         if found == best:
             return best
         passes = tuple(step._replace(penalty=found.last.penalty) for step in found.passes)
-        return self._tune(self._better(found, self._try(found._replace(passes=passes), found)))
+        return self._tune(self._better(found, self.try_rival(found._replace(passes=passes), found)))
 
     def _reweight(self, best: Candidate) -> Candidate:
         """Try one more pass, with weights that each fold learns from its own fit of the best."""
@@ -201,14 +212,14 @@ class AutoSearch:
             rise = RISES[next_kind] / RISES[kind]
             rivals.append(best.then(Pass(penalty, next_kind, rise * lambda1, rise * lambda2)))
         if [rival.last.reweighting for rival in rivals] == [kind]:  # its penalties need no tuning
-            return self._better(best, self._try(rivals[0], best))
+            return self._better(best, self.try_rival(rivals[0], best))
         return self._challenge(best, rivals)
 
     def _challenge(self, best: Candidate, candidates: list[Candidate]) -> Candidate:
         """Tune the candidates that come close to the best; on a sample, only the closest."""
-        rivals = [self._try(candidate, best) for candidate in candidates]
-        close = [rival for rival in rivals if rival and self._gain(rival, best) > -_CLOSE]
-        close.sort(key=lambda rival: -self._gain(rival, best))
+        rivals = [self.try_rival(candidate, best) for candidate in candidates]
+        close = [rival for rival in rivals if rival and self.gain(rival, best) > -_CLOSE]
+        close.sort(key=lambda rival: -self.gain(rival, best))
         for rival in close[:1] if self._plan.is_sampled else close:
             best = self._better(best, self._tune(self._score_in_full(rival)))
         return best
@@ -217,23 +228,23 @@ class AutoSearch:
         """Try the vertex of the parabola through the best and its neighbours, along each axis."""
         vertex: Candidate | None = best
         for axis in self._plan.ranges:
-            above, below = (-self._gain(self._moved(best, axis, step), best) for step in (1, -1))
+            above, below = (-self.gain(self._moved(best, axis, step), best) for step in (1, -1))
             if vertex and 0 < (curvature := above + below) < math.inf:
                 shift = min(max((below - above) / (2 * curvature), -0.5), 0.5)
                 if curvature * shift**2 > self._plan.negligible:
                     vertex = self._moved(vertex, axis, shift)
-        self._try(vertex, best)
+        self.try_rival(vertex, best)
 
-    def _try(self, candidate: Candidate | None, best: Candidate) -> Candidate | None:
+    def try_rival(self, candidate: Candidate | None, best: Candidate) -> Candidate | None:
         """Score a rival on one fold, on a second if it is close, and on all if it is then ahead."""
         if candidate is None:
             return None
         budget = self._budget if self._results[best].usable else math.inf
         rival = self._evaluator.evaluate([candidate], 1, budget)[0].candidate
         # A sample holds out so many cells that one fold is enough to tell a loser.
-        if self._gain(rival, best) > (0 if self._plan.is_sampled else -_SLIGHT):
+        if self.gain(rival, best) > (0 if self._plan.is_sampled else -_SLIGHT):
             rival = self._evaluator.evaluate([rival], min(2, self._depth), budget)[0].candidate
-        return self._score_in_full(rival) if self._gain(rival, best) > 0 else rival
+        return self._score_in_full(rival) if self.gain(rival, best) > 0 else rival
 
     def _score_in_full(self, candidate: Candidate) -> Candidate:
         """Score a candidate on all the deciding folds. Return it, or its pass that failed."""
@@ -241,13 +252,13 @@ class AutoSearch:
 
     def _better(self, best: Candidate, rival: Candidate | None) -> Candidate:
         """Return the rival if it clearly wins on all folds, or wins with a sparser graph."""
-        if rival is None or self._gain(rival, best) <= 0:
+        if rival is None or self.gain(rival, best) <= 0:
             return best
         is_sparser = self._results[rival].counts[0] < self._results[best].counts[0]
         margin = 0 if self._plan.goal.loss.price and is_sparser else self._plan.negligible
-        return rival if self._gain(self._score_in_full(rival), best) > margin else best
+        return rival if self.gain(self._score_in_full(rival), best) > margin else best
 
-    def _gain(self, rival: Candidate | None, best: Candidate | None) -> float:
+    def gain(self, rival: Candidate | None, best: Candidate | None) -> float:
         """Return the rival's gain on the folds that both have. An untried one has lost."""
         new, old = (candidate and self._results.get(candidate) for candidate in (rival, best))
         if not (new and new.usable):

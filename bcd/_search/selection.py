@@ -18,7 +18,7 @@ from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .advice import warn_if_on_edge
 from .assembly import NO_BLEND, Blend
-from .auto import AutoSearch
+from .auto import search_models
 from .axes import Grids, make_axes
 from .calibration import validate
 from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, TOO_SLOW, Evaluator, Result
@@ -137,7 +137,7 @@ def choose_everything(
         experiment = Experiment(folds, replicates, goal.loss, price=prices)
         with experiment.running(n_jobs, verbose) as evaluator:
             plan = make_plan(whole, experiment.fitters[0], wishes, effort, floor)
-            AutoSearch(evaluator, plan).run()
+            search_models(evaluator, plan)
             yield experiment, evaluator
 
     filling = None
