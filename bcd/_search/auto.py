@@ -75,6 +75,10 @@ class AutoSearch:
         n_fits = _SHARED_WINNER_FITS if first.is_shared else _WINNER_FITS
         self._budget = n_fits * fmean(result.costs) + _SPARE_OPERATIONS
         rivals = [first._replace(trim=trim) for trim in self._plan.first_trims]
+        # A shared model cuts new windows for each, so a sample goes no further if it needs none.
+        is_dear = first.is_shared and self._plan.is_sampled
+        if is_dear and self.gain(self.try_rival(rivals[-1], best), best) > 0:
+            rivals = rivals[-1:]
         for rival in rivals:
             best = self._better(best, self.try_rival(rival, best))
         # Factors take longer to score, so they must win clearly.
@@ -89,6 +93,10 @@ class AutoSearch:
         """
         start, plan = self._choose_first_penalty(start), self._plan
         # Until its penalties are tuned, a sample favours more factors than it will keep.
+        if leader and plan.is_sampled:  # the rest seldom gains more than the weights do
+            reweighted = self._reweight(start)
+            if self.gain(leader, reweighted) > _SLIGHT + self.gain(reweighted, start):
+                return reweighted
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
         if self.gain(leader, best) > _SLIGHT:
             return best

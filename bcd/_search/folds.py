@@ -157,15 +157,20 @@ def rotating_replicates(folds: Sequence[Fold]) -> list[Replicate]:
     return [replicate for replicate in replicates if replicate.batches]
 
 
-def sampled_replicates(folds: Sequence[Fold], n_columns: int | None) -> list[Replicate]:
-    """Return a replicate for each fold, each with another sample of columns; None is all."""
+def sampled_replicates(
+    folds: Sequence[Fold], n_columns: int | None, aligned: bool
+) -> list[Replicate]:
+    """Return a replicate for each fold, each with another sample of columns; None is all.
+
+    Pieces that are `aligned` have the same measures, so one fit of a shared model serves them all.
+    """
     replicates = []
     for i, fold in enumerate(folds):
         layout = fold.problem.layout
         if n_columns is None:  # the folds keep the threads busy, so the batches can be large
             batches = layout.gather(WIDEST)
         else:
-            batches = layout.sample(n_columns, widest_piece(layout), i)
+            batches = layout.sample(n_columns, widest_piece(layout), i, aligned)
         coverage = sum(batch.size for batch in batches) / len(layout.columns)
         replicates.append(Replicate({i: batches}, coverage))
     return replicates

@@ -34,13 +34,13 @@ _FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sp
 # A sample learns the factors from few columns, and understates what they add to a forecast. So k
 # pays this, times the share by which it falls short of the usual number.
 _SHORTFALL_PRICE = 0.04
-# Twice the lags make every later fit of a search three times as slow. So a shared model pays this
-# price for so many more lags and predictors, and for other numbers as their square.
-_LAG_PRICE, _DEAR_LAGS, _DEAR_PREDICTORS = 0.25, 5, 1000
 
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a smaller λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
-# A shared model starts with up to so many lags, if that leaves so many windows for each column.
+# Unless a bandwidth allows more, a shared model has so many lags or lagged columns, whichever is
+# more. Twice the lags make each fit of its search three times as slow.
+_MOST_LAGS, _MOST_LAGGED = 4, 512
+# It starts with up to so many lags, if that leaves so many windows for each column.
 _MOST_FIRST_LAGS, _EASY_ROWS = 8, 20
 # With more windows for each column than this, it starts at a lower λ1. At the usual one, a smooth
 # series leans on its last value alone, and a step in neither the lags nor λ1 would gain.
@@ -184,9 +184,9 @@ def make_plan(whole: Problem, fitter: Fitter, wishes: Wishes, effort: Effort, fl
 
 
 def _numbers_of_lags(layout: Layout) -> tuple[int, ...]:
-    """Return the powers of two up to a limit, and that: the bandwidth, or half of the times."""
-    most = Times.of(layout.sizes).n_times // 2
-    most = most if layout.bandwidth is None else min(most, layout.bandwidth)
+    """Return the powers of two under the most lags that are allowed, and that number."""
+    times, usual = Times.of(layout.sizes), max(_MOST_LAGS, _MOST_LAGGED // int(layout.sizes[-1]))
+    most = min(times.n_times // 2, usual if layout.bandwidth is None else layout.bandwidth)
     return tuple(dict.fromkeys(min(2**i, most) for i in range(most.bit_length() + 1)))
 
 
@@ -245,7 +245,7 @@ def typical_weight(whole: Problem) -> float:
 def price(
     whole: Problem, goal: Goal, coverage: float, candidate: Candidate, count: float, cost: float
 ) -> float:
-    """Return what is added to a held-out score for a fit's factors, lags, edges and time."""
+    """Return what is added to a held-out score for a fit's factors, non-zeros and operations."""
     n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
     # This keeps k low where the score is flat. With many factors, an unusual new row costs much.
     for_rank = coverage * k**2 / (n * min(n, p))
@@ -254,8 +254,4 @@ def price(
     for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
     for_any = (k > 0) * (_FACTOR_PRICE + 4 * _CHANCE_GAIN / (n * p))  # k, c and ρ fit noise too
     for_time = _OPERATION_PRICE * cost * min(_PRICED_COLUMNS / p, 1)
-    for_lags = 0.0
-    if candidate.n_lags:
-        dear_lags = _DEAR_LAGS + _DEAR_PREDICTORS / whole.layout.sizes[-1]
-        for_lags = _LAG_PRICE * ((candidate.n_lags - 1) / dear_lags) ** 2
-    return (for_time + for_any + for_rank + for_lags) * p / 2 + for_edges
+    return (for_time + for_any + for_rank) * p / 2 + for_edges

@@ -132,7 +132,7 @@ def choose_everything(
 
     @contextmanager
     def search(folds: Sequence[Fold]) -> Iterator[tuple[Experiment, Evaluator]]:
-        replicates = sampled_replicates(folds, effort.n_columns)
+        replicates = sampled_replicates(folds, effort.n_columns, wishes.shared is not False)
         prices = partial(price, whole, goal, replicates[0].coverage)
         experiment = Experiment(folds, replicates, goal.loss, price=prices)
         with experiment.running(n_jobs, verbose) as evaluator:

@@ -120,17 +120,24 @@ class Layout:
         """Return all the groups, in as few batches as this width allows."""
         return _as_batches(self.bounds, pairwise(gather_groups(self.bounds, width)))
 
-    def sample(self, n_columns: int, widest: int, turn: int = 0) -> list[Batch]:
+    def sample(
+        self, n_columns: int, widest: int, turn: int = 0, aligned: bool = False
+    ) -> list[Batch]:
         """Return about `n_columns` columns, as evenly spaced runs of consecutive groups.
 
         Each `turn` gives other runs. A run keeps all its predictors, so it is fitted just as in the
-        whole table, unless it is a piece of a group that is wider than `widest`.
+        whole table, unless it is a piece of a group that is wider than `widest`. If they are
+        `aligned`, such pieces are at the same place in their groups.
         """
         bounds, p = split_groups(self.bounds, widest), len(self.columns)
         cuts = gather_groups(bounds, _RUN_WIDTH)
         count = max(round(n_columns * (len(cuts) - 1) / p), 1)
         # Steps of the golden ratio keep any number of turns apart.
         middles = (np.arange(count) + (0.7 + 0.618 * turn) % 1) * p / count
+        if aligned and self.sizes[-1] > widest:
+            groups = np.searchsorted(self.bounds, middles, side="right") - 1
+            firsts, sizes = self.bounds[groups], np.diff(self.bounds)[groups]
+            middles = firsts + sizes * (middles[-1] - firsts[-1]) / sizes[-1]
         runs = np.unique(np.searchsorted(bounds[cuts], middles, side="right") - 1)
         return _as_batches(bounds, [(cuts[run], cuts[run + 1]) for run in runs])
 

@@ -4,7 +4,7 @@ A window with L lags has any covariates, then L + 1 groups of measures. Its last
 every time that has L times before it, and its earlier groups' fits serve the first times.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .._common.arrays import Floats, Ints, Mask
 from .._common.times import Times
 from .design import Design, covariance_root, is_tall
+from .gram import Gram
 from .layout import Layout
 from .overlap import Overlap
 from .problem import Problem
@@ -86,7 +87,7 @@ class Windows:
     def _linked_problem(self) -> Problem:
         table, n_covariates = self.table, self.times.n_covariates
         sizes = table.layout.sizes[: (n_covariates > 0) + self.n_lags + 1]
-        rows, places = self._pool(table.design.rows), np.arange(sizes.sum())
+        (rows, products), places = self._pool(table.design.rows), np.arange(sizes.sum())
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         rows /= np.where(lengths > 0, lengths, 1)[:, None]
         n_samples, scale = self.count * table.design.n_samples, lengths / np.sqrt(self.count)
@@ -95,21 +96,29 @@ class Windows:
         if n_covariates:  # their own Θ is known from no more rows than the table has
             by_row = np.where(places < n_covariates, np.sqrt(self.count), 1)
             weights = np.broadcast_to(by_row[:, None], (len(places), len(places)))
-        overlap = table.overlap and Overlap(self._pool(table.overlap.patterns).astype(np.float32))
+        overlap = table.overlap and Overlap(np.float32(self._pool(table.overlap.patterns)[0]))
         layout = Layout(sizes, None, places)
         problem = Problem(design, layout, table.penalty, weights, table.stopping, overlap=overlap)
-        return problem.select(np.flatnonzero(lengths))
+        problem = problem.select(kept := np.flatnonzero(lengths))
+        if products is None:
+            return problem
+        correlations = products[kept][:, kept] / np.outer(lengths[kept], lengths[kept])
+        return replace(problem, gram=Gram(correlations.astype(np.float32, order="C"), n_terms=4))
 
-    def _pool(self, rows: np.ndarray) -> Floats:
-        """Return a row for each column of a window. Their products are sums over the windows."""
+    def _pool(self, rows: np.ndarray) -> tuple[Floats, Floats | None]:
+        """Return a row for each column of a window, and their products if those came first.
+
+        The products are sums over the windows.
+        """
         n_covariates, q, n_times = self.times
         covariates = _take(rows, self.sources[:n_covariates])
         series = _take(rows, self.sources[n_covariates:].reshape(n_times, q).T)
         width = n_covariates + q * (self.n_lags + 1)
         if is_tall(self.count * rows.shape[1], width, banded=False):
-            return covariance_root(_window_products(covariates, series, self.n_lags))
+            products = _window_products(covariates, series, self.n_lags)
+            return covariance_root(products), products
         lagged = [series[:, at : at + self.count].reshape(q, -1) for at in range(self.n_lags + 1)]
-        return np.vstack([np.tile(covariates, self.count), *lagged])
+        return np.vstack([np.tile(covariates, self.count), *lagged]), None
 
 
 def _take(rows: np.ndarray, sources: Ints) -> Floats:
