@@ -92,11 +92,9 @@ class AutoSearch:
         It gives up if it is still behind the `leader` after the first round.
         """
         start, plan = self._choose_first_penalty(start), self._plan
+        if leader and plan.is_sampled and not self._may_catch_up(start, leader):
+            return start
         # Until its penalties are tuned, a sample favours more factors than it will keep.
-        if leader and plan.is_sampled:  # the rest seldom gains more than the weights do
-            reweighted = self._reweight(start)
-            if self.gain(leader, reweighted) > _SLIGHT + self.gain(reweighted, start):
-                return reweighted
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
         if self.gain(leader, best) > _SLIGHT:
             return best
@@ -112,6 +110,12 @@ class AutoSearch:
             highest = max((high for _, high in plan.ranges.values()), default=start.last.lambda1)
             self.try_rival(best._replace(passes=(Pass("two-step", None, highest, highest),)), best)
         return best
+
+    def _may_catch_up(self, start: Candidate, leader: Candidate) -> bool:
+        """Return whether tuning may close the gap. It seldom gains twice what weights alone do."""
+        rivals = [self.try_rival(candidate, start) for candidate in self._reweightings(start)]
+        gain = max(0, *(self.gain(rival, start) for rival in rivals))
+        return self.gain(leader, start) < 2 * gain + _SLIGHT
 
     def _walk_lags(self, start: Candidate) -> Candidate:
         """Give a shared model more lags for as long as that gains, or else fewer."""
@@ -214,14 +218,20 @@ class AutoSearch:
 
     def _reweight(self, best: Candidate) -> Candidate:
         """Try one more pass, with weights that each fold learns from its own fit of the best."""
-        penalty, kind, lambda1, lambda2 = best.last
-        rivals = []
-        for next_kind in self._plan.goal.next_kinds[kind]:
-            rise = RISES[next_kind] / RISES[kind]
-            rivals.append(best.then(Pass(penalty, next_kind, rise * lambda1, rise * lambda2)))
-        if [rival.last.reweighting for rival in rivals] == [kind]:  # its penalties need no tuning
+        rivals = self._reweightings(best)
+        kinds = [rival.last.reweighting for rival in rivals]
+        if kinds == [best.last.reweighting]:  # its penalties need no tuning
             return self._better(best, self.try_rival(rivals[0], best))
         return self._challenge(best, rivals)
+
+    def _reweightings(self, best: Candidate) -> list[Candidate]:
+        """Return the candidate with one more pass, for each kind of weights that may follow."""
+        penalty, kind, lambda1, lambda2 = best.last
+        rises = {other: RISES[other] / RISES[kind] for other in self._plan.goal.next_kinds[kind]}
+        return [
+            best.then(Pass(penalty, other, rise * lambda1, rise * lambda2))
+            for other, rise in rises.items()
+        ]
 
     def _challenge(self, best: Candidate, candidates: list[Candidate]) -> Candidate:
         """Tune the candidates that come close to the best; on a sample, only the closest."""
