@@ -1,4 +1,4 @@
-"""What Auto tries, and when it stops. `AutoSearch.finish` is the outline, and its steps follow it.
+"""What Auto tries, and when it stops. `start` and `finish` are the outline; their steps follow.
 
 Each step takes the best candidate so far, evaluates a few of its neighbours, and returns the best
 of them. Gains are in deviance, as in `plan.py`.
@@ -6,6 +6,7 @@ of them. Gains are in deviance, as in `plan.py`.
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import cycle
 from statistics import fmean
 
@@ -18,66 +19,41 @@ from .plan import Plan
 _WINNER_FITS, _SPARE_OPERATIONS = 4, 4e9
 _SHARED_WINNER_FITS = 3  # its first fit has more rows, and so starts at lower penalties
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
-_CLOSE = 0.05  # an untuned rival that is no further behind may yet win
-_WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
-_CLEAR = 0.1  # the same on a sample, where tuning a loser would double the time
+CLOSE = 0.05  # an untuned rival that is no further behind may yet win
+WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
 # A rival that is further behind on the first fold gets no second, which saves a third of the fits.
 # Factors that gain less than this leave the best penalties where they were.
-_SLIGHT = 0.02
+SLIGHT = 0.02
 # How far the best penalties rise, once weights spare the strong pairs.
 RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as slow
 
 
-def search_models(evaluator: Evaluator, plan: Plan) -> None:
-    """Search separate groups, a shared model, or both. The winner is the evaluator's best.
-
-    Tuning gains separate groups much, and a shared model little. So that must lead clearly at the
-    start, or else keep up with them once they are tuned.
-    """
-    separate, shared = AutoSearch(evaluator, plan), AutoSearch(evaluator, plan, is_shared=True)
-    if plan.separate_start is None:
-        shared.finish(shared.start(plan.shared_starts[0]))
-        return
-    leader = None
-    if plan.shared_starts:
-        first, rival = plan.separate_start, plan.shared_starts[0]
-        evaluator.evaluate([first, rival], 1 if plan.is_sampled else 2)
-        if shared.gain(rival, first) > 0:
-            leader = shared.start(rival)
-            if shared.gain(leader, first) > (_CLEAR if plan.is_sampled else _WITHIN_REACH):
-                shared.finish(leader)
-                return
-
-    best = separate.finish(separate.start(plan.separate_start), leader)
-    if leader:
-        if shared.gain(leader, best) > -_SLIGHT:
-            shared.finish(leader)
-        return
-    for first in plan.shared_starts:  # it may have lost only for its factors, or for too few lags
-        if shared.gain(separate.try_rival(first := first._replace(trim=best.trim), best), best) > 0:
-            shared.finish(shared.start(first))
-            return
-
-
 class AutoSearch:
-    """A local search over factors, penalties and weights, and over a shared model's lags."""
+    """A local search over factors, penalties, weights and any lags, from a first candidate."""
 
-    def __init__(self, evaluator: Evaluator, plan: Plan, is_shared: bool = False) -> None:
+    def __init__(self, evaluator: Evaluator, plan: Plan, first: Candidate) -> None:
         self._evaluator, self._results, self._plan = evaluator, evaluator.results, plan
-        self._budget = math.inf  # `start` sets it. A candidate that costs more is too slow.
         # On a sample, a shared model's fit is nearly as slow as its final one, so one fold must do.
-        self._depth = 1 if is_shared and plan.is_sampled else plan.depth
+        self.first, self._is_dear = first, first.is_shared and plan.is_sampled
+        self._depth = 1 if self._is_dear else plan.depth
 
-    def start(self, first: Candidate) -> Candidate:
-        """Choose among the first numbers of factors and of lags, and set the budget."""
-        (result,) = self._evaluator.evaluate([best := first], self._depth)
-        n_fits = _SHARED_WINNER_FITS if first.is_shared else _WINNER_FITS
-        self._budget = n_fits * fmean(result.costs) + _SPARE_OPERATIONS
+    @cached_property
+    def _budget(self) -> float:
+        """The operations past which a candidate is too slow."""
+        n_fits = _SHARED_WINNER_FITS if self.first.is_shared else _WINNER_FITS
+        return n_fits * fmean(self._results[self.first].costs) + _SPARE_OPERATIONS
+
+    def run(self) -> Candidate:
+        """Return the best candidate that the walks reach. The evaluator has them all."""
+        return self.finish(self.start())
+
+    def start(self) -> Candidate:
+        """Choose among the first numbers of factors, and then the lags."""
+        best = first = self._score_in_full(self.first)
         rivals = [first._replace(trim=trim) for trim in self._plan.first_trims]
         # A shared model cuts new windows for each, so a sample goes no further if it needs none.
-        is_dear = first.is_shared and self._plan.is_sampled
-        if is_dear and self.gain(self.try_rival(rivals[-1], best), best) > 0:
+        if self._is_dear and self.gain(self.try_rival(rivals[-1], best), best) > 0:
             rivals = rivals[-1:]
         for rival in rivals:
             best = self._better(best, self.try_rival(rival, best))
@@ -96,15 +72,15 @@ class AutoSearch:
             return start
         # Until its penalties are tuned, a sample favours more factors than it will keep.
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
-        if self.gain(leader, best) > _SLIGHT:
+        if self.gain(leader, best) > SLIGHT:
             return best
         sparse = start._replace(trim=plan.goal.trim(0))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
         may_be_hidden = best.trim.n_factors and plan.most_factors and not plan.is_sampled
-        if may_be_hidden and self.gain(self.try_rival(sparse, start), start) > -_WITHIN_REACH:
+        if may_be_hidden and self.gain(self.try_rival(sparse, start), start) > -WITHIN_REACH:
             best = self._better(best, self._develop(self._score_in_full(sparse)))
         moved = self._walk_factors(best if plan.is_sampled else self._walk_lags(best))
-        best = moved if plan.is_sampled and self.gain(moved, best) < _SLIGHT else self._tune(moved)
+        best = moved if plan.is_sampled and self.gain(moved, best) < SLIGHT else self._tune(moved)
         self._interpolate(best := self._switch_penalty(best))
         if plan.goal.first_edge_price:  # the empty graph is a rival, wherever the walks ended
             highest = max((high for _, high in plan.ranges.values()), default=start.last.lambda1)
@@ -115,7 +91,7 @@ class AutoSearch:
         """Return whether tuning may close the gap. It seldom gains twice what weights alone do."""
         rivals = [self.try_rival(candidate, start) for candidate in self._reweightings(start)]
         gain = max(0, *(self.gain(rival, start) for rival in rivals))
-        return self.gain(leader, start) < 2 * gain + _SLIGHT
+        return self.gain(leader, start) < 2 * gain + SLIGHT
 
     def _walk_lags(self, start: Candidate) -> Candidate:
         """Give a shared model more lags for as long as that gains, or else fewer."""
@@ -130,7 +106,7 @@ class AutoSearch:
         if not (self._plan.rival_penalty and self._plan.goal.may_switch_early):
             return best
         rival = self.try_rival(best.with_last(penalty=self._plan.rival_penalty), best)
-        return self._better(best, rival) if self.gain(rival, best) > _SLIGHT else best
+        return self._better(best, rival) if self.gain(rival, best) > SLIGHT else best
 
     def _develop(self, best: Candidate) -> Candidate:
         """Choose the penalties and the weights, for this number of factors."""
@@ -236,7 +212,7 @@ class AutoSearch:
     def _challenge(self, best: Candidate, candidates: list[Candidate]) -> Candidate:
         """Tune the candidates that come close to the best; on a sample, only the closest."""
         rivals = [self.try_rival(candidate, best) for candidate in candidates]
-        close = [rival for rival in rivals if rival and self.gain(rival, best) > -_CLOSE]
+        close = [rival for rival in rivals if rival and self.gain(rival, best) > -CLOSE]
         close.sort(key=lambda rival: -self.gain(rival, best))
         for rival in close[:1] if self._plan.is_sampled else close:
             best = self._better(best, self._tune(self._score_in_full(rival)))
@@ -260,7 +236,7 @@ class AutoSearch:
         budget = self._budget if self._results[best].usable else math.inf
         rival = self._evaluator.evaluate([candidate], 1, budget)[0].candidate
         # A sample holds out so many cells that one fold is enough to tell a loser.
-        if self.gain(rival, best) > (0 if self._plan.is_sampled else -_SLIGHT):
+        if self.gain(rival, best) > (0 if self._plan.is_sampled else -SLIGHT):
             rival = self._evaluator.evaluate([rival], min(2, self._depth), budget)[0].candidate
         return self._score_in_full(rival) if self.gain(rival, best) > 0 else rival
 

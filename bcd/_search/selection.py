@@ -18,9 +18,9 @@ from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .advice import warn_if_on_edge
 from .assembly import NO_BLEND, Blend
-from .auto import search_models
 from .axes import Grids, make_axes
 from .calibration import validate
+from .contest import search_models
 from .evaluator import DEGENERATE, NOT_CONVERGED, TOO_DENSE, TOO_SLOW, Evaluator, Result
 from .experiment import Experiment, status_of
 from .filled_folds import FoldFiller

@@ -96,7 +96,9 @@ class Windows:
         if n_covariates:  # their own Θ is known from no more rows than the table has
             by_row = np.where(places < n_covariates, np.sqrt(self.count), 1)
             weights = np.broadcast_to(by_row[:, None], (len(places), len(places)))
-        overlap = table.overlap and Overlap(np.float32(self._pool(table.overlap.patterns)[0]))
+        overlap = table.overlap and Overlap(
+            self._pool(table.overlap.patterns)[0].astype(np.float32)
+        )
         layout = Layout(sizes, None, places)
         problem = Problem(design, layout, table.penalty, weights, table.stopping, overlap=overlap)
         problem = problem.select(kept := np.flatnonzero(lengths))
