@@ -7,6 +7,11 @@ import numpy as np
 from .arrays import Ints
 
 
+def doubling_lags(most: int) -> list[int]:
+    """Return 1, 2, 4, ... and `most`, without a power of two that is nearly as many."""
+    return [2**i for i in range(most.bit_length()) if 2**i <= 0.75 * most] + [most]
+
+
 class Times(NamedTuple):
     """In group order, measure j at time t is the column n_covariates + t * n_measures + j."""
 

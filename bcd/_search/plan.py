@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.candidate import Candidate, Pass, Trim
-from .._common.times import Times
+from .._common.times import Times, doubling_lags
 from .._solver.layout import Layout
 from .._solver.problem import Problem, has_dense_room
 from .._solver.trimming import MOST_DIRECTIONS
 from .fitter import Fitter
-from .folds import negligible_deviance
+from .folds import WIDEST, negligible_deviance
 from .loss import Loss
 
 # A fold's sample has this many columns; or this many held-out cells, up to this share of the table.
@@ -28,6 +28,9 @@ _BLEND_ROWS = 100  # held out for the winner's c and ρ, which a few odd rows wo
 # The deviance that an operation must buy, in a table of up to so many columns. Without it, the last
 # hundredth of a gain can take six times as long. A wider table is allowed more in proportion.
 _OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
+# Times that, for a shared model whose groups are not sampled in pieces. Each fit of its search is
+# then nearly as slow as the final one.
+_SHARED_TIME_PRICE = 3
 _CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
 _SAMPLING_NOISE = 0.005  # a smaller gain on a sample of columns seldom holds on the others
 _FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sparse rival must
@@ -39,9 +42,9 @@ _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a 
 _HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
 # Unless a bandwidth allows more, a shared model has so many lags or lagged columns, whichever is
 # more. Twice the lags make each fit of its search three times as slow.
-_MOST_LAGS, _MOST_LAGGED = 4, 512
+_MOST_LAGS, _MOST_LAGGED = 4, 640
 # It starts with up to so many lags, if that leaves so many windows for each column.
-_MOST_FIRST_LAGS, _EASY_ROWS = 8, 20
+_MOST_FIRST_LAGS, _EASY_ROWS = 12, 20
 # With more windows for each column than this, it starts at a lower λ1. At the usual one, a smooth
 # series leans on its last value alone, and a step in neither the lags nor λ1 would gain.
 _TALL_WINDOWS = 3
@@ -184,10 +187,10 @@ def make_plan(whole: Problem, fitter: Fitter, wishes: Wishes, effort: Effort, fl
 
 
 def _numbers_of_lags(layout: Layout) -> tuple[int, ...]:
-    """Return the powers of two under the most lags that are allowed, and that number."""
+    """Return the numbers of lags to choose from. The most is half of the times."""
     times, usual = Times.of(layout.sizes), max(_MOST_LAGS, _MOST_LAGGED // int(layout.sizes[-1]))
     most = min(times.n_times // 2, usual if layout.bandwidth is None else layout.bandwidth)
-    return tuple(dict.fromkeys(min(2**i, most) for i in range(most.bit_length() + 1)))
+    return tuple(doubling_lags(most))
 
 
 def _shared_starts(
@@ -254,4 +257,7 @@ def price(
     for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
     for_any = (k > 0) * (_FACTOR_PRICE + 4 * _CHANCE_GAIN / (n * p))  # k, c and ρ fit noise too
     for_time = _OPERATION_PRICE * cost * min(_PRICED_COLUMNS / p, 1)
+    for_time *= (
+        _SHARED_TIME_PRICE if candidate.is_shared and whole.layout.sizes[-1] <= WIDEST else 1
+    )
     return (for_time + for_any + for_rank) * p / 2 + for_edges

@@ -1,5 +1,6 @@
 """From a fit to the windows to a fit of the table: the same A and Θ at each time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -8,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._common.arrays import Floats, Ints
+from .._common.arrays import Floats, Indices, Ints
 from .._kernels import solver
 from .layout import Batch
-from .solution import Rows, Solution, join_all, stack_rows
+from .solution import Rows, Solution, join_all
 from .windows import Windows
 
 # n times the sampling variance of a variance's logarithm. It is 2 for Gaussian rows, but with that
@@ -58,15 +59,16 @@ class Repeater:
         for starts, fit in self._alike_times(first, end):
             predictors = windows.problem.layout.columns
             sources = windows.sources[windows.times.later(predictors, windows.shifts[starts, None])]
-            coefs.append(_tile(fit.coef, sources.take(fit.coef.indices, axis=1)))
-            thetas.append(_tile(fit.theta, starts[:, None] + fit.theta.indices))
+            coefs.append((fit.coef, sources))
+            own = np.arange(len(fit.theta.counts), dtype=np.intc)
+            thetas.append((fit.theta, starts[:, None] + own))
             log_det += len(starts) * fit.log_det
-        coef = self._without_gaps(stack_rows(coefs), first)
+        coef = self._without_gaps(_tile(coefs), first)
         return replace(
             self._fit,
             first=first,
             coef_rows=coef,
-            theta_rows=stack_rows(thetas),
+            theta_rows=_tile(thetas),
             link_rows=coef,
             noise_scale=(self._fit.noise_scale * self._scale)[windows.fit_rows[first:end]],
             log_det=log_det,
@@ -74,7 +76,7 @@ class Repeater:
             pilot=None,
         )
 
-    def _alike_times(self, first: int, end: int) -> Iterator[tuple[Ints, _TimeFit]]:
+    def _alike_times(self, first: int, end: int) -> Iterator[tuple[Indices, _TimeFit]]:
         """Yield where each of some successive times starts, and the fit that they all take."""
         bounds, fit_rows = self._windows.table.layout.bounds, self._windows.fit_rows
         spans = pairwise([first, *bounds[(first < bounds) & (bounds < end)].tolist(), end])
@@ -100,7 +102,8 @@ class Repeater:
         if is_lacking.any():
             theta, log_det = _marginal(theta, log_det, len(rows))
         coef = self._fit.coef_rows.take(rows).rescaled(scale[rows], 1 / scale)
-        return _TimeFit(coef, theta, log_det)
+        # The model's rows must be sorted, which is far quicker before they are copied.
+        return _TimeFit(Rows.of(coef.matrix(len(scale))), theta, log_det)
 
     def _without_gaps(self, coef: Rows, first: int) -> Rows:
         """Add up a stand-in's coefficients, and drop those on nothing or beyond the bandwidth."""
@@ -154,7 +157,16 @@ def _residual_variances(part: Solution, variables: Floats) -> Floats:
     return np.einsum("ij,ij->i", residuals, residuals)
 
 
-def _tile(rows: Rows, indices: np.ndarray) -> Rows:
-    """Return these rows once for each row of `indices`, which holds that copy's columns."""
-    starts = np.append(0, np.tile(rows.counts, len(indices)).cumsum()).astype(np.intc)
-    return Rows(np.tile(rows.data, len(indices)), indices.ravel(), starts)
+def _tile(copies: Sequence[tuple[Rows, Indices]]) -> Rows:
+    """Stack copies of some rows: one for each row of the array beside them, which maps columns."""
+    counts = np.concatenate([np.tile(rows.counts, len(maps)) for rows, maps in copies])
+    starts = np.append(0, counts.cumsum())
+    if starts[-1] > np.iinfo(np.intc).max:
+        raise MemoryError(f"The shared model has {starts[-1]:,} entries. Set a lower bandwidth.")
+    data, indices, end = np.empty(starts[-1]), np.empty(starts[-1], dtype=np.intc), 0
+    for rows, maps in copies:
+        shape = len(maps), len(rows.data)
+        span = slice(end, end := end + math.prod(shape))
+        data[span].reshape(shape)[:] = rows.data
+        maps.take(rows.indices, axis=1, out=indices[span].reshape(shape), mode="clip")
+    return Rows(data, indices, starts.astype(np.intc))

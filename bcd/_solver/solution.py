@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from .._common import memory
 from .._common.arrays import Floats, Indices, Ints
+from .._kernels import solver
 from .design import Design
 
 
@@ -59,11 +60,11 @@ class Rows(NamedTuple):
 
     def rescaled(self, left: Floats, right: Floats) -> "Rows":
         """Return diag(left) @ self @ diag(right)."""
-        return self._replace(data=self.data * (left[self.owners] * right[self.indices]))
+        return self._replace(data=solver.rescale_entries(self, left, right, 0))
 
     def congruent(self, scale: Floats, first: int) -> "Rows":
         """Return diag(scale) @ self @ diag(scale), for a square whose columns start at `first`."""
-        return self._replace(data=self.data * (scale[self.owners] * scale[self.indices - first]))
+        return self._replace(data=solver.rescale_entries(self, scale, scale, first))
 
     def matrix(self, width: int) -> csr_array:
         return csr_array(tuple(self), shape=(len(self.indptr) - 1, width))

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.arrays import Floats, Ints, Mask
-from .._common.times import Times
+from .._common.arrays import Floats, Indices, Ints, Mask
+from .._common.times import Times, doubling_lags
 from .design import Design, covariance_root, is_tall
 from .gram import Gram
 from .layout import Layout
@@ -35,7 +35,7 @@ class Windows:
         return self.times.n_times - self.n_lags
 
     @cached_property
-    def sources(self) -> Ints:
+    def sources(self) -> Indices:
         """For each of the table's columns, the row of its design that the windows hold, or -1.
 
         A column that the design lacks, as a constant or a copy, is stood in for by its measure's
@@ -52,8 +52,8 @@ class Windows:
         A time with fewer than `n_lags` before it takes the fit with 0, 1, 2, 4, ... lags.
         """
         time = self.times.time_of(self.table.layout.columns).clip(0)
-        fewer = 2 ** np.frexp(time)[1] // 2  # the largest power of two that there is room for
-        return time - np.where(time < self.n_lags, fewer, self.n_lags)
+        fitted = np.array([0, *doubling_lags(self.n_lags)])
+        return time - fitted[np.searchsorted(fitted, time, side="right") - 1]
 
     @cached_property
     def fit_rows(self) -> Ints:
@@ -123,7 +123,7 @@ class Windows:
         return np.vstack([np.tile(covariates, self.count), *lagged]), None
 
 
-def _take(rows: np.ndarray, sources: Ints) -> Floats:
+def _take(rows: np.ndarray, sources: Indices) -> Floats:
     """Return the rows at these places, with zeros for a place of -1."""
     taken = rows.take(sources, axis=0, mode="clip").astype(float, copy=False)
     taken[sources < 0] = 0

@@ -50,3 +50,21 @@ cdef int import_rows(parts, SparseRow* rows, const int* offsets, Py_ssize_t firs
             else:
                 append_entry(rows + k, indices[i] - (0 if offsets == NULL else offsets[k]), data[i])
     return 0
+
+
+def rescale_entries(rows, const double[::1] left, const double[::1] right, Py_ssize_t first):
+    """The data of diag(left) @ rows @ diag(right), where `right` starts at column `first`.
+
+    The two factors are multiplied first, so a symmetric matrix can stay exactly so.
+    """
+    cdef const double[::1] data = rows[0]
+    cdef const int[::1] columns = rows[1]
+    cdef const long long[::1] starts = np.asarray(rows[2], dtype=np.longlong)
+    cdef Py_ssize_t k, i
+    result = np.empty(data.shape[0])
+    cdef double[::1] scaled = result
+    with nogil:
+        for k in range(starts.shape[0] - 1):
+            for i in range(starts[k], starts[k + 1]):
+                scaled[i] = data[i] * (left[k] * right[columns[i] - first])
+    return result
