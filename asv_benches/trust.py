@@ -14,7 +14,7 @@ from bcd import BlockCholeskyAuto
 from bcd._search import selection
 
 from suites.oracles.gaussian_rows import FAMILIES, even_groups, gaussian_rows
-from suites.oracles.real_tables import NINE, WIDE, RealTable, load_table
+from suites.oracles.real_tables import NINE, REPEATED, WIDE, RealTable, load_table
 
 N_NEW, MOVED_DEVIATIONS = 300, 8
 MOST_HOLED_CELLS = 500_000  # a wide row with holes can take a second
@@ -95,7 +95,7 @@ def show(results: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__ + " Shares are in percent.")
-    parser.add_argument("part", choices=["gaussian", "nine", "wide"])
+    parser.add_argument("part", choices=["gaussian", "nine", "wide", "repeated"])
     part, run = parser.parse_args().part, Parallel(-1)
     if part == "gaussian":
         cases = [
@@ -107,7 +107,8 @@ def main() -> None:
         show(results.groupby(["family", "n", "p"]).mean())
         show(results.drop(columns="family").groupby(["n", "p"]).mean())
         return
-    cases = product(NINE, range(3)) if part == "nine" else product(WIDE, [2])
+    names = {"nine": NINE, "wide": WIDE, "repeated": REPEATED}[part]
+    cases = product(names, range(3) if part == "nine" else [2])
     results = pd.DataFrame(run(delayed(on_real_table)(*case) for case in cases)).set_index("table")
     results["R² gap"] = (results["R²"] - results["unseen R²"]).abs()
     means = results.groupby("table", sort=False).mean()

@@ -19,11 +19,13 @@ from .plan import Plan
 _WINNER_FITS, _SPARE_OPERATIONS = 4, 4e9
 _SHARED_WINNER_FITS = 3  # its first fit has more rows, and so starts at lower penalties
 _TUNING_SHARE = 0.3  # of that, for one round of walks; a dense graph would take 1.6 times as long
-CLOSE = 0.05  # an untuned rival that is no further behind may yet win
-WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
+_CLOSE = 0.05  # an untuned rival that is no further behind may yet win
+_WITHIN_REACH = 0.2  # the same at the start, where c and ρ make up for untuned penalties
 # A rival that is further behind on the first fold gets no second, which saves a third of the fits.
 # Factors that gain less than this leave the best penalties where they were.
 SLIGHT = 0.02
+# All tuning seldom gains more than this many times what pooled weights do, nor this much in all.
+_TUNING_OVER_WEIGHTS, _HOPELESS = 2.5, 2
 # How far the best penalties rise, once weights spare the strong pairs.
 RISES = {None: 1, "pooled": 1.3, "entry": 3}
 _STEPS = {"lambda2": 2, "lambda1": 2**0.5}  # halving λ1 can make a fit ten times as slow
@@ -68,8 +70,6 @@ class AutoSearch:
         It gives up if it is still behind the `leader` after the first round.
         """
         start, plan = self._choose_first_penalty(start), self._plan
-        if leader and plan.is_sampled and not self._may_catch_up(start, leader):
-            return start
         # Until its penalties are tuned, a sample favours more factors than it will keep.
         best = self._develop(start if plan.is_sampled else self._walk_factors(start))
         if self.gain(leader, best) > SLIGHT:
@@ -77,7 +77,7 @@ class AutoSearch:
         sparse = start._replace(trim=plan.goal.trim(0))
         # Factors can stand in for low penalties, and so hide a sparse model that is better.
         may_be_hidden = best.trim.n_factors and plan.most_factors and not plan.is_sampled
-        if may_be_hidden and self.gain(self.try_rival(sparse, start), start) > -WITHIN_REACH:
+        if may_be_hidden and self.gain(self.try_rival(sparse, start), start) > -_WITHIN_REACH:
             best = self._better(best, self._develop(self._score_in_full(sparse)))
         moved = self._walk_factors(best if plan.is_sampled else self._walk_lags(best))
         best = moved if plan.is_sampled and self.gain(moved, best) < SLIGHT else self._tune(moved)
@@ -87,11 +87,17 @@ class AutoSearch:
             self.try_rival(best._replace(passes=(Pass("two-step", None, highest, highest),)), best)
         return best
 
-    def _may_catch_up(self, start: Candidate, leader: Candidate) -> bool:
-        """Return whether tuning may close the gap. It seldom gains twice what weights alone do."""
-        rivals = [self.try_rival(candidate, start) for candidate in self._reweightings(start)]
-        gain = max(0, *(self.gain(rival, start) for rival in rivals))
-        return self.gain(leader, start) < 2 * gain + SLIGHT
+    def may_catch_up(self, leader: Candidate) -> bool:
+        """Return whether tuning may bring the first candidate level with the leader.
+
+        That is judged by one try of pooled weights, which gain much where all tuning does.
+        """
+        if (gap := self.gain(leader, self.first)) > _HOPELESS:
+            return False
+        pooled = self._reweighted(self.first, "pooled")
+        (result,) = self._evaluator.evaluate([pooled], 1, self._budget)
+        reach = _CLOSE if self._plan.is_sampled else _WITHIN_REACH
+        return gap < reach + _TUNING_OVER_WEIGHTS * max(self.gain(result.candidate, self.first), 0)
 
     def _walk_lags(self, start: Candidate) -> Candidate:
         """Give a shared model more lags for as long as that gains, or else fewer."""
@@ -194,25 +200,23 @@ class AutoSearch:
 
     def _reweight(self, best: Candidate) -> Candidate:
         """Try one more pass, with weights that each fold learns from its own fit of the best."""
-        rivals = self._reweightings(best)
-        kinds = [rival.last.reweighting for rival in rivals]
-        if kinds == [best.last.reweighting]:  # its penalties need no tuning
+        kinds = self._plan.goal.next_kinds[best.last.reweighting]
+        rivals = [self._reweighted(best, kind) for kind in kinds]
+        if kinds == (best.last.reweighting,):  # its penalties need no tuning
             return self._better(best, self.try_rival(rivals[0], best))
         return self._challenge(best, rivals)
 
-    def _reweightings(self, best: Candidate) -> list[Candidate]:
-        """Return the candidate with one more pass, for each kind of weights that may follow."""
-        penalty, kind, lambda1, lambda2 = best.last
-        rises = {other: RISES[other] / RISES[kind] for other in self._plan.goal.next_kinds[kind]}
-        return [
-            best.then(Pass(penalty, other, rise * lambda1, rise * lambda2))
-            for other, rise in rises.items()
-        ]
+    @staticmethod
+    def _reweighted(candidate: Candidate, kind: str) -> Candidate:
+        """Return the candidate with one more pass, whose penalties suit that kind of weights."""
+        penalty, last_kind, lambda1, lambda2 = candidate.last
+        rise = RISES[kind] / RISES[last_kind]
+        return candidate.then(Pass(penalty, kind, rise * lambda1, rise * lambda2))
 
     def _challenge(self, best: Candidate, candidates: list[Candidate]) -> Candidate:
         """Tune the candidates that come close to the best; on a sample, only the closest."""
         rivals = [self.try_rival(candidate, best) for candidate in candidates]
-        close = [rival for rival in rivals if rival and self.gain(rival, best) > -CLOSE]
+        close = [rival for rival in rivals if rival and self.gain(rival, best) > -_CLOSE]
         close.sort(key=lambda rival: -self.gain(rival, best))
         for rival in close[:1] if self._plan.is_sampled else close:
             best = self._better(best, self._tune(self._score_in_full(rival)))
@@ -245,11 +249,13 @@ class AutoSearch:
         return self._evaluator.evaluate([candidate], self._depth)[0].candidate
 
     def _better(self, best: Candidate, rival: Candidate | None) -> Candidate:
-        """Return the rival if it clearly wins on all folds, or wins with a sparser graph."""
+        """Return the rival if it clearly wins on all folds, or wins with a simpler model."""
         if rival is None or self.gain(rival, best) <= 0:
             return best
         is_sparser = self._results[rival].counts[0] < self._results[best].counts[0]
-        margin = 0 if self._plan.goal.loss.price and is_sparser else self._plan.negligible
+        has_fewer_lags = (rival.n_lags or 0) < (best.n_lags or 0)
+        is_simpler = has_fewer_lags or (is_sparser and self._plan.goal.loss.price)
+        margin = 0 if is_simpler else self._plan.negligible
         return rival if self.gain(self._score_in_full(rival), best) > margin else best
 
     def gain(self, rival: Candidate | None, best: Candidate | None) -> float:

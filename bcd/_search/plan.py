@@ -34,6 +34,7 @@ _SHARED_TIME_PRICE = 3
 _CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
 _SAMPLING_NOISE = 0.005  # a smaller gain on a sample of columns seldom holds on the others
 _FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sparse rival must
+_LAG_PRICE = 0.003  # for each doubling; without it, lags that add nothing would stay
 # A sample learns the factors from few columns, and understates what they add to a forecast. So k
 # pays this, times the share by which it falls short of the usual number.
 _SHORTFALL_PRICE = 0.04
@@ -248,7 +249,7 @@ def typical_weight(whole: Problem) -> float:
 def price(
     whole: Problem, goal: Goal, coverage: float, candidate: Candidate, count: float, cost: float
 ) -> float:
-    """Return what is added to a held-out score for a fit's factors, non-zeros and operations."""
+    """Return what is added to a held-out score for a fit's factors, lags, non-zeros and time."""
     n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
     # This keeps k low where the score is flat. With many factors, an unusual new row costs much.
     for_rank = coverage * k**2 / (n * min(n, p))
@@ -260,4 +261,5 @@ def price(
     for_time *= (
         _SHARED_TIME_PRICE if candidate.is_shared and whole.layout.sizes[-1] <= WIDEST else 1
     )
-    return (for_time + for_any + for_rank) * p / 2 + for_edges
+    for_lags = _LAG_PRICE * math.log2(candidate.n_lags or 1)
+    return (for_time + for_any + for_rank + for_lags) * p / 2 + for_edges

@@ -81,7 +81,7 @@ class PooledRidge:
         best = {x: errors[x][errors[x].sum(axis=1).argmin()] for x in allowed}
 
         def spans(most):
-            """Yield each number of lags, and the times that take it: those with no room for more."""
+            """Yield each number of lags, and the times that have no room for more."""
             used = [x for x in allowed if x <= most]
             yield from zip(used, map(slice, used, [*used[1:], n_times]), strict=True)
 

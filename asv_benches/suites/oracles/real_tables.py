@@ -37,6 +37,8 @@ ARCHIVES = ("stocks", "raman", "weather", "sea_temperature", "genotypes", "taxi"
 RUNS = {"eeg": 5, "raman": 3}  # this many rows in a row are related, and are held out together
 WIDE = ("beijing", *ARCHIVES)
 NINE = ("covid", "bank", "tablets", "tcell", "canada", "gasoline", "sonar", "yields", "mortality")
+# These have the same measures in every group.
+REPEATED = ("beijing", "stocks", "weather", "sea_temperature", "eeg", "covid", "tcell", "yields")
 INCOMPLETE = ("pbc", "pwt", "london", "chemical")
 
 
