@@ -10,6 +10,7 @@ from bcd import BlockCholesky, BlockCholeskyCV, BlockCholeskyIC
 from . import workloads
 from .base import _Suite, sizes, skipping_missing_tables
 from .oracles.real_tables import NINE, WIDE, load_table
+from .oracles.repeated_rows import repeated_rows
 from .workloads import SMALL
 
 
@@ -114,6 +115,18 @@ class WideAutomatic(_Suite):
             table = load_table(name).fold(2)
         model = bcd.BlockCholeskyAuto(table.groups, goal=goal, cv=table.cv, n_jobs=1)
         self.job = partial(model.fit, table.train)
+
+
+class GrowthInTimes(_Suite):
+    params = (sizes(50, 500, 5000, small=10),)
+    param_names = ("n_times",)
+    timeout = 300
+
+    def setup(self, n_times: int) -> None:
+        if not hasattr(getattr(bcd, "BlockCholeskyAuto", None), "shared_"):
+            raise NotImplementedError("this commit has no shared model")
+        model = bcd.BlockCholeskyAuto([20] * n_times, n_jobs=1)
+        self.job = partial(model.fit, repeated_rows(100, n_times, 20))
 
 
 class GrowthInP(_Suite):

@@ -19,8 +19,8 @@ _PLAIN_RANGE = 100  # a narrower axis has too few powers of ten to be labelled b
 def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """The score at each point that a search tried, and the point that it chose.
 
-    Of `BlockCholeskyAuto`, it shows the points with the chosen penalty and weights, each at its
-    best number of factors.
+    Of `BlockCholeskyAuto`, it shows the points with the chosen penalty, weights and sharing, each
+    at its best number of factors and lags.
 
     Parameters
     ----------
@@ -71,7 +71,9 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
 
 
 def _alike(results: pd.DataFrame, candidate: Candidate) -> pd.DataFrame:
-    """Of points that differ only in their factors or earlier passes, the best is kept."""
+    """Of points that differ only in their factors, lags or earlier passes, the best is kept."""
+    if "n_lags" in results:  # the penalties of a shared model are on another scale
+        results = results[results["n_lags"].notna() == candidate.is_shared]
     kinds = zip(results["penalty"], results["reweighting"], strict=True)
     alike = results[[kind == candidate.last[:2] for kind in kinds]]
     last_pass = alike[alike["n_passes"] == len(candidate.passes)]

@@ -208,3 +208,31 @@ def test_a_graph_lists_counts_and_draws_its_significant_edges(run, frame, monkey
     assert 0 < len(kept) < len(expected)
     assert f"significant edges: {len(kept)} of {len(expected)}" in out
     assert drawn[0].index.equals(kept.index)
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ("--shared yes", {"shared": True}),
+        ("--shared no --select predict", {"shared": False}),
+        ("--shared auto --select graph", {"shared": "auto", "goal": "graph"}),
+    ],
+)
+def test_shared_implies_predict_unless_a_graph_is_asked_for(run, frame, flags, settings):
+    out, _ = run(f"{FIT} --group-size 5 {flags}")
+    model, expected = bcd.load("out/model.npz"), bcd.BlockCholeskyAuto([5] * 3, **settings)
+    assert (model.shared, model.goal) == (expected.shared, expected.goal)
+    assert_allclose(model.precision_, expected.fit(frame).precision_, atol=1e-10)
+    assert ("3 times share one model" in out) == model.shared_
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--groups 5,4,6 --shared yes", "--shared yes needs two or more groups of equal size"),
+        ("--group-size 5 --shared yes --select bic", "--shared is for --select predict"),
+        ("--group-size 5 --shared auto --lambda1 0.1", "--shared chooses --penalty"),
+    ],
+)
+def test_shared_is_refused_where_it_cannot_work(run, flags, cause):
+    assert cause in run(f"{FIT} {flags}", status=1).err

@@ -184,7 +184,7 @@ def test_a_hole_in_a_row_of_no_weight_is_none(kind, missing, X):
 def test_an_empty_column_is_no_hole(rng):
     X = np.column_stack([rng.standard_normal((20, 2009)), np.full(20, np.nan)])
     with pytest.warns(UserWarning, match="wholly missing: column 2009"):
-        model = BlockCholeskyAuto([10] * 201, bandwidth=1).fit(X)
+        model = BlockCholeskyAuto([10] * 201, shared=False, bandwidth=1).fit(X)
     without = BlockCholeskyAuto([10] * 200 + [9], bandwidth=1).fit(X[:, :-1])
     assert_allclose(model.objective_, without.objective_)
     with pytest.raises(ValueError, match="no value in column 2009"):

@@ -112,8 +112,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 7})
-    with pytest.raises(ValueError, match=r"version 7.*upgrade"):
+    rewrite(path, {"version": 8})
+    with pytest.raises(ValueError, match=r"version 8.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):
@@ -174,6 +174,7 @@ def test_a_failed_save_leaves_the_old_file_alone(path, scattered, monkeypatch):
         ({"trim": [1, False]}, {"loadings": np.full((15, 1), np.nan)}),
         ({}, {"loadings": np.ones((15, 1))}),
         ({"trim": ["two", False]}, {}),
+        ({"n_lags": 1}, {}),  # of groups that are not times
         ({}, {"derived": np.array([15])}),
     ],
 )
@@ -188,14 +189,14 @@ def test_damaged_factors_are_refused(path, header, changes):
     [
         ([1, 0], {}),
         ([1, 1, 1], {}),
-        ([1, 1], {"skill": np.ones((14, 4))}),
+        ([1, 1], {"skill": np.ones((14, 5))}),
         ([1, 1], {"held_out": np.ones((2, 5))}),
         ([1, 1], {"held_out": np.zeros((3, 5))}),
         ([1, 1], {"held_out": np.full((3, 5), np.nan)}),
     ],
 )
 def test_a_damaged_validation_is_refused(path, factors, changes):
-    sound = {"skill": np.ones((15, 4)), "held_out": np.ones((3, 5))}
+    sound = {"skill": np.ones((15, 5)), "held_out": np.ones((3, 5))}
     rewrite(path, {"validation": {"n_rows": 5, "band_factors": [1, 1]}}, **sound)
     bcd.load(path)
     rewrite(path, {"validation": {"n_rows": 5, "band_factors": factors}}, **changes)

@@ -53,6 +53,7 @@ CASES = {
     "convex_holes": (BlockCholesky([3, 3], penalty="convex", missing="em"), NAMES),
     "auto_factors_total": (BlockCholeskyAuto([2, 4], factors=2), NAMES),
     "auto_seldom_weighted": (BlockCholeskyAuto([2, 4], factors=1), NAMES),
+    "auto_shared": (BlockCholeskyAuto([2] * 3, shared=True), NAMES),
     "series_groups": (BlockCholesky(pd.Series(list("yyyxxx"), NAMES[::-1])), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
@@ -70,6 +71,7 @@ def state(model):
         arrays["noise_scale_"] = model.noise_scale_
     if isinstance(model, BlockCholeskyAuto):
         arrays["chosen"] = [model.penalty_, str(model.reweighting_)]
+        arrays["lags_"] = str(model.lags_)
         arrays["constant_columns_"] = model.constant_columns_
         arrays |= {"n_factors_": model.n_factors_, "loadings_": model.loadings_}
         arrays["sparse_part_"] = model.sparse_part_.coef_.toarray()
@@ -77,6 +79,7 @@ def state(model):
         arrays["validation_"] = model.validation_.iloc[:, 1:]
         far = np.sqrt(np.diag(model.covariance_)) * np.linspace(-2, 2, model.n_features_in_)
         arrays["p_value"] = model.outliers([model.location_ + far])["p_value"]
+        arrays["skill"] = model._fitted.validation.skill
     if model._fitted.reading is not None:
         arrays["reading"] = str(model._fitted.reading)
     nothing = np.full((1, model.n_features_in_), np.nan)

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from bcd._common.candidate import Pass
-from bcd._search.auto import AutoSearch
+from bcd._common.candidate import Candidate, Pass, Trim
+from bcd._search.contest import search_models
 from bcd._search.evaluator import DEGENERATE, OK, Evaluator
 from bcd._search.plan import GOALS, Plan
 
@@ -16,12 +16,15 @@ PLAN = Plan(
     is_sampled=False,
     depth=3,
     negligible=1e-4,
-    start=Pass("two-step", None, 0.5, 0.2),
+    separate_start=Candidate((Pass("two-step", None, 0.5, 0.2),), Trim(4)),
+    shared_starts=(),
     ranges={"lambda2": (1e-7, 16), "lambda1": (1e-7, 16)},
     rival_penalty="convex",
-    first_factors=(4, 0),
+    first_trims=(Trim(4), Trim()),
     most_factors=64,
+    lags=(1, 2, 4, 8),
 )
+SHARED = Candidate((Pass("two-step", None, 0.05, 0.02),), Trim(4), n_lags=2)
 
 
 def bowl(candidate, lambda1=0.05, lambda2=0.7, n_factors=16):
@@ -49,7 +52,7 @@ def search(score, plan=PLAN, cost=lambda _: 1):
             )
 
     evaluator = Evaluator(extend, 5)
-    AutoSearch(evaluator, plan).run()
+    search_models(evaluator, plan)
     assert len(set(measured)) == len(measured) < 250
     return evaluator
 
@@ -93,3 +96,31 @@ def test_it_stays_within_its_budget_and_its_ranges():
 
 def test_it_has_no_winner_where_nothing_has_a_solution():
     assert search(lambda _: math.nan).best(5) is None
+
+
+def contest(lead, pooled_gain, is_sampled):
+    """Return the winner, and how many candidates of the other kind were tried."""
+
+    def score(candidate):
+        if candidate.is_shared:
+            return (
+                bowl(candidate, 0.05, 0.02, 4) + 0.01 * math.log(candidate.n_lags / 8) ** 2 - lead
+            )
+        is_pooled = candidate.last.reweighting == "pooled"
+        return bowl(candidate, 0.5, 0.2, 4) - (0.1 + pooled_gain) * is_pooled
+
+    evaluator = search(score, replace(PLAN, is_sampled=is_sampled, shared_starts=(SHARED,)))
+    best = evaluator.best(5).candidate
+    return best, sum(other.is_shared != best.is_shared for other in evaluator.results)
+
+
+@pytest.mark.parametrize("is_sampled", [False, True])
+@pytest.mark.parametrize(("lead", "n_lags", "n_losers"), [(-0.1, None, 1), (0.5, 8, 2), (3, 8, 1)])
+def test_a_clear_loser_is_not_tuned(lead, n_lags, n_losers, is_sampled):
+    best, count = contest(lead, 0, is_sampled)
+    assert (best.n_lags, count) == (n_lags, n_losers)
+
+
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_separate_groups_win_if_tuning_makes_up_a_shared_lead(is_sampled):
+    assert not contest(0.3, 0.4, is_sampled)[0].is_shared

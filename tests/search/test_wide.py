@@ -31,12 +31,14 @@ def small_samples(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_samples")
-def test_a_sample_finds_the_factors_and_the_lag_whatever_n_jobs():
+@pytest.mark.parametrize("shared", [False, None])
+def test_a_sample_finds_the_factors_and_the_lag_whatever_n_jobs(shared):
     X, groups = series(260, 30)
-    model, shared = (BlockCholeskyAuto(groups, n_jobs=n).fit(X[:60]) for n in (1, 3))
-    assert_allclose(shared.search_results_["score"], model.search_results_["score"], rtol=1e-9)
-    assert_allclose(shared.loadings_, model.loadings_, atol=1e-8)
-    assert (model.n_factors_ >= 2, model.reweighting_, model.converged_) == (True, "pooled", True)
+    model, other = (BlockCholeskyAuto(groups, shared=shared, n_jobs=n).fit(X[:60]) for n in (1, 3))
+    assert_allclose(other.search_results_["score"], model.search_results_["score"], rtol=1e-9)
+    assert_allclose(other.loadings_, model.loadings_, atol=1e-8)
+    assert (model.n_factors_ >= 2, model.converged_) == (True, True)
+    assert model.reweighting_ == "pooled" if shared is False else model.shared_
     assert model.sparse_part_.coef_.diagonal(-16).mean() == pytest.approx(0.8, abs=0.15)
     assert model.score(X[60:]) > LedoitWolf().fit(X[:60]).score(X[60:]) + 100
     best = model.search_results_.loc[model.search_results_["score"].idxmin()]
@@ -67,7 +69,7 @@ def test_a_candidate_past_its_budget_is_marked_and_never_chosen(monkeypatch):
     monkeypatch.setattr(auto, "_SPARE_OPERATIONS", 0)
     monkeypatch.setattr(auto, "_WINNER_FITS", 1.1)
     X, groups = series(40, 6)
-    model = BlockCholeskyAuto(groups, cv=2).fit(X)
+    model = BlockCholeskyAuto(groups, shared=False, cv=2).fit(X)
     results = model.search_results_
     slow = results["status"] == "too slow"
     assert slow.any()

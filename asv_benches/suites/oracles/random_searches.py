@@ -23,6 +23,10 @@ def random_search(seed):
         return kind(sizes, **settings), X, weights
     settings["goal"] = "graph" if rng.random() < 0.3 else "predict"
     settings["factors"] = [None, None, "auto", 0, 2][rng.integers(5)]
+    if rng.random() < 0.3:  # the last columns, as times of one, two or three measures
+        n_times = X.shape[1] // (q := int(rng.integers(1, 4)))
+        sizes = [X.shape[1] % q] * (X.shape[1] % q > 0) + [q] * n_times
+        settings["shared"] = True if n_times > 1 else None
     return bcd.BlockCholeskyAuto(sizes, **settings), X, weights
 
 
