@@ -100,10 +100,8 @@ def _z_scores(
     signs = np.sign(parts.data[parts.indptr[:-1]])[places].prod(axis=0)
     pairs = originals[places]
     is_pair = (pairs.min(axis=0) >= 0) & (pairs[0] != pairs[1])
-    test, pairs = (
-        partial(_test_pairs, model, prepared, design, parts),
-        np.sort(pairs[:, is_pair], 0),
-    )
+    pairs = np.sort(pairs[:, is_pair], axis=0)
+    test = partial(_test_pairs, model, prepared, design, parts)
     if (n_lags := model.candidate.n_lags) is None:
         found = test(pairs, None)
     else:

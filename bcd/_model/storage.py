@@ -122,9 +122,7 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
     if header["version"] < 7:  # no times shared a model, and none was compared with the last value
         header["n_lags"] = None
         if header["validation"] is not None:
-            arrays["skill"] = np.column_stack(
-                [arrays["skill"], np.full(len(arrays["mean"]), np.nan)]
-            )
+            arrays["skill"] = np.insert(arrays["skill"], 4, np.nan, axis=1)
 
 
 def _unpack_grouping(archive: Archive) -> Grouping:

@@ -146,10 +146,10 @@ class Experiment:
         for number, some in fits.items():
             coverage = self.replicates[number].coverage
             score = sum(next(scores) for _ in some) / coverage
-            solved, share = [fit.fitted.solved for fit in some], some[0].fitted.share or coverage
-            count = sum(fit.n_nonzeros for fit in some) / share
-            operations, cost = np.sum([_operations(fitted) for fitted in solved], 0) / share
+            count = sum(fit.n_nonzeros for fit in some) / coverage
+            operations, cost = np.sum([_operations(x.fitted) for x in some], 0) / coverage
             cost += self._earlier_operations(result.candidate, number, known)
+            solved = [fit.fitted.solved for fit in some]
             spent = sum(part.n_operations for fitted in solved for part in fitted.solutions)
             result = replace(
                 result,
@@ -199,7 +199,7 @@ def status_of(fitted: Fitted) -> str:
         return TOO_DENSE if isinstance(fitted.failure, TooDense) else DEGENERATE
     stopping = fitted.solved.problem.stopping
     unfinished = [part for part in fitted.solved.solutions if part.violation > stopping.tol]
-    if any(part.n_operations > stopping.budget * (part.end - part.first) for part in unfinished):
+    if any(part.n_operations > stopping.budget * part.size for part in unfinished):
         return TOO_SLOW
     return NOT_CONVERGED if unfinished and stopping.certify else OK
 
@@ -217,13 +217,13 @@ def _operations(fitted: Fitted) -> Floats:
     A piece of a group counts as its share of the whole group, whose Θ is slower for each column.
     Otherwise a search of large groups would choose penalties that take twice as long.
     """
-    layout, total = fitted.problem.layout, np.zeros(2)
-    for part in fitted.solutions:
-        n_pieces = max(layout.sizes[layout.groups[part.first]] / (part.end - part.first), 1)
+    layout, total = fitted.solved.problem.layout, np.zeros(2)
+    for part in fitted.solved.solutions:
+        n_pieces = max(layout.sizes[layout.groups[part.first]] / part.size, 1)
         if part.pilot is None:
             total += n_pieces * part.n_operations * np.array([1, _CERTIFYING_COST])
         else:
             of_theta = n_pieces * part.theta_operations
             total += part.pilot.n_operations * np.array([1, _CERTIFYING_PILOT])
             total += of_theta * np.array([1, _CERTIFYING_THETA])
-    return total
+    return fitted.charge * total

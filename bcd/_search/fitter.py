@@ -21,13 +21,11 @@ class Fitted:
     """A candidate's fit of some batches, or its failure."""
 
     problem: Problem  # that of the last pass, with the stopping rule that it had
-    trimmed: Trimmed | None
+    trimmed: Trimmed | None  # if there is none, the blend is not chosen
     solutions: Sequence[Solution]  # one for each batch, in any order; none after a failure
     failure: NoSolution | None = None
-    # Where the times share a model: the fit that the solutions repeat, and its share of all the
-    # columns that the windows need.
-    of_windows: "Fitted | None" = None
-    share: float | None = None
+    of_windows: "Fitted | None" = None  # the fit that the solutions repeat, if times share a model
+    charge: float = 1  # the factor on the solver's links and cost that these batches pay
 
     @property
     def solved(self) -> "Fitted":
@@ -54,7 +52,7 @@ class _Designed:
     penalised: dict[Hashable, Problem] = field(default_factory=dict)
 
     @cached_property
-    def solvable(self) -> Problem:
+    def with_gram(self) -> Problem:
         """The problem with any Gram matrix, which only a fit of separate groups needs."""
         return self.problem.with_gram(self.gram_bytes)
 
@@ -83,7 +81,7 @@ class Fitter:
         design, (penalty, kind, *_) = self._design(job.candidate.trim), job.candidate.last
         key = job.candidate.earlier, penalty, kind, job.bandwidth, *(part.first for part in source)
         if key not in design.penalised:
-            problem = replace(design.solvable, penalty=PENALTIES[penalty])
+            problem = replace(design.with_gram, penalty=PENALTIES[penalty])
             if job.bandwidth is not None:
                 problem = replace(problem, layout=replace(problem.layout, bandwidth=job.bandwidth))
             design.penalised[key] = problem.reweighted(kind, source) if kind else problem

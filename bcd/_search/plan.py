@@ -1,6 +1,6 @@
-"""All that Auto settles before it tries a candidate: its goal, its effort, its start and prices.
+"""All that Auto settles before it tries a candidate: its goal, its effort and its start.
 
-Gains and prices are in *deviance*: twice the held-out score, over the number of columns.
+Gains are in *deviance*: twice the held-out score, over the number of columns.
 """
 
 import math
@@ -16,7 +16,7 @@ from .._solver.layout import Layout
 from .._solver.problem import Problem, has_dense_room
 from .._solver.trimming import MOST_DIRECTIONS
 from .fitter import Fitter
-from .folds import WIDEST, negligible_deviance
+from .folds import negligible_deviance
 from .loss import Loss
 
 # A fold's sample has this many columns; or this many held-out cells, up to this share of the table.
@@ -25,31 +25,21 @@ _FEWEST_COLUMNS, _FEWEST_CELLS, _LARGEST_SHARE = 384, 10_000, 1 / 8
 _DECISIVE_CELLS = 40_000  # held out in one sample; a second fold would take 1.7 times as long
 _BLEND_ROWS = 100  # held out for the winner's c and ρ, which a few odd rows would otherwise set
 
-# The deviance that an operation must buy, in a table of up to so many columns. Without it, the last
-# hundredth of a gain can take six times as long. A wider table is allowed more in proportion.
-_OPERATION_PRICE, _PRICED_COLUMNS = 3e-12, 10_000
-# Times that, for a shared model whose groups are not sampled in pieces. Each fit of its search is
-# then nearly as slow as the final one.
-_SHARED_TIME_PRICE = 3
-_CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
+CHANCE_GAIN = 8  # over the number of cells; without it, a tiny table would follow its noise
 _SAMPLING_NOISE = 0.005  # a smaller gain on a sample of columns seldom holds on the others
-_FACTOR_PRICE = 0.005  # factors make Ω dense, so they must gain more than a sparse rival must
-_LAG_PRICE = 0.003  # for each doubling; without it, lags that add nothing would stay
-# A sample learns the factors from few columns, and understates what they add to a forecast. So k
-# pays this, times the share by which it falls short of the usual number.
-_SHORTFALL_PRICE = 0.04
 
 _START = 2, 0.7  # λ1 and λ2 over sqrt(log p / n); a smaller λ1 is slower, a smaller λ2 empties A
 _HIGHEST_START = 1, 0.5  # with few rows, the first fit would be empty and show no way to go
+_RANGE = 1e-7, 16  # of a penalty; below it a fit is rounding, and above it empty
+
 # Unless a bandwidth allows more, a shared model has so many lags or lagged columns, whichever is
 # more. Twice the lags make each fit of its search three times as slow.
-_MOST_LAGS, _MOST_LAGGED = 4, 640
+_MOST_LAGS, _MOST_LAGGED_COLUMNS = 4, 640
 # It starts with up to so many lags, if that leaves so many windows for each column.
 _MOST_FIRST_LAGS, _EASY_ROWS = 12, 20
 # With more windows for each column than this, it starts at a lower λ1. At the usual one, a smooth
 # series leans on its last value alone, and a step in neither the lags nor λ1 would gain.
 _TALL_WINDOWS = 3
-_RANGE = 1e-7, 16  # of a penalty; below it a fit is rounding, and above it empty
 
 
 @dataclass(frozen=True)
@@ -176,7 +166,7 @@ def make_plan(whole: Problem, fitter: Fitter, wishes: Wishes, effort: Effort, fl
         p,
         effort.n_columns is not None,
         effort.depth,
-        max(noise, _CHANCE_GAIN / (p * whole.design.n_samples)),
+        max(noise, CHANCE_GAIN / (p * whole.design.n_samples)),
         None if shared else Candidate((first_pass(whole, floor),), trims[0]),
         tuple(start._replace(trim=trims[0]) for start in shared_starts),
         ranges,
@@ -188,9 +178,10 @@ def make_plan(whole: Problem, fitter: Fitter, wishes: Wishes, effort: Effort, fl
 
 
 def _numbers_of_lags(layout: Layout) -> tuple[int, ...]:
-    """Return the numbers of lags to choose from. The most is half of the times."""
-    times, usual = Times.of(layout.sizes), max(_MOST_LAGS, _MOST_LAGGED // int(layout.sizes[-1]))
-    most = min(times.n_times // 2, usual if layout.bandwidth is None else layout.bandwidth)
+    """Return the numbers of lags to choose from, which leave half of the times as windows."""
+    usual = max(_MOST_LAGS, _MOST_LAGGED_COLUMNS // int(layout.sizes[-1]))
+    allowed = usual if layout.bandwidth is None else layout.bandwidth
+    most = int(min(allowed, Times.of(layout.sizes).n_times // 2))
     return tuple(doubling_lags(most))
 
 
@@ -225,7 +216,10 @@ def _can_fit_jointly(penalty: str, whole: Problem) -> bool:
 
 
 def first_pass(whole: Problem, floor: float, shape: tuple[float, int] | None = None) -> Pass:
-    """Return the pass that a search starts from, with a λ2 of at least `floor`."""
+    """Return the pass that a search starts from, with a λ2 of at least `floor`.
+
+    `shape` is that of the rows to be fitted, if they are not the table's own.
+    """
     n, p = shape or (whole.design.n_samples, len(whole.design.scale))
     rate = math.sqrt(math.log(max(p, 2)) / n)
     unit = 1 / typical_weight(whole)
@@ -244,22 +238,3 @@ def typical_weight(whole: Problem) -> float:
         return 1
     weights = whole.weights[np.isfinite(whole.weights) & (whole.weights > 0)]
     return float(np.median(weights)) if len(weights) else 1
-
-
-def price(
-    whole: Problem, goal: Goal, coverage: float, candidate: Candidate, count: float, cost: float
-) -> float:
-    """Return what is added to a held-out score for a fit's factors, lags, non-zeros and time."""
-    n, p, k = whole.design.n_samples, len(whole.design.scale), candidate.trim.n_factors
-    # This keeps k low where the score is flat. With many factors, an unusual new row costs much.
-    for_rank = coverage * k**2 / (n * min(n, p))
-    if goal.loss.log_error and k:
-        for_rank += (1 - coverage) * _SHORTFALL_PRICE * max(1 - k / usual_factors(whole), 0)
-    for_edges = goal.first_edge_price * math.log(p) / n * (count > p + 0.5)
-    for_any = (k > 0) * (_FACTOR_PRICE + 4 * _CHANCE_GAIN / (n * p))  # k, c and ρ fit noise too
-    for_time = _OPERATION_PRICE * cost * min(_PRICED_COLUMNS / p, 1)
-    for_time *= (
-        _SHARED_TIME_PRICE if candidate.is_shared and whole.layout.sizes[-1] <= WIDEST else 1
-    )
-    for_lags = _LAG_PRICE * math.log2(candidate.n_lags or 1)
-    return (for_time + for_any + for_rank + for_lags) * p / 2 + for_edges

@@ -42,7 +42,8 @@ def count_nonzeros(fitted: Fitted, criterion: Criterion) -> float:
         return np.nan
     if isinstance(criterion, InformationCriterion) and not criterion.extended:
         return count_precision_entries(fitted.whole.coef, fitted.whole.theta)
-    return sum(part.n_parameters for part in fitted.solved.solutions)
+    n_links = sum(part.n_parameters - part.size for part in fitted.solved.solutions)
+    return fitted.charge * n_links + sum(part.size for part in fitted.solutions)
 
 
 def score_candidate(

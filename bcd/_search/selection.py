@@ -36,7 +36,8 @@ from .folds import (
     whole_replicates,
 )
 from .path import HELD_OUT_STEPS, IN_SAMPLE_STEPS, LARGE_TABLE_STEPS, Point, Surface, search_path
-from .plan import Effort, Wishes, make_plan, price
+from .plan import Effort, Wishes, make_plan
+from .prices import price
 from .rounds import first_guess, fit_in_rounds
 from .scoring import Criterion
 

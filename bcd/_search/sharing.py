@@ -38,8 +38,11 @@ class SharedJob:
         job.fitter.n_operations += sum(part.n_operations for part in solved.solutions)
         solved = replace(solved, solutions=[*self._known, *solved.solutions])
         solutions = Repeater(windows, solved.solutions).repeat(job.batches)
-        share = sum(part.end - part.first for part in solved.solutions) / self._n_needed
+        # Each column of the table pays an equal share of what all the windows' groups would take.
+        n_solved = max(sum(part.size for part in solved.solutions), 1)
+        table_share = sum(part.size for part in solutions) / len(windows.table.layout.columns)
+        charge = table_share * self._n_needed / n_solved
         problem = replace(windows.table, stopping=solved.problem.stopping)
-        fitted = Fitted(problem, self._trimmed, solutions, None, solved, share or 1)
+        fitted = Fitted(problem, self._trimmed, solutions, of_windows=solved, charge=charge)
         job.fitter.record(job.candidate, fitted)
         return fitted

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Singles
+from .._common.arrays import Floats, Singles
 from .._common.singles import inner_products
 
 _TILE = 512  # rows and columns of the matrix that one product computes
@@ -17,6 +17,11 @@ class Gram(NamedTuple):
 
     matrix: Singles
     n_terms: int  # an entry's rounding error is at most that of a sum of this many terms
+
+
+def rounded_gram(products: Floats) -> Gram:
+    """Return the Gram matrix from products that are known in double precision."""
+    return Gram(products.astype(np.float32, order="C"), 4)
 
 
 def rough_gram(rows: Singles) -> Gram:

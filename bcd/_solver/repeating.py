@@ -131,9 +131,8 @@ class Repeater:
         excess = logs - levels[times]
         chance = _CHANCE_VARIANCE / table.design.n_samples * (len(logs) - len(levels))
         shrinkage = chance / max(excess @ excess, chance, _TINY) * excess
-        deviations[is_linked] = np.exp(
-            (logs - shrinkage.clip(-_MOST_SHRINKAGE, _MOST_SHRINKAGE)) / 2
-        )
+        logs -= shrinkage.clip(-_MOST_SHRINKAGE, _MOST_SHRINKAGE)
+        deviations[is_linked] = np.exp(logs / 2)
         return replace(
             part,
             theta_rows=part.theta_rows.congruent(1 / deviations, part.first),

@@ -131,8 +131,12 @@ class Solution:
         return cls.of_theta(first, Rows.diagonal(np.ones(size), first), 0, size, size, 0, 0, 0)
 
     @property
+    def size(self) -> int:
+        return len(self.noise_scale)
+
+    @property
     def end(self) -> int:
-        return self.first + len(self.noise_scale)
+        return self.first + self.size
 
     @property
     def n_parameters(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from .._common.arrays import Floats, Indices, Ints, Mask
 from .._common.times import Times, doubling_lags
 from .design import Design, covariance_root, is_tall
-from .gram import Gram
+from .gram import rounded_gram
 from .layout import Layout
 from .overlap import Overlap
 from .problem import Problem
@@ -85,27 +85,30 @@ class Windows:
 
     @cached_property
     def _linked_problem(self) -> Problem:
-        table, n_covariates = self.table, self.times.n_covariates
-        sizes = table.layout.sizes[: (n_covariates > 0) + self.n_lags + 1]
-        (rows, products), places = self._pool(table.design.rows), np.arange(sizes.sum())
+        """The problem of the windows, without any column that is constant in all of them."""
+        table, (rows, products) = self.table, self._pool(self.table.design.rows)
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        kept, scale = np.flatnonzero(lengths), lengths / np.sqrt(self.count)
         rows /= np.where(lengths > 0, lengths, 1)[:, None]
-        n_samples, scale = self.count * table.design.n_samples, lengths / np.sqrt(self.count)
+        n_samples = self.count * table.design.n_samples
         design = Design(rows, np.zeros(len(rows)), scale, n_samples, table.design.centred)
-        weights = None
-        if n_covariates:  # their own Θ is known from no more rows than the table has
-            by_row = np.where(places < n_covariates, np.sqrt(self.count), 1)
-            weights = np.broadcast_to(by_row[:, None], (len(places), len(places)))
-        overlap = table.overlap and Overlap(
-            self._pool(table.overlap.patterns)[0].astype(np.float32)
-        )
-        layout = Layout(sizes, None, places)
-        problem = Problem(design, layout, table.penalty, weights, table.stopping, overlap=overlap)
-        problem = problem.select(kept := np.flatnonzero(lengths))
-        if products is None:
-            return problem
-        correlations = products[kept][:, kept] / np.outer(lengths[kept], lengths[kept])
-        return replace(problem, gram=Gram(correlations.astype(np.float32, order="C"), n_terms=4))
+        sizes = table.layout.sizes[: (self.times.n_covariates > 0) + self.n_lags + 1]
+        layout = Layout(sizes, None, np.arange(len(rows)))
+        problem = Problem(design, layout, table.penalty, self._weights(len(rows)), table.stopping)
+        if table.overlap is not None:
+            patterns = self._pool(table.overlap.patterns)[0]
+            problem = replace(problem, overlap=Overlap(patterns.astype(np.float32)))
+        if products is not None:
+            correlations = products[kept][:, kept] / np.outer(lengths[kept], lengths[kept])
+            problem = replace(problem, gram=rounded_gram(correlations))
+        return problem.select(kept)
+
+    def _weights(self, width: int) -> Floats | None:
+        """Return higher penalties for the covariates' own Θ, which windows give no more rows."""
+        if not self.times.n_covariates:
+            return None
+        by_row = np.where(np.arange(width) < self.times.n_covariates, np.sqrt(self.count), 1)
+        return np.broadcast_to(by_row[:, None], (width, width))
 
     def _pool(self, rows: np.ndarray) -> tuple[Floats, Floats | None]:
         """Return a row for each column of a window, and their products if those came first.
@@ -146,13 +149,12 @@ def _window_products(covariates: Floats, series: Floats, n_lags: int) -> Floats:
         of_times[:q, block] = flat[:, : count * n] @ flat[:, at * n : (at + count) * n].T
         if first:
             products[:first, first:][:, block] = covariates @ series[:, at : at + count].sum(1).T
-    head, tail = (
-        x.transpose(1, 0, 2).reshape(-1, n) for x in (series[:, :n_lags], series[:, count:])
-    )
+    by_time = series.transpose(1, 0, 2)
+    head, tail = by_time[:n_lags].reshape(-1, n), by_time[count:].reshape(-1, n)
     for top in range(0, q * n_lags, q):
         block = slice(top, top + q)
         change = tail[block] @ tail[top:].T - head[block] @ head[top:].T
         of_times[top + q : top + 2 * q, top + q :] = of_times[block, top:-q] + change
-    for top in range(first, width, q):
+    for top in range(first, width, q):  # the lower triangle
         products[top : top + q, :top] = products[:top, top : top + q].T
     return products

@@ -184,6 +184,12 @@ def test_a_graph_and_its_tests_pool_the_times(lag):
         assert (edges[["source_group", "target_group"]] == time).all(axis=1).sum() >= Q - 2
 
 
+@pytest.mark.parametrize("n_times", [10, 100])
+def test_a_shared_graph_of_noise_is_empty(rng, n_times):
+    X = rng.standard_normal((30, 10 * n_times))
+    assert BlockCholeskyAuto([10] * n_times, goal="graph", shared=True).fit(X).edges().empty
+
+
 def test_the_pooled_z_of_a_false_edge_is_standard_normal():
     z = []
     for seed in range(4):
