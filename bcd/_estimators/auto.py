@@ -47,7 +47,7 @@ class BlockCholeskyAuto(Estimator):
         Whether all the groups are times that have one A and Θ. Measures are matched by their place
         in the group, and a first group of another size holds covariates. `bandwidth` caps the lags.
         "auto" lets held-out rows decide. None is "auto" to predict, with three or more times and
-        no `weights`, and otherwise False.
+        no `weights`, unless there are both covariates and a `bandwidth`; and otherwise False.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
 

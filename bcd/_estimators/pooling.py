@@ -23,17 +23,18 @@ def pooled_z(
     z, (source, target), last = test(pairs, None), times.time_of(pairs), times.n_times - 1
     pooled, is_tail = np.full(len(z), np.nan), source > last - n_lags
 
-    is_inner = ~is_tail & (target >= 0)
+    is_inner = ~is_tail & (target >= 0)  # each is moved to the last time, where its copies meet
     at_end = times.later(pairs[:, is_inner], last - target[is_inner])
     distinct, which = np.unique(at_end, axis=1, return_inverse=True)
-    steps, of_source = np.arange(last - n_lags + 1), times.time_of(distinct[0])[:, None]
-    is_alike = np.where(of_source < 0, steps >= n_lags, (last - n_lags >= of_source - steps))
-    is_alike &= (of_source < 0) | (of_source >= steps)
+    # A copy must end after the first L times, and start before the tail. A covariate has no time.
+    steps, start = np.arange(last - n_lags + 1), times.time_of(distinct[0])
+    starts = np.where(start < 0, last, start)[:, None] - steps
+    is_alike = (starts >= 0) & (starts <= last - n_lags)
     total, count = _sum_of_copies(test, times, distinct, steps, is_alike, None)
     # A measure's residuals are correlated from time to time, and so are the copies' z.
-    memory = _own_correlations(pairs, correlations, times, n_lags)
-    shared_memory = np.sum(memory[distinct[0]] * memory[distinct[1]], axis=1)
-    pooled[is_inner] = (total / np.sqrt(count + 2 * (count - 1) * shared_memory))[which.ravel()]
+    own = _own_correlations(pairs, correlations, times, n_lags)
+    overlap = np.sum(own[distinct[0]] * own[distinct[1]], axis=1)
+    pooled[is_inner] = (total / np.sqrt(count + 2 * (count - 1) * overlap))[which.ravel()]
 
     if is_tail.any():  # each earlier block of L times is an independent copy of the tail
         steps = np.arange(0, max(last - 2 * n_lags + 2, 1), n_lags)

@@ -36,9 +36,10 @@ class AutoSearch:
 
     def __init__(self, evaluator: Evaluator, plan: Plan, first: Candidate) -> None:
         self._evaluator, self._results, self._plan = evaluator, evaluator.results, plan
+        self.first = first
         # On a sample, a shared model's fit is nearly as slow as its final one, so one fold must do.
-        self.first, self._is_dear = first, first.is_shared and plan.is_sampled
-        self._depth = 1 if self._is_dear else plan.depth
+        self._fits_are_slow = first.is_shared and plan.is_sampled
+        self._depth = 1 if self._fits_are_slow else plan.depth
 
     @cached_property
     def _budget(self) -> float:
@@ -55,7 +56,7 @@ class AutoSearch:
         best = first = self._score_in_full(self.first)
         rivals = [first._replace(trim=trim) for trim in self._plan.first_trims]
         # A shared model cuts new windows for each, so a sample goes no further if it needs none.
-        if self._is_dear and self.gain(self.try_rival(rivals[-1], best), best) > 0:
+        if self._fits_are_slow and self.gain(self.try_rival(rivals[-1], best), best) > 0:
             rivals = rivals[-1:]
         for rival in rivals:
             best = self._better(best, self.try_rival(rival, best))

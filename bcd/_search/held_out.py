@@ -145,6 +145,7 @@ def measure_errors(
 
 
 def _changes(given: Floats, times: Times) -> Floats:
+    """Return each cell less the same measure one time earlier, or NaN if there is none."""
     changes, first, q = np.full(given.shape, np.nan), times.n_covariates, times.n_measures
     changes[first + q :] = given[first + q :] - given[first:-q]
     return changes

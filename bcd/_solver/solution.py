@@ -23,6 +23,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, matrix: csr_array) -> "Rows":
+        """Return a matrix's rows, each in the order of its columns."""
         matrix = csr_array(matrix).sorted_indices()
         return cls(matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc))
 

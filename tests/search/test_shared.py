@@ -103,6 +103,8 @@ def test_every_time_may_depend_on_the_covariates(table, rng):
     model = BlockCholeskyAuto([2, *GROUPS], shared=True, bandwidth=1).fit(X)
     assert (model.coef_.toarray()[2:, 0] > 0).all()
     assert "with 1 lag, and the first group as covariates" in model.summary()
+    edges = bcd.significance(model, X).query("q_value <= 0.05 and target_group > 0")
+    assert (edges["source"] == 0).sum() > 3 * (edges["source"] == 1).sum() + TIMES
     # Unless sharing is asked for, a bandwidth keeps them from the later times.
     assert not BlockCholeskyAuto([2, *GROUPS], bandwidth=1).fit(X).coef_[2 + Q :, :2].nnz
 
