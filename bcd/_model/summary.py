@@ -15,8 +15,9 @@ from .validation import Validation
 _MOST_SIZES, _MOST_GROUPS, _MOST_SPANS = 12, 60, 5  # to list
 # Chance gives this mean R², and this share of the mean's absolute error, in a few dozen rows.
 _NO_SKILL, _NO_GAIN = 0.02, 0.95
-# If a measure keeps its mean and spread, its last value misses by at most twice what its mean does.
-_SAME_MEASURE = 2
+# An unrelated column misses by 1.4 times what the mean does, or more. Equal groups are taken to
+# repeat their measures if this share of the last values miss by less than this.
+_REPEATING_SHARE, _RELATED = 0.25, 1.2
 
 
 def summarise(model: Model, method: str, tol: float) -> str:
@@ -124,7 +125,7 @@ def _compare_with_last_value(model: Model, validation: Validation) -> list[str]:
     if not (is_known := (of_mean > 0) & (of_last > 0)).any():
         return []
     errors, of_last = (values[is_known] / of_mean[is_known] for values in (mae, of_last))
-    if not (model.candidate.is_shared or np.median(of_last) < _SAME_MEASURE):
+    if not (model.candidate.is_shared or np.mean(of_last < _RELATED) >= _REPEATING_SHARE):
         return []
     gain = 1 - errors.sum() / of_last.sum()
     return [

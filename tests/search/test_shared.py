@@ -103,8 +103,6 @@ def test_every_time_may_depend_on_the_covariates(table, rng):
     model = BlockCholeskyAuto([2, *GROUPS], shared=True, bandwidth=1).fit(X)
     assert (model.coef_.toarray()[2:, 0] > 0).all()
     assert "with 1 lag, and the first group as covariates" in model.summary()
-    edges = bcd.significance(model, X).query("q_value <= 0.05 and target_group > 0")
-    assert (edges["source"] == 0).sum() > 3 * (edges["source"] == 1).sum() + TIMES
     # Unless sharing is asked for, a bandwidth keeps them from the later times.
     assert not BlockCholeskyAuto([2, *GROUPS], bandwidth=1).fit(X).coef_[2 + Q :, :2].nnz
 
@@ -192,6 +190,17 @@ def test_a_shared_graph_of_noise_is_empty(rng, n_times):
     assert BlockCholeskyAuto([10] * n_times, goal="graph", shared=True).fit(X).edges().empty
 
 
+def test_a_covariates_edges_are_pooled_too(rng):
+    covariates, effects = rng.standard_normal((400, 2)), np.zeros((TIMES, Q))
+    for time in range(TIMES):  # the first covariate adds 0.5 to the first measure at each time
+        effects[time] = dynamics(Q)[0] @ effects[time - 1] + 0.5 * np.eye(Q)[0]
+    X = np.hstack([covariates, repeated_rows(400, TIMES, Q) + covariates[:, :1] * effects.ravel()])
+    graph = BlockCholeskyAuto([2, *GROUPS], goal="graph", shared=True).fit(X)
+    edges = bcd.significance(graph, X).query("q_value <= 0.05")
+    assert set(range(2, 2 + TIMES * Q, Q)) <= set(edges["target"][edges["source"] == 0])
+    assert not (edges["source"] == 1).any()
+
+
 def test_the_pooled_z_of_a_false_edge_is_standard_normal():
     z = []
     for seed in range(4):
@@ -220,11 +229,11 @@ def test_the_summary_tells_of_sharing_and_of_the_skill_over_the_last_value(model
         assert float(line.split("%")[0]) / 100 == pytest.approx(gain, abs=0.04)
 
 
-def test_the_summary_has_no_last_value_for_unlike_groups(table):
-    stages = table[0][:, : 3 * Q] + 100 * (np.arange(3 * Q) // Q)
-    for groups in ([Q] * 3, [5, 6, 7]):
-        summary = BlockCholeskyAuto(groups, shared=False).fit(stages).summary()
-        assert ("last value" in summary, "shared" in summary) == (False, False)
+@pytest.mark.parametrize("groups", [[30] * 3, [5, 6, 7]])
+def test_the_summary_has_no_last_value_for_unlike_groups(groups):
+    stages, _ = bcd.datasets.make_staged(groups, 300, random_state=0)
+    summary = BlockCholeskyAuto(groups, shared=False).fit(stages).summary()
+    assert ("last value" in summary, "shared" in summary) == (False, False)
 
 
 @pytest.mark.parametrize(
