@@ -28,14 +28,15 @@ def measure(name: str) -> list[str]:
         middle = time.perf_counter()
         deviance, step_error = pooled_ridge_accuracy(table)
         times = middle - start, time.perf_counter() - middle
+    error = table.step_error(model)
     return [
         name,
         str(len(model.lags_)) if model.shared_ else "separate",
         str(model.n_factors_),
         *(f"{seconds:.2g}" for seconds in times),
         *(f"{value:.3f}" for value in (table.deviance(model), deviance)),
-        f"{table.step_error(model):#.3g}",
-        f"{table.step_error(model) / step_error:.3f}",
+        f"{error:#.3g}",
+        f"{error / step_error:.3f}",
     ]
 
 

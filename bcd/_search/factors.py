@@ -123,7 +123,7 @@ class FactorNoise:
         lengths, errors, first = self._trimmed.lengths(rho), self._noise.copy(), 0
         for part in self._parts:
             factors = self._held_out.estimate(int(self._layout.until[part.first]), lengths)
-            end = first + part.end - part.first
+            end = first + part.size
             errors[first:end] -= noise_loadings[first:end] @ factors
             first = end
         return errors

@@ -21,11 +21,12 @@ class Fitted:
     """A candidate's fit of some batches, or its failure."""
 
     problem: Problem  # that of the last pass, with the stopping rule that it had
-    trimmed: Trimmed | None  # if there is none, the blend is not chosen
+    trimmed: Trimmed | None  # if it is None, scoring leaves c at 1 and ρ at 0
     solutions: Sequence[Solution]  # one for each batch, in any order; none after a failure
     failure: NoSolution | None = None
     of_windows: "Fitted | None" = None  # the fit that the solutions repeat, if times share a model
-    charge: float = 1  # the factor on the solver's links and cost that these batches pay
+    # Times the links and operations of `solved`, this gives those that count against these batches.
+    charge: float = 1
 
     @property
     def solved(self) -> "Fitted":
@@ -68,7 +69,9 @@ class Fitter:
         self.problem, self.penalty_ratio, self._remembers = problem, penalty_ratio, remembers
         self.solutions: dict[Candidate, list[Solution]] = {}
         self.gram_bytes = 0.0  # that each design may spend on a Gram matrix
-        self.widest_piece = len(problem.layout.columns)  # of a group of the windows
+        # The most columns of the windows to fit together. It must not change after a first fit,
+        # since pieces are remembered by their first column.
+        self.widest_piece = len(problem.layout.columns)
         self.n_operations = 0.0  # of all fits so far
         self._designs: dict[Trim, _Designed] = {}  # the one used last is last
 

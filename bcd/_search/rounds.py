@@ -102,9 +102,9 @@ def refit(
 class _Rounds:
     """Calls of `fit_roughly` and `redraw` alternate, for as long as `n_left` fits are allowed.
 
-    A table with more rows than columns takes all the candidate's passes in each round. Any other
-    does so once, and then keeps the last pass and its weights. A guess learns those anew from each
-    fit, which finds the links that the holes hid.
+    A shared model, or a table with more rows than columns, takes all the candidate's passes in each
+    round. Any other does so once, and then keeps the last pass and its weights. A guess learns
+    those anew from each fit, which finds the links that the holes hid.
     """
 
     def __init__(

@@ -10,9 +10,10 @@ from .fitter import Fitted, Job
 
 
 class SharedJob:
-    """A job for a shared model. `to_solve` is the job that it leaves to the windows' fitter.
+    """A job for a shared model, in two steps: fit `to_solve`, then pass that fit to `finish`.
 
-    That has only the batches which the job's times take, and which no earlier job has solved.
+    `to_solve` is a job on the windows. It has only the batches that this job's times need and that
+    no earlier job has solved, so it may have none.
     """
 
     def __init__(self, job: Job) -> None:
@@ -21,17 +22,16 @@ class SharedJob:
         rows = np.concatenate([np.arange(batch.first, batch.end) for batch in job.batches])
         wanted, widest = self._windows.taken_by(rows), job.fitter.widest_piece
         batches = fitter.problem.layout.overlapping(wanted, widest)
-        # The whole table needs these groups of the windows, and is allowed the job's whole budget.
-        groups = fitter.problem.layout.groups
-        self._n_needed = max(np.isin(groups, groups[self._windows.taken_by()]).sum(), 1)
+        self._n_needed = max(int(self._windows.is_needed.sum()), 1)
         known = {part.first: part for part in fitter.solutions.get(candidate, ())}
         self._known = [known[batch.first] for batch in batches if batch.first in known]
+        # The windows' columns share the budget of all the table's.
         budget = job.budget * len(job.fitter.problem.layout.columns) / self._n_needed
         unknown = [batch for batch in batches if batch.first not in known]
         self.to_solve = Job(fitter, candidate, unknown, job.rough, budget)
 
     def finish(self, solved: Fitted) -> Fitted:
-        """Return the job's fit of the table, given that of `to_solve`."""
+        """Return the fit of the table from that of `to_solve`, and record it in its fitter."""
         job, windows = self._job, self._windows
         if solved.failure:
             return Fitted(windows.table, None, [], solved.failure)

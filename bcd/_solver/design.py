@@ -62,7 +62,7 @@ def design_from_data(X: Floats, order: Ints, centre: bool, banded: bool) -> Desi
     with np.errstate(over="ignore", invalid="ignore"):
         find_rows = _reduced_rows if is_tall(len(X), X.shape[1], banded) else _centred_rows
         rows, location = find_rows(X, order, centre)
-        return Design(rows, location, _normalise(rows, location, len(X)), len(X), centre)
+        return Design(rows, location, normalise(rows, location, len(X)), len(X), centre)
 
 
 def rows_from_chunks(
@@ -79,7 +79,7 @@ def rows_from_chunks(
             for chunk in chunks():
                 rows[:, end : end + len(chunk)] = chunk.T
                 end += len(chunk)
-        return rows, _normalise(rows, location, 1)
+        return rows, normalise(rows, location, 1)
 
 
 def is_tall(n: int, p: int, banded: bool) -> bool:
@@ -90,7 +90,7 @@ def is_tall(n: int, p: int, banded: bool) -> bool:
     return n >= 1.5 * p and not (banded and p > 1000)
 
 
-def _normalise(rows: Floats, location: Floats, n: int) -> Floats:
+def normalise(rows: Floats, location: Floats, n: int) -> Floats:
     """Scale the rows to unit length in place, and return their deviations, or 0 if constant."""
     lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     scale = lengths / np.sqrt(n)

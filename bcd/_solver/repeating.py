@@ -33,7 +33,10 @@ class _TimeFit(NamedTuple):
 
 
 class Repeater:
-    """It copies some parts of a fit to the windows into the table."""
+    """Copy A and Θ from a fit to the windows to each time of the table.
+
+    The fit's parts must cover every column of the windows that the repeated batches take.
+    """
 
     def __init__(self, windows: Windows, parts: Sequence[Solution]) -> None:
         self._windows, self._parts, design = windows, parts, windows.problem.design
@@ -119,7 +122,7 @@ class Repeater:
         return Rows.of(matrix)
 
     def _rescale_noise(self, part: Solution) -> Solution:
-        """Give each time its own level of noise, and each column as much of its own as is real."""
+        """Scale Θ to each time's residual variances, shrunk towards their geometric mean."""
         table, rows = self._windows.table, self._windows.fit_rows[part.first : part.end]
         is_linked, deviations = rows < len(self._windows.problem.design.scale), np.ones(len(rows))
         variances = _residual_variances(part, table.design.rows).clip(_TINY)
@@ -152,12 +155,16 @@ def _marginal(theta: Rows, log_det: float, size: int) -> tuple[Rows, float]:
 
 
 def _residual_variances(part: Solution, variables: Floats) -> Floats:
+    """Return the share of each column's variance that the part's regressions leave."""
     residuals = solver.find_residuals(part.coef_rows, part.first, variables)
     return np.einsum("ij,ij->i", residuals, residuals)
 
 
 def _tile(copies: Sequence[tuple[Rows, Indices]]) -> Rows:
-    """Stack copies of some rows: one for each row of the array beside them, which maps columns."""
+    """Stack copies of sparse rows, with their columns renumbered.
+
+    Each pair has some rows, and an array with a row for each copy: the new number of each column.
+    """
     counts = np.concatenate([np.tile(rows.counts, len(maps)) for rows, maps in copies])
     starts = np.append(0, counts.cumsum())
     if starts[-1] > np.iinfo(np.intc).max:

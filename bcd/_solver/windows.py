@@ -11,7 +11,7 @@ import numpy as np
 
 from .._common.arrays import Floats, Indices, Ints, Mask
 from .._common.times import Times, doubling_lags
-from .design import Design, covariance_root, is_tall
+from .design import Design, covariance_root, is_tall, normalise
 from .gram import rounded_gram
 from .layout import Layout
 from .overlap import Overlap
@@ -77,21 +77,25 @@ class Windows:
         return np.bincount(self.fit_rows[rows], minlength=size)[:size] > 0
 
     @cached_property
+    def is_needed(self) -> Mask:
+        """Which rows of the windows' design are in a group whose fit some time takes."""
+        groups = self._linked_problem.layout.groups
+        return np.isin(groups, groups[self.taken_by()])
+
+    @cached_property
     def problem(self) -> Problem:
         """The problem of the windows. A column whose fit no time takes is only a predictor."""
-        layout, is_taken = self._linked_problem.layout, self.taken_by()
-        is_idle = np.isin(layout.groups, layout.groups[is_taken]) & ~is_taken
-        return self._linked_problem.unlinking(layout.columns[is_idle].tolist())
+        idle = self._linked_problem.layout.columns[self.is_needed & ~self.taken_by()]
+        return self._linked_problem.unlinking(idle.tolist())
 
     @cached_property
     def _linked_problem(self) -> Problem:
         """The problem of the windows, without any column that is constant in all of them."""
         table, (rows, products) = self.table, self._pool(self.table.design.rows)
-        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        kept, scale = np.flatnonzero(lengths), lengths / np.sqrt(self.count)
-        rows /= np.where(lengths > 0, lengths, 1)[:, None]
-        n_samples = self.count * table.design.n_samples
-        design = Design(rows, np.zeros(len(rows)), scale, n_samples, table.design.centred)
+        location, n_samples = np.zeros(len(rows)), self.count * table.design.n_samples
+        scale = normalise(rows, location, self.count)
+        design = Design(rows, location, scale, n_samples, table.design.centred)
+        kept = np.flatnonzero(scale)
         sizes = table.layout.sizes[: (self.times.n_covariates > 0) + self.n_lags + 1]
         layout = Layout(sizes, None, np.arange(len(rows)))
         problem = Problem(design, layout, table.penalty, self._weights(len(rows)), table.stopping)
@@ -99,7 +103,7 @@ class Windows:
             patterns = self._pool(table.overlap.patterns)[0]
             problem = replace(problem, overlap=Overlap(patterns.astype(np.float32)))
         if products is not None:
-            correlations = products[kept][:, kept] / np.outer(lengths[kept], lengths[kept])
+            correlations = products[kept][:, kept] / np.outer(self.count * scale[kept], scale[kept])
             problem = replace(problem, gram=rounded_gram(correlations))
         return problem.select(kept)
 
