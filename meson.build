@@ -10,8 +10,8 @@ project(
 py = import('python').find_installation(pure: false)
 
 caches = ['__pycache__', 'plot/__pycache__']
-foreach layer : ['command', 'common', 'estimators', 'inputs', 'kernels', 'model', 'parallel',
-                 'search', 'solver', 'tables']
+foreach layer : ['command', 'common', 'estimators', 'inputs', 'kernels', 'long', 'model',
+                 'parallel', 'search', 'series', 'solver', 'tables']
   caches += '_@0@/__pycache__'.format(layer)
 endforeach
 install_subdir(

@@ -17,6 +17,7 @@ if _TYPE_CHECKING:
     from ._estimators.load import load
     from ._estimators.significance import significance
     from ._estimators.stability import stability
+    from ._estimators.var import BlockCholeskyVAR
     from ._long.pivot import pivot
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "BlockCholeskyAuto",
     "BlockCholeskyCV",
     "BlockCholeskyIC",
+    "BlockCholeskyVAR",
     "DegenerateFitError",
     "baselines",
     "datasets",
@@ -42,6 +44,7 @@ _HOMES = {
     "BlockCholeskyAuto": "_estimators.auto",
     "BlockCholeskyCV": "_estimators.cv",
     "BlockCholeskyIC": "_estimators.ic",
+    "BlockCholeskyVAR": "_estimators.var",
     "DegenerateFitError": "_common.errors",
     "graphical_lasso": "_estimators.graphical_lasso",
     "load": "_estimators.load",

@@ -32,8 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             # Imported only now, so that --help need not wait for scikit-learn.
-            module = "fitting" if arguments.command in ("fit", "demo") else "applying"
-            getattr(import_module(f".{module}", __name__), arguments.command)(arguments)
+            if arguments.command in ("fit", "demo"):
+                getattr(import_module(".fitting", __name__), arguments.command)(arguments)
+            else:
+                import_module(".applying", __name__).apply(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has had enough, as with `| head`; Python would complain again at exit.

@@ -10,14 +10,18 @@ import pandas as pd
 from .._common.arrays import Floats, Ints
 from .._common.errors import warn
 from .._estimators.load import load
+from .._estimators.var import BlockCholeskyVAR
 from .._inputs.groups import list_some
 from .._inputs.tables import check_table
+from .._long.advice import PAST_THE_END
 from .._model.imputation import draw_holes, fill
+from .._model.labelled import warn_if_no_cell
 from .._model.likelihood import log_densities
 from .._model.model import Model
 from .._model.outliers import find_outliers
 from .._tables.table import ReadTable
-from .output import write_csv
+from . import series
+from .output import print_rows, with_std, write_csv
 from .reading import OTHER_FORMS, read_new_rows
 
 
@@ -35,8 +39,7 @@ class _Rows:
         return rank[~np.isin(rank, self.places)]
 
     def print(self, result: pd.DataFrame) -> None:
-        print(*self.table.notes, sep="\n", file=sys.stderr)
-        write_csv(self._labelled(result), sys.stdout)
+        print_rows(self._labelled(result), self.table.notes)
 
     def _labelled(self, result: pd.DataFrame) -> pd.DataFrame:
         if not self.table.has_labels:
@@ -57,25 +60,38 @@ class _Rows:
             frame.insert(0, heading, number)
             write_csv(frame, sys.stdout, with_header=number == 1)
 
-    def print_filled(self, places: Ints, with_std: bool) -> None:
-        mean, std = fill(self.model.gaussian, self.values, self.model.bands if with_std else None)
+    def print_filled(self, places: Ints, has_std: bool) -> None:
+        filled = fill(self.model.gaussian, self.values, self.model.bands if has_std else None)
         names = self.model.labels_at(places)
-        parts = [pd.DataFrame(mean[:, places], columns=names)]
-        if with_std:
-            parts.append(pd.DataFrame(std[:, places], columns=[f"{name}_std" for name in names]))
-        self.print(pd.concat(parts, axis=1))
+        mean, std = (pd.DataFrame(part[:, places], columns=names) for part in filled)
+        self.print(with_std(mean, std, has_std))
 
 
-def _read(arguments: Namespace, whole: bool) -> _Rows:
+def apply(arguments: Namespace) -> None:
+    """Load the model, and run the subcommand with it."""
+    for flag in ("draws", "steps"):
+        if getattr(arguments, flag, None) == 0:
+            raise ValueError(f"--{flag} must be at least 1.")
+    if isinstance(estimator := load(arguments.model), BlockCholeskyVAR):
+        series.apply(estimator, arguments)
+    else:
+        run = {"forecast": _forecast, "impute": _impute, "score": _score}[arguments.command]
+        run(estimator._model, arguments)
+
+
+def _read(model: Model, arguments: Namespace, whole: bool) -> _Rows:
     """Without names, a `whole` table is in the order of the fit, and any other in group order."""
-    model = load(arguments.model)._model
     table = read_new_rows(arguments, model, whole)
     frame, labels = table.frame, model.grouping.labels
     if not table.has_header or labels is None:
         places = _by_position(arguments, table, model, whole)
         return _Rows(model, table, places, model.spread(frame.to_numpy(), places))
     names = {str(label): label for label in labels}
-    frame = frame.loc[:, frame.notna().any().to_numpy() | frame.columns.isin(names)]
+    is_kept = frame.notna().any().to_numpy() | frame.columns.isin(names)
+    if table.options.long and not is_kept.all():
+        blank = list_some(frame.columns[~is_kept].tolist())
+        warn(f"Left out, as blank and unknown to the model: {blank}. {PAST_THE_END}")
+    frame = frame.loc[:, is_kept]
     if unknown := [own for own in frame if own not in names]:
         raise ValueError(
             f"The model was not fitted on a column named {list_some(unknown)}. {OTHER_FORMS}."
@@ -100,24 +116,27 @@ def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bo
     return model.grouping.rank[:width] if whole else np.arange(width)
 
 
-def forecast(arguments: Namespace) -> None:
-    rows = _read(arguments, whole=False)
+def _forecast(model: Model, arguments: Namespace) -> None:
+    if arguments.steps is not None:
+        raise ValueError("--steps is for a model that was fitted with --series.")
+    rows = _read(model, arguments, whole=False)
     others = rows.model.lacking(rows.values)
     if len(others) == 0:
         later = "rows of the later times" if rows.table.options.long else "later columns"
         raise ValueError(
             f"{arguments.table} has every cell, so none is left to forecast. Give it without the "
-            f"{later}."
+            f"{later}. {PAST_THE_END}"
         )
+    warn_if_no_cell(rows.values)
+    if np.isnan(model.gaussian.mean[others]).all():
+        warn(f"The fit had no value in {model.grouping.describe(others)}. {PAST_THE_END}")
     rows.print_filled(others, arguments.std)
 
 
-def impute(arguments: Namespace) -> None:
-    if arguments.draws == 0:
-        raise ValueError("--draws must be at least 1.")
+def _impute(model: Model, arguments: Namespace) -> None:
     if arguments.draws and arguments.std:
         raise ValueError("--std is for the means, so it cannot go with --draws.")
-    rows = _read(arguments, whole=True)
+    rows = _read(model, arguments, whole=True)
     places = np.append(rows.places, rows.absent)
     if arguments.draws:
         rows.print_draws(places, arguments.draws)
@@ -125,8 +144,8 @@ def impute(arguments: Namespace) -> None:
         rows.print_filled(places, arguments.std)
 
 
-def score(arguments: Namespace) -> None:
-    rows = _read(arguments, whole=True)
+def _score(model: Model, arguments: Namespace) -> None:
+    rows = _read(model, arguments, whole=True)
     if len(rows.absent):
         names = rows.model.grouping.describe(rows.absent)
         warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")

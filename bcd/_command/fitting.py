@@ -10,7 +10,6 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.model_selection import KFold
 
 from .._estimators.auto import BlockCholeskyAuto
@@ -18,13 +17,13 @@ from .._estimators.base import Estimator
 from .._estimators.cv import BlockCholeskyCV
 from .._estimators.fixed import BlockCholesky
 from .._estimators.ic import BlockCholeskyIC
-from .._estimators.significance import tested_edges
 from .._inputs.arguments import check_n_jobs
 from .._tables.options import Expected
 from .._tables.table import ReadTable
 from ..datasets import make_staged
+from . import series
 from .flags import Default
-from .output import FALSE_SHARE, check_writable, significant, write_results
+from .output import check_writable, write_results
 from .reading import read_to_fit
 
 _GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
@@ -35,10 +34,15 @@ def fit(arguments: Namespace) -> None:
     # What would only fail after a long fit is checked first.
     if arguments.plot and find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib, the `plot` extra: pip install matplotlib")
-    model = _estimator(arguments)
     check_n_jobs(arguments.jobs)
     check_writable(arguments.out)
+    (series.fit if arguments.series else _fit_groups)(arguments)
 
+
+def _fit_groups(arguments: Namespace) -> None:
+    if arguments.lags is not None:
+        raise ValueError("--lags is for --series. For groups, set --bandwidth.")
+    model = _estimator(arguments)
     ways = arguments.groups, arguments.group_size, arguments.group_by_name
     has_groups = any(way is not None for way in ways)
     expected = Expected(
@@ -56,28 +60,14 @@ def fit(arguments: Namespace) -> None:
     model.set_params(groups=_groups(arguments, table) if has_groups else training.groups)
     model.fit(X := table.frame if table.has_header else table.frame.to_numpy())
     model._fitted = replace(model._model, reading=training.reading)
-    is_graph = arguments.select == "graph"
-    edges = tested_edges(model, X, None) if is_graph else model._model.sparse_part.edges()
-    written = write_results(model, edges, arguments.out, arguments.plot)
+    report = write_results(model, X, arguments)
 
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
-    if is_graph:
-        print(_count_significant(edges, model._model.gaussian.has_factors))
-    if "loadings.csv" in written:
-        print("edges.csv and precision.mtx are the sparse part's; loadings.csv has the factors")
-    print(f"wrote: {', '.join(written)} in {arguments.out}")
+    print(*report, sep="\n")
     line = shlex.join(["bcd", "forecast", str(arguments.out / "model.npz")])
     later = "times" if training.groups else "columns"
     print(f"to forecast: {line} TABLE, with a table like this one but for its later {later}")
-
-
-def _count_significant(edges: pd.DataFrame, has_factors: bool) -> str:
-    rate = f"up to about {FALSE_SHARE:.0%} of those are false"
-    return (
-        f"significant edges: {len(significant(edges)):,} of {len(edges):,}, at q_value <= "
-        f"{FALSE_SHARE:g}; {'with factors, many of those can be false' if has_factors else rate}"
-    )
 
 
 def _columns_in(groups: Any) -> int | None:

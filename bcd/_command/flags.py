@@ -69,11 +69,19 @@ def _listed(text: str) -> list[str]:
 
 
 def _keys(text: str) -> list[str]:
-    if len(keys := _listed(text)) not in (2, 3):
+    has_no_unit = text[:1] in (",", ";")
+    if len(keys := [""] * has_no_unit + _listed(text[has_no_unit:])) not in (2, 3):
         raise argparse.ArgumentTypeError(
             f"expected two or three columns, like id,day; got {text!r}"
         )
     return keys
+
+
+def _lags(text: str) -> int | list[int]:
+    lags = [_count(lag) for lag in _listed(text.rstrip(","))]
+    if 0 in lags:
+        raise argparse.ArgumentTypeError(f"a lag is at least 1; got {text!r}")
+    return lags if "," in text else lags[0]
 
 
 def _separator(text: str) -> str:
@@ -114,7 +122,14 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
         "--long",
         type=_keys,
         metavar="UNIT,TIME[,MEASURE]",
-        help="pivot rows for each unit and time, and maybe for each measure",
+        help="pivot rows for each unit and time, and maybe for each measure; with --series "
+        "they are a panel, or one series if UNIT is left empty",
+    )
+    reading.add_argument(
+        "--segment",
+        type=_listed,
+        metavar="COLUMNS",
+        help="with --series: no lag crosses a change in these, such as the day",
     )
     reading.add_argument(
         "--times",
@@ -165,6 +180,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "yes", "no"],
         help="whether equal groups are times that share one model; it implies --select predict "
         "(default: auto with predict and three or more times, else no)",
+    )
+    parser.add_argument(
+        "--series",
+        action="store_true",
+        help="each row is a time: fit a vector autoregression; it implies --select predict",
+    )
+    parser.add_argument(
+        "--lags",
+        type=_lags,
+        metavar="N|LIST",
+        help="with --series: the largest lag, or those to use, like 1,7 (default: chosen)",
     )
     parser.add_argument(
         "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
@@ -228,9 +254,9 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=does, description=does, epilog=f"example:\n  {example}"
         )
 
-    _add_fit(command("fit", "write a model, its edges and its precision matrix", example))
+    _add_fit(command("fit", "write a model, with its edges, effects and precision", example))
     for name, does in (
-        ("forecast", "print the columns that rows have not reached, as CSV"),
+        ("forecast", "print the columns that rows lack, or a series' next rows, as CSV"),
         ("impute", "print a table with its missing cells filled in, as CSV"),
         ("score", "print how unusual each row is, and in which group and column, as CSV"),
     ):
@@ -238,5 +264,8 @@ def make_parser() -> argparse.ArgumentParser:
         _add_model_and_table(own, with_std=name != "score")
         if name == "impute":
             _add_draws(own)
+        if name == "forecast":
+            steps = "of a series (default: its blank last rows, or 1)"
+            own.add_argument("--steps", type=_count, metavar="N", help=steps)
     command("demo", "fit simulated data, and compare with the truth", "bcd demo")
     return parser

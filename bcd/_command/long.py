@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._common.errors import warn
-from .._long.advice import describe_irregular, warn_if_constant
+from .._long.advice import describe_irregular, warn_if_constant, warn_if_last_is_blank
 from .._long.order import Spelling
 from .._long.pivot import widen
 from .._long.roles import Long, take_apart
@@ -32,6 +32,7 @@ def pivot_to_fit(
             warn(irregular)
         wide, groups = widen(long, times, spell)
         warn_if_constant(long, spell)
+        warn_if_last_is_blank(long, wide, groups)
     reading = {"long": keys, "covariates": covariates, "times": times or []}
     for name in covariates:
         if name in table.frame.index.names:
@@ -53,20 +54,24 @@ def pivot_new_rows(
         return widen(long, times or reading.get("times") or long.times.unique(), spell)[0]
 
 
+def keys_as_columns(table: ReadTable) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table with a column for each of its labels, and their names."""
+    labels, columns = table.frame.iloc[:, :0].reset_index(allow_duplicates=True), []
+    for place, (_, column) in enumerate(labels.items()):
+        column = column.mask(column.map(is_missing) if place else column == "")
+        # A spreadsheet may give a key only where it changes.
+        is_key = place < len(list(filter(None, table.options.long[:2])))
+        columns.append(column.ffill() if is_key and column.dropna().is_unique else column)
+    return pd.concat([*columns, table.frame.reset_index(drop=True)], axis=1), list(labels)
+
+
 def _with_keys(
     table: ReadTable, covariates: list[str]
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
     """With a column for each of those; and their names, and the covariates'."""
-    labels = table.frame.index.to_frame(index=False, allow_duplicates=True)
-    keys = list(labels)[: len(table.options.long)]
-    if not table.header:
-        covariates = [f"column {own}" for own in covariates]
-    columns = []
-    for place, (_, column) in enumerate(labels.items()):
-        column = column.mask(column.map(is_missing) if place else column == "")
-        # A spreadsheet may give a key only where it changes.
-        columns.append(column.ffill() if place < 2 and column.dropna().is_unique else column)
-    return pd.concat([*columns, table.frame.reset_index(drop=True)], axis=1), keys, covariates
+    frame, labels = keys_as_columns(table)
+    covariates = covariates if table.header else [f"column {own}" for own in covariates]
+    return frame, labels[: len(table.options.long)], covariates
 
 
 @contextmanager

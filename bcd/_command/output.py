@@ -3,12 +3,14 @@
 import csv
 import io
 import os
+import sys
+from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -18,14 +20,17 @@ from scipy.sparse import csr_array
 from .. import plot
 from .._common.errors import warn
 from .._common.files import replacing
-from .._estimators.base import Estimator
+from .._estimators.fitted import FittedEstimator
+from .._estimators.significance import links_with_z
+from .._model.labelled import Labelled
 from .._model.model import Model
+from .._series.model import SeriesModel
 from .._tables.layout import FORMULA_STARTS
 
-_RESULTS = ("model.npz", "edges.csv", "columns.csv", "precision.mtx")
+_RESULTS = ("model.npz", "edges.csv", "effects.csv", "columns.csv", "precision.mtx")
 _OPTIONAL = {"loadings.csv": "has no factors", "validation.csv": "has none"}
-_PICTURES = ("matrix.png", "network.png", "search.png")
-FALSE_SHARE = 0.05  # among the edges that count as significant
+_PICTURES = ("matrix.png", "network.png", "effects.png", "search.png")
+_FALSE_SHARE = 0.05  # among the links that count as significant
 _CHUNK_CELLS = 2**16
 
 
@@ -94,17 +99,58 @@ def _list_loadings(model: Model) -> pd.DataFrame:
     return pd.concat([_list_columns(model)["column"], loadings], axis=1)
 
 
-def significant(edges: pd.DataFrame) -> pd.DataFrame:
-    return edges[edges["q_value"] <= FALSE_SHARE]
+def with_std(mean: Labelled, std: Labelled, is_wanted: bool) -> pd.DataFrame:
+    """Return the means, and after them any standard deviations, as NAME_std."""
+    deviations = [pd.DataFrame(std).rename(columns=lambda name: f"{name}_std")] * is_wanted
+    return pd.concat([pd.DataFrame(mean), *deviations], axis=1)
 
 
-def _pictures(model: Estimator, edges: pd.DataFrame) -> dict[str, Callable[..., object]]:
-    network = partial(plot.network, edges=significant(edges) if "q_value" in edges else None)
-    search = {} if model._model.search_results is None else {"search.png": plot.search}
-    return {"matrix.png": plot.matrix, "network.png": network, **search}
+def print_rows(result: pd.DataFrame, notes: list[str]) -> None:
+    """Print a result as CSV, and the notes on how its table was read beside it."""
+    print(*notes, sep="\n", file=sys.stderr)
+    write_csv(result, sys.stdout)
 
 
-def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures: bool) -> list[str]:
+def _significant(links: pd.DataFrame) -> pd.DataFrame | None:
+    return links[links["q_value"] <= _FALSE_SHARE] if "q_value" in links else None
+
+
+def _pictures(model: Model, links: dict[str, pd.DataFrame]) -> dict[str, Callable[..., object]]:
+    edges, effects = map(_significant, links.values())
+    pictures: dict[str, Callable[..., object]] = {"matrix.png": plot.matrix}
+    pictures["network.png"] = partial(plot.network, edges=edges)
+    if isinstance(model, SeriesModel):
+        pictures["effects.png"] = partial(plot.effects, effects=effects)
+    return pictures | ({} if model.search_results is None else {"search.png": plot.search})
+
+
+def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> list[str]:
+    """Write the results of a fit to X, and return the lines that report on them."""
+    sparse_part, folder, lines = model._model.sparse_part, arguments.out, []
+    if arguments.select == "graph":
+        links = {of: links_with_z(model, X, of) for of in ("edges", "effects")}
+        rate = f"up to about {_FALSE_SHARE:.0%} of those are false"
+        rate = "with factors, many of those can be false" if sparse_part.part_of else rate
+        lines += [
+            f"significant {of}: {np.sum(table['q_value'] <= _FALSE_SHARE):,} of {len(table):,}, at "
+            f"q_value <= {_FALSE_SHARE:g}; {rate}"
+            for of, table in links.items()
+            if len(table) or of == "edges"
+        ]
+    else:
+        links = {"edges": sparse_part.edges(), "effects": sparse_part.effects()}
+    written = _write_files(model, links, folder, arguments.plot)
+    if "loadings.csv" in written:
+        lines.append(
+            "effects.csv, edges.csv and precision.mtx are the sparse part's; loadings.csv has the "
+            "factors"
+        )
+    return [*lines, f"wrote: {', '.join(written)} in {folder}"]
+
+
+def _write_files(
+    model: FittedEstimator[Any], links: dict[str, pd.DataFrame], folder: Path, pictures: bool
+) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     written, sparse_part = [], model._model.sparse_part
@@ -115,7 +161,8 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        _save_csv(scratch("edges.csv"), edges)
+        for name, table in links.items():
+            _save_csv(scratch(f"{name}.csv"), table)
         _save_csv(scratch("columns.csv"), _list_columns(sparse_part))
         if model._model.gaussian.has_factors:
             _save_csv(scratch("loadings.csv"), _list_loadings(model._model))
@@ -123,7 +170,7 @@ def write_results(model: Estimator, edges: pd.DataFrame, folder: Path, pictures:
             skill = model._model.skill().rename_axis("column").reset_index()
             _save_csv(scratch("validation.csv"), skill)
         write_matrix(scratch("precision.mtx"), sparse_part.sparse_precision)
-        for name, draw in _pictures(model, edges).items() if pictures else ():
+        for name, draw in _pictures(model._model, links).items() if pictures else ():
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=(8, 6.5), layout="constrained")

@@ -10,6 +10,7 @@ import pandas as pd
 from .._common.errors import warn
 from .._inputs.groups import list_some
 from .._model.model import Model
+from .._series.model import SeriesModel
 from .._tables.options import Expected, ReadingOptions
 from .._tables.roles import find_columns
 from .._tables.table import ReadTable, read_table
@@ -23,7 +24,7 @@ _PLAUSIBLE_DEVIATIONS = 8
 
 @dataclass(frozen=True)
 class Training:
-    table: ReadTable  # wide
+    table: ReadTable  # wide, unless it is a series
     groups: dict[Hashable, list[str]] | None  # the times of a long one
     reading: Reading
 
@@ -39,6 +40,8 @@ def _options(arguments: Namespace) -> ReadingOptions:
 def _require_long(arguments: Namespace, options: ReadingOptions) -> None:
     if (arguments.times or arguments.covariates) and not options.long:
         raise ValueError("--times and --covariates are for a long table, so they need --long.")
+    if (options.segment or "" in options.long) and not options.series:
+        raise ValueError("--segment, and --long without a unit, are for --series.")
 
 
 def _names(table: ReadTable, wanted: list[str]) -> list[str]:
@@ -56,6 +59,14 @@ def read_to_fit(arguments: Namespace, expected: Expected) -> Training:
     reading = {"na": list(options.na), "drop": _names(table, list(options.drop))}
     if options.transpose:
         reading["transpose"] = []
+    elif options.series:
+        keys = list(table.frame.index.names) if table.has_labels and table.has_header else []
+        n_others, named = len(keys) - len(options.segment), iter(keys)
+        reading["segment"] = keys[n_others:] if keys else []
+        if options.long and keys:
+            reading["long"] = [key and next(named) for key in options.long]
+        else:
+            reading["labels"] = keys[:n_others]
     elif options.long:
         covariates = _names(table, list(options.covariates))
         frame, groups, long = pivot_to_fit(table, covariates, arguments.times)
@@ -65,8 +76,18 @@ def read_to_fit(arguments: Namespace, expected: Expected) -> Training:
     return Training(table, groups, reading)
 
 
+def _recall(model: Model) -> Reading:
+    """Return how the fit read its table. A series from Python has at least its keys."""
+    if model.reading is not None or not isinstance(model, SeriesModel):
+        return model.reading or {}
+    unit, segment, time = model.keys
+    if time is not None and len(unit) < 2:
+        return {"long": [str(*unit), str(time)], "segment": list(map(str, segment))}
+    return {"segment": list(map(str, model.keys.names))}  # which keeps them as columns of labels
+
+
 def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTable:
-    labels, mean, reading = model.grouping.labels, model.gaussian.mean, model.reading or {}
+    labels, mean, reading = model.grouping.labels, model.gaussian.mean, _recall(model)
     names = [] if labels is None else [str(labels[i]) for i in model.grouping.order]
     reach = _PLAUSIBLE_DEVIATIONS * model.gaussian.first_deviation()
     expected = Expected(
@@ -76,14 +97,14 @@ def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTab
         missing_allowed=True,
         complete=partial(_complete, reading, names, len(mean)),
     )
-    options = _options(arguments)
-    options = replace(options, na=[*options.na, *reading.get("na", ())])
+    options, is_series = _options(arguments), isinstance(model, SeriesModel)
+    options = replace(options, na=[*options.na, *reading.get("na", ())], series=is_series)
     table = read_table(arguments.table, options, expected)
     _require_long(arguments, table.options)
     if not (table.header or options.drop) and reading.get("drop"):
         flags = " ".join(f"--drop {own}" for own in reading["drop"])
         warn(f"The fit had {flags}. Without names, it must be given again if this table has those.")
-    if not table.options.long:
+    if is_series or not table.options.long:
         return table
     covariates = _names(table, list(table.options.covariates))
     frame: pd.DataFrame = pivot_new_rows(table, covariates, arguments.times, reading)
@@ -104,10 +125,11 @@ def _complete(
     added = [own for own in header[:1] if own.rstrip("_") == "draw"]
     added += [own for own in header if own.endswith("_std") and own[:-4] in means]
     drop = [*options.drop, *recall("drop"), *(own for own in added if own not in known)]
-    options, long = replace(options, drop=drop), reading.get("long", [])
+    options = replace(options, drop=drop, segment=options.segment or recall("segment"))
+    long = reading.get("long", [])
     if not (options.long or options.index_col or options.no_index or options.transpose):
         labels = recall("labels") or recall("long")[:1]
-        if long and set(long) <= present:
+        if long and set(long) <= present | {""}:
             options = replace(options, long=long)
         elif "transpose" in reading and header and not means:
             options = replace(options, transpose=True)

@@ -5,6 +5,10 @@ import re
 _FLAGS = {
     r"pass missing=\"em\" \(--missing em\), or use BlockCholeskyAuto": "pass --missing em",
     r"BlockCholeskyAuto(\(goal='graph'\))? \((--select \w+)\)": r"\2",
+    r"BlockCholeskyVAR \(--series\)": "--series",
+    r"segment= if": "--segment if",
+    r"unit= for": "--long UNIT,TIME for",
+    r"Use fewer lags": "Use fewer --lags",
     r"BlockCholeskyAuto": "--select predict",
     r"\bfactors=(\d+)": r"--factors \1",
     r"shared=True": "--shared yes",

@@ -1,6 +1,12 @@
 """What to fit, as a plain value. A search compares such candidates, and a model records its own."""
 
+import math
 from typing import NamedTuple
+
+
+def penalty_rate(n_columns: int, n_rows: float) -> float:
+    """Return √(log p / n): about the largest correlation that chance gives among p columns."""
+    return math.sqrt(math.log(n_columns) / n_rows)
 
 
 class Trim(NamedTuple):
@@ -32,6 +38,7 @@ class Candidate(NamedTuple):
     passes: tuple[Pass, ...]
     trim: Trim = Trim()
     n_lags: int | None = None  # of a model that all times share; None fits each group separately
+    form: str | None = None  # of a series: how each measure's own past enters
 
     @property
     def is_shared(self) -> bool:

@@ -1,22 +1,20 @@
-"""The attributes and methods that every estimator has once it is fitted."""
+"""The attributes and methods that an estimator with groups has once it is fitted."""
 
-import os
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from sklearn.exceptions import NotFittedError
 
 from .._common.arrays import Floats, Ints
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.matrices import match_if_named
 from .._inputs.tables import CheckedTable, check_table
 from .._inputs.weighting import check_weighted_table
-from .._model.archive import Archive, Refusal
+from .._model.archive import Archive
 from .._model.gaussian import Sampler
 from .._model.imputation import draw_holes, fill
 from .._model.labelled import Labelled
@@ -24,46 +22,18 @@ from .._model.likelihood import distances, group_distances, log_densities
 from .._model.model import Model
 from .._model.storage import pack_model, unpack_model
 from .._model.summary import summarise
-from .lazy import LazyEstimator
+from .fitted import FittedEstimator
 
 
-class Estimator(LazyEstimator):
-    """The base of the estimators with groups.
+class Estimator(FittedEstimator[Model]):
+    """The base of the estimators with groups."""
 
-    All fitted state is one `Model`, which is set in one step, so a fit is either whole or absent.
-    """
-
-    _fitted: Model
     missing: str
-    n_jobs: int | None
-    tol: float
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "em"
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
-    @property
-    def _model(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit first.")
-        return self._fitted
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns, p."""
-        return self._model.gaussian.p
-
-    @property
-    def feature_names_in_(self) -> NDArray[np.object_]:
-        """The column names, if the data had names that are all strings."""
-        labels = self._model.grouping.labels
-        if labels is None or not all(isinstance(label, str) for label in labels):
-            raise AttributeError("The model was not fitted on columns named by strings.")
-        return np.array(labels, dtype=object)
 
     @property
     def location_(self) -> Floats:
@@ -76,24 +46,9 @@ class Estimator(LazyEstimator):
         return self._model.groups
 
     @property
-    def lambda1_(self) -> float:
-        """The penalty used on A."""
-        return self._model.certificate.lambda1
-
-    @property
-    def lambda2_(self) -> float:
-        """The penalty used on Θ."""
-        return self._model.certificate.lambda2
-
-    @property
     def coef_(self) -> csr_array:
         """A: row k regresses column k on the earlier groups."""
         return self._model.coef
-
-    @property
-    def noise_precision_(self) -> csr_array:
-        """Θ: the precision of each group given the earlier ones."""
-        return self._model.noise_precision
 
     @property
     def sparse_precision_(self) -> csr_array:
@@ -120,21 +75,6 @@ class Estimator(LazyEstimator):
     def objective_(self) -> float:
         """The penalised objective, summed over the groups."""
         return self._model.certificate.objective
-
-    @property
-    def kkt_violation_(self) -> float:
-        """The largest violation of the optimality conditions, over every entry."""
-        return self._model.certificate.kkt_violation
-
-    @property
-    def converged_(self) -> bool:
-        """Whether `kkt_violation_` is at most `tol`."""
-        return self._model.certificate.converged
-
-    @property
-    def n_iter_(self) -> int:
-        """The iterations that the slowest group took."""
-        return self._model.certificate.n_iter
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean Gaussian log-likelihood of the rows of X.
@@ -290,17 +230,6 @@ class Estimator(LazyEstimator):
         """
         return self._model.partial_correlation()
 
-    def edges(self) -> pd.DataFrame:
-        """One row for each pair that is dependent given the rest, the strongest first.
-
-        Returns
-        -------
-        DataFrame
-            source and target (the source is the earlier in group order), source_group,
-            target_group, partial_correlation, and link ("within" or "across").
-        """
-        return self._model.edges()
-
     def summary(self) -> str:
         """The groups, any skill, penalties, edges and certificate, as the command prints them.
 
@@ -354,29 +283,15 @@ class Estimator(LazyEstimator):
         """Say how the penalties were chosen, for the summary."""
         return "as given"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted estimator to one `.npz` file, which `bcd.load` opens.
+    def _pack(self) -> Archive:
+        return pack_model(self._model)
 
-        Parameters
-        ----------
-        path : str or path
-            It is replaced only once the new file is whole.
-        """
-        pack_model(self._model).write(path, type(self).__name__, self._saved_params())
-
-    @classmethod
-    def _restore(cls, archive: Archive) -> Self:
-        """Return the estimator that `save` wrote."""
-        model = unpack_model(archive)  # this brings the parameters up to date too
-        params = archive.params()
-        if unknown := params.keys() - cls().get_params():
-            raise Refusal(f"is damaged: unknown estimator or parameter: {min(unknown)!r}")
-        estimator = cls(**params)
-        estimator._fitted = model
-        return estimator
+    @staticmethod
+    def _unpack(archive: Archive) -> Model:
+        return unpack_model(archive)
 
     def _saved_params(self) -> dict[str, Any]:
-        params: dict[str, Any] = self.get_params(deep=False)
+        params = super()._saved_params()
         if not (params.get("cv") is None or isinstance(params["cv"], Integral | list)):
             # A splitter is code, which a saved file never holds; its folds are data.
             params["cv"] = getattr(self, "_splits", None)

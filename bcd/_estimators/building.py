@@ -26,7 +26,8 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     columns, p = problem.layout.columns, len(prepared.location)
     derived = np.array([column.place for column in choice.derived], dtype=int)
     scale = choice.blend.scale(choice.fitted)
-    noise_scale = np.zeros(p)
+    noise_scale, deviations = np.zeros((2, p))
+    deviations[prepared.problem.layout.columns] = prepared.problem.design.scale
     noise_scale[columns] = scale * fit.noise_scale
     noise_scale[derived] = 0
     # A derived column was fitted without links, which added 1 to the standardised objective.
@@ -47,6 +48,7 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
         is_weighted=prepared.sample is not None and prepared.sample.weights is not None,
         search_results=choice.results,
         validation=choice.validation,
+        scale=deviations,
     )
 
 

@@ -1,11 +1,10 @@
 """The estimator at given penalties."""
 
-import math
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._common.candidate import Candidate, Pass
+from .._common.candidate import Candidate, Pass, penalty_rate
 from .._common.errors import DegenerateFitError
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
@@ -124,7 +123,7 @@ class BlockCholesky(Estimator):
     def _fit(self, prepared: Prepared) -> Self:
         problem, grouping = prepared.problem, prepared.grouping
         n = problem.design.n_samples
-        rate = math.sqrt(math.log(len(grouping.order)) / n)
+        rate = penalty_rate(len(grouping.order), n)
         lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
         lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
         candidate = Candidate((Pass(self.penalty, None, lambda1, lambda2),))

@@ -7,16 +7,23 @@ from .auto import BlockCholeskyAuto
 from .cv import BlockCholeskyCV
 from .fixed import BlockCholesky
 from .ic import BlockCholeskyIC
+from .var import BlockCholeskyVAR
 
 _ESTIMATORS = {
     kind.__name__: kind
-    for kind in (BlockCholesky, BlockCholeskyIC, BlockCholeskyCV, BlockCholeskyAuto)
+    for kind in (
+        BlockCholesky,
+        BlockCholeskyIC,
+        BlockCholeskyCV,
+        BlockCholeskyAuto,
+        BlockCholeskyVAR,
+    )
 }
 
 
 def load(
     path: str | os.PathLike[str],
-) -> BlockCholesky | BlockCholeskyIC | BlockCholeskyCV | BlockCholeskyAuto:
+) -> BlockCholesky | BlockCholeskyIC | BlockCholeskyCV | BlockCholeskyAuto | BlockCholeskyVAR:
     """Open a model written by `save`, in this release or any earlier one.
 
     No code in the file is run. A truncated, foreign or newer file raises ValueError.

@@ -1,4 +1,4 @@
-"""A shared model's test of an edge, which pools all the times that have the same edge.
+"""A shared model's test of an edge or effect, which pools all the times that have the same one.
 
 An entry of Ω also reflects the L times after it, which both of its columns help to predict. So the
 *tail*, the last L times, has other entries than the times before it, and is tested apart.
@@ -46,6 +46,15 @@ def pooled_z(
     # The first times have the later ones' edges, and more, since less is known of their past.
     keeps_own = np.isnan(pooled) | ((target < n_lags) & (np.abs(z) > np.abs(pooled)))
     return np.where(keeps_own, z, pooled)
+
+
+def pooled_effects(z: Floats, pairs: Ints, times: Times, n_lags: int) -> Floats:
+    """Pool the z of each effect's copies. Each has another time's noise, so is independent."""
+    target = times.time_of(pairs[1])
+    at_end = times.later(pairs, np.where(target >= n_lags, times.n_times - 1 - target, 0))
+    which = np.unique(at_end[0] * times.n_columns + at_end[1], return_inverse=True)[1]
+    total, count = np.bincount(which, np.nan_to_num(z)), np.bincount(which, ~np.isnan(z))
+    return np.asarray((total / np.sqrt(count.clip(1)))[which])
 
 
 def _sum_of_copies(

@@ -17,7 +17,9 @@ _FEWEST_ROWS = 4
 def sparse_part_of(model: object) -> Model:
     """Return an estimator's model without its factors, and refuse anything else."""
     if not isinstance(model, Estimator):
-        raise ValueError(f"model must be one of the four estimators of bcd; got {model!r:.60}.")
+        raise ValueError(
+            f"model must be one of the estimators of bcd that have groups; got {model!r:.60}."
+        )
     return model._model.sparse_part
 
 

@@ -1,61 +1,71 @@
-"""Which edges are real, at a known rate of false ones. See docs/method.md."""
+"""Which edges and effects are real, at a known rate of false ones. See docs/method.md."""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array, csr_array, diags_array, eye_array
-from scipy.special import ndtr
-from scipy.stats import false_discovery_control
 
 from .._common.arrays import Floats, Ints
-from .._common.singles import inner_products
 from .._common.times import Times
+from .._inputs.arguments import check_choice
+from .._model.debiasing import debiased_correlations, debiased_effects, pair_products, q_values
 from .._model.derived import Derived
 from .._model.model import Model
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.filling import Filling
 from .._search.rounds import refit
+from .._series.significance import series_links_with_z
 from .._solver.design import Design
+from .._solver.layout import Layout
 from .._solver.overlap import seen_patterns
 from .._solver.trimming import decompose, trim_design
 from .base import Estimator
-from .pooling import pooled_z
+from .fitted import FittedEstimator
+from .pooling import pooled_effects, pooled_z
 from .preparing import Prepared
 from .refitting import find_derived, prepare_again, sparse_part_of
+from .var import BlockCholeskyVAR
 
 # A column with more links than a tenth of the rows has fitted noise, which its z would take for
 # signal. Without this, a quarter of the edges kept can be false where a dense graph has few rows.
 _FREE_LINKS, _ROWS_PER_LINK, _LEAST_SHARE = 0.1, 2, 0.25
-_ROUNDING, _PANEL = 1e-9, 32
+_ROUNDING = 1e-9
 
 
 def significance(
-    model: Estimator, X: ArrayLike, *, sample_weight: ArrayLike | None = None
+    model: Estimator | BlockCholeskyVAR,
+    X: ArrayLike,
+    *,
+    of: str = "edges",
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Test each of a model's edges, with control of the false discovery rate.
+    """Test each of a model's edges or effects, with control of the false discovery rate.
 
-    Of the edges with a `q_value` of at most 0.05, about 5% or fewer are false, if the rows are
-    independent and Gaussian. With factors, the edges are those of `sparse_part_`, and **that rate
-    does not hold**: what trimming leaves of the factors is significant too, given enough rows.
-    Where the times share a model, an edge is tested on all the times that have it.
+    Of those with a `q_value` of at most 0.05, about 5% or fewer are false, if the rows are
+    independent and Gaussian; or for a series, its noise. With factors, they are those of
+    `sparse_part_`, and **that rate does not hold**: what trimming leaves of the factors is
+    significant too, given enough rows. Where the times share a model, a link is tested on all the
+    times that have it.
 
     Parameters
     ----------
     model : fitted estimator
     X : array or DataFrame
         The table that it was fitted on.
+    of : "edges" or "effects"
     sample_weight : array of shape (n,) or None
         The weights that it was fitted with.
 
     Returns
     -------
     DataFrame
-        `model.edges()` with `z`, which is about standard normal where there is no edge, and
-        `q_value`; the most significant first.
+        `model.edges()` or `model.effects()` with `z`, which is about standard normal where there is
+        no link, and `q_value`; the most significant first.
 
     Examples
     --------
@@ -64,22 +74,44 @@ def significance(
     >>> bool(truth[edges["source"][0], edges["target"][0]] != 0)
     True
     """
-    edges = tested_edges(model, X, sample_weight)
-    return edges.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
+    check_choice(of, "of", ("edges", "effects"))
+    links = links_with_z(model, X, of, sample_weight)
+    return links.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
 
 
-def tested_edges(model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None) -> pd.DataFrame:
-    """Return the table of `significance`, in the order of `edges()`."""
+def links_with_z(
+    model: FittedEstimator[Any], X: ArrayLike, of: str, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Return the table of `significance`, in the order of `edges()` or `effects()`."""
+    if isinstance(model, BlockCholeskyVAR):
+        if sample_weight is not None:
+            raise ValueError("BlockCholeskyVAR is fitted without sample_weight; leave it out.")
+        with limit_blas(count_threads(model.n_jobs)):
+            return series_links_with_z(model._model, X, of, model.n_jobs)
     sparse = sparse_part_of(model)
+    assert isinstance(model, Estimator)
     prepared = prepare_again(model, X, sample_weight, "significance")
-    derived, (places, correlations) = find_derived(model, prepared), sparse.ranked_links()
-    z = np.zeros(len(correlations))
-    if len(z) and len(prepared.problem.layout.columns):
+    derived, layout = find_derived(model, prepared), prepared.problem.layout
+    if of == "edges":
+        (places, values), p = sparse.ranked_links(), int(np.sum(~sparse.gaussian.aside))
+        table, n_pairs = sparse.label_links(places, values), p * (p - 1) // 2
+    else:
+        places, values = sparse.ranked_effects()
+        table, n_pairs = sparse.label_effects(places, values), _count_effects(sparse, layout)
+    z = np.zeros(len(values))
+    if len(z) and len(layout.columns):
         design = _design(model._model, prepared, derived, model.n_jobs)
         with limit_blas(count_threads(model.n_jobs)):
-            z = _z_scores(sparse, prepared, design, derived, places, correlations)
-    edges, p = sparse.label_links(places, correlations), int(np.sum(~sparse.gaussian.aside))
-    return edges.assign(z=z, q_value=_q_values(z, p * (p - 1) // 2))
+            z = _z_scores(sparse, prepared, design, derived, of, places, values)
+    return table.assign(z=z, q_value=q_values(z, max(n_pairs, len(z))))
+
+
+def _count_effects(model: Model, layout: Layout) -> int:
+    """Return the number of entries that A could have."""
+    if (n_lags := model.candidate.n_lags) is None:
+        return int(np.sum(layout.until - layout.since, dtype=int))
+    n_covariates, q, n_times = Times.of(layout.sizes)
+    return q * int(np.sum(n_covariates + q * np.minimum(np.arange(n_times), n_lags)))
 
 
 def _z_scores(
@@ -87,30 +119,35 @@ def _z_scores(
     prepared: Prepared,
     design: Design,
     derived: Sequence[Derived],
+    of: str,
     places: Ints,
-    correlations: Floats,
+    values: Floats,
 ) -> Floats:
-    """Return the z of each edge of a sparse model.
+    """Return the z of each edge or effect of a sparse model.
 
-    Given its copy, a column depends on nothing else. So edges are tested without copies and totals.
+    Given its copy, a column depends on nothing else. So links are tested without copies and totals.
     """
-    z, parts = np.zeros(len(correlations)), _in_free_columns(derived, model.gaussian.p)
+    z, parts = np.zeros(len(values)), _in_free_columns(derived, model.gaussian.p)
     # A copy stands for its original, and a total for no one column.
     originals = np.where(np.diff(parts.indptr) == 1, parts.indices[parts.indptr[:-1]], -1)
     signs = np.sign(parts.data[parts.indptr[:-1]])[places].prod(axis=0)
     pairs = originals[places]
     is_pair = (pairs.min(axis=0) >= 0) & (pairs[0] != pairs[1])
     pairs = np.sort(pairs[:, is_pair], axis=0)
-    test = partial(_test_pairs, model, prepared, design, parts)
-    if (n_lags := model.candidate.n_lags) is None:
+    test, n_lags = partial(_test_pairs, model, prepared, design, parts), model.candidate.n_lags
+    times = Times.of(model.grouping.sizes)
+    if of == "effects":
+        found = _test_effects(model, prepared, design, parts, pairs)
+        found = found if n_lags is None else pooled_effects(found, pairs, times, n_lags)
+    elif n_lags is None:
         found = test(pairs, None)
     else:
-        found = pooled_z(test, pairs, correlations[is_pair], Times.of(model.grouping.sizes), n_lags)
+        found = pooled_z(test, pairs, values[is_pair], times, n_lags)
     z[is_pair] = signs[is_pair] * np.nan_to_num(found)
 
     relations = {(part, column.place) for column in derived for part in column.parts.tolist()}
     is_exact = pd.MultiIndex.from_arrays(places).isin(relations) if relations else False
-    return np.where(is_exact, np.copysign(np.inf, correlations), z)
+    return np.where(is_exact, np.copysign(np.inf, values), z)
 
 
 def _test_pairs(
@@ -137,8 +174,37 @@ def _test_pairs(
         (within := csr_array(entries)).eliminate_zeros()
         precision = within.T @ sparse.theta @ within
     residuals = within.T @ (sparse.theta @ (whitener @ (design.rows * design.scale[:, None])))
-    correlation = _debiased_correlations(csr_array(precision), residuals, rows)
+    correlation = debiased_correlations(csr_array(precision), residuals, rows)
     z[is_tested] = correlation * np.sqrt(_count_rows(model, prepared, rows))
+    return z
+
+
+def _test_effects(
+    model: Model, prepared: Prepared, design: Design, parts: csr_array, pairs: Ints
+) -> Floats:
+    """Return the z of some (source, target), or NaN where one is constant or derived."""
+    sparse, layout, z = model.gaussian, prepared.problem.layout, np.full(pairs.shape[1], np.nan)
+    rows = np.where(parts.diagonal(), layout.row_at, -1)[pairs]
+    groups = np.searchsorted(sparse.bounds, pairs, side="right") - 1
+    is_tested = (rows.min(axis=0) >= 0) & (groups[0] < groups[1])
+    whitener = csr_array(sparse.whitener @ parts[:, layout.columns]).sorted_indices()
+    columns = design.rows * design.scale[:, None]
+    residuals = whitener @ columns
+    # The precision of the groups before a bound is T' Θ T, with only their rows of T.
+    weighted, scores, done = sparse.theta @ residuals, np.zeros(columns.shape), 0
+    for group, which in pd.DataFrame(groups[1, is_tested]).groupby(0).indices.items():
+        (first, end), tested = sparse.bounds[group : group + 2], np.flatnonzero(is_tested)[which]
+        reached = np.unique((block := whitener[done:first]).indices)
+        scores[reached] += block[:, reached].T @ weighted[done:first]
+        done, (sources, source) = first, np.unique(rows[0, tested], return_inverse=True)
+        z[tested] = debiased_effects(
+            -np.ravel(whitener[pairs[1, tested], rows[0, tested]]),
+            np.array([source, pairs[1, tested] - first]),
+            columns[sources],
+            scores[sources],
+            residuals[first:end],
+        )
+    z[is_tested] *= np.sqrt(_count_rows(model, prepared, rows[:, is_tested]))
     return z
 
 
@@ -170,22 +236,6 @@ def _design(
     return design
 
 
-def _debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) -> Floats:
-    """Return Liu's estimate of each pair's partial correlation, free of the penalty's bias.
-
-    `residuals` is Ω times the variables, and is overwritten.
-    """
-    lengths, (left, right) = np.linalg.norm(residuals, axis=1), pairs
-    lengths[lengths == 0] = np.inf  # a column that is predicted exactly shows nothing
-    residuals /= lengths[:, None]
-    # Each residual was Ω_ii times Liu's, and these are the roots of his r_ii.
-    spreads = np.nan_to_num(lengths, posinf=0) / precision.diagonal().clip(np.finfo(float).tiny)
-    precision.sort_indices()
-    entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
-    corrections = spreads[left] / lengths[right] + spreads[right] / lengths[left]
-    return _products(residuals, pairs) - entries * corrections
-
-
 def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats:
     """Return the rows that have both cells of each pair, less what factors and links use up."""
     design, sample = prepared.problem.design, prepared.sample
@@ -196,7 +246,9 @@ def _count_rows(model: Model, prepared: Prepared, pairs: Ints) -> Floats:
         links = links // (Times.of(model.grouping.sizes).n_times - n_lags)
         n = max(n - design.centred, 1)  # which matters now that the rows may be very few
     counts = np.clip(n - _ROWS_PER_LINK * (links - _FREE_LINKS * n), _LEAST_SHARE * n, n)
-    return counts * _products(seen_patterns(sample), pairs) if sample.has_holes else counts
+    if not sample.has_holes:
+        return counts
+    return counts * pair_products(patterns := seen_patterns(sample), patterns, pairs)
 
 
 def _count_links(model: Model) -> Ints:
@@ -207,21 +259,3 @@ def _count_links(model: Model) -> Ints:
         links = abs(units @ (theta @ links) @ units) > _ROUNDING
     links = links != 0
     return np.asarray(links.sum(axis=0) + links.sum(axis=1) + np.diff(theta.indptr) - 1)
-
-
-def _products(rows: np.ndarray, pairs: Ints) -> Floats:
-    """Return the inner product of each pair of rows, by panels, since neighbours share partners."""
-    order, products = np.argsort(pairs[0], kind="stable"), np.empty(pairs.shape[1])
-    firsts = range(0, len(rows), _PANEL)
-    panels = np.split(order, np.searchsorted(pairs[0, order], firsts[1:]))
-    for first, panel in zip(firsts, panels, strict=True):
-        partners, places = np.unique(pairs[1, panel], return_inverse=True)
-        block = inner_products(rows[first : first + _PANEL], rows[partners])
-        products[panel] = block[pairs[0, panel] - first, places]
-    return products
-
-
-def _q_values(z: Floats, n_pairs: int) -> Floats:
-    """Return Benjamini and Hochberg's q-values, where a pair that is no edge has p = 1."""
-    among_edges = false_discovery_control(2 * ndtr(-np.abs(z)))
-    return np.minimum(among_edges * n_pairs / max(len(z), 1), 1)

@@ -63,7 +63,12 @@ def as_pandas(table: Any) -> pd.DataFrame:
 
 
 def check_table(
-    X: Any, name: str = "X", allow_nan: bool = False, min_rows: int = 1, nan_remedy: str = ""
+    X: Any,
+    name: str = "X",
+    allow_nan: bool = False,
+    min_rows: int = 1,
+    nan_remedy: str = "",
+    text_remedy: str = "",
 ) -> CheckedTable:
     if hasattr(X, "column_names") and hasattr(X, "to_pandas"):  # Arrow's `columns` are the data
         X = X.to_pandas()
@@ -89,7 +94,7 @@ def check_table(
         shown = str(cells[row, column])
         place = CheckedTable(cells, labels, index).place(row, column)
         raise ValueError(
-            f"{name} has text that is not a number ({shown[:40]!r}) in {place}."
+            f"{name} has text that is not a number ({shown[:40]!r}) in {place}.{text_remedy}"
         ) from None
 
     table = CheckedTable(values, labels, index, columns)

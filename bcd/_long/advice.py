@@ -1,5 +1,7 @@
 """Warnings about a long table that can be pivoted, but not to what the user is likely to want."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,9 @@ from .order import Spelling, factorize
 from .readings import read_times
 from .roles import Long
 
+PAST_THE_END = (
+    "To forecast past the last time that has values, fit with BlockCholeskyVAR (--series)."
+)
 _SCATTERED = (
     0.25  # the share of the wide table that is filled; regular visits with dropout have more
 )
@@ -48,3 +53,12 @@ def warn_if_constant(long: Long, spell: Spelling) -> None:
             f"The same at every time of a unit: {list_some(names)}. Pass "
             f"{spell('covariates', [*long.covariates, *names])} to keep them as a first group."
         )
+
+
+def warn_if_last_is_blank(
+    long: Long, wide: pd.DataFrame, groups: dict[Hashable, list[str]]
+) -> None:
+    """Warn of blank rows for a time that no unit has reached, which ask for a forecast."""
+    time, columns = list(groups.items())[-1]
+    if long.values.isna().all(axis=1).any() and wide[columns].isna().all(axis=None):
+        warn(f"No unit has a value at {time}. {PAST_THE_END}")

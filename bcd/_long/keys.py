@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from itertools import permutations
+from itertools import dropwhile, permutations, takewhile
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _TIME_NAME = re.compile(
 _UNIT_NAME = re.compile(r"\b(id|unit|subject|patient|person|participant|batch|lot|firm|site)\b")
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d\d?:\d\d|(?i:day|week|month|visit)\W*\d")
 LEADING = 3  # so many columns may be keys with no other sign of it than that they name each row
-_FILLED, _FEWEST_ROWS = 0.5, 6
+_FILLED, _FEWEST_ROWS, _TIMES_EACH = 0.5, 6, 4
 
 
 class _Column:
@@ -44,6 +44,29 @@ def find_keys(table: Mapping[str, np.ndarray]) -> list[str]:
             if keys and not pd.DataFrame({own: table[own] for own in keys}).duplicated().any():
                 return keys
     return []
+
+
+def find_segmented_keys(table: Mapping[str, np.ndarray]) -> list[str]:
+    """Return the leading unit, segments and time, such as person, day and prompt; or nothing."""
+    columns = [_Column(i, *named) for i, named in enumerate(table.items())]
+    columns = list(
+        takewhile(lambda x: x.is_repeated, dropwhile(lambda x: not x.is_repeated, columns))
+    )
+    for count in range(3, min(len(columns), LEADING + 1, len(table) - 1) + 1):
+        unit, *others = keys = columns[:count]
+        if not pd.DataFrame({key.name: key.codes for key in keys}).duplicated().any():
+            is_named = unit.is_like_unit and any(key.is_like_time for key in others)
+            # Ratings too can name each row, if those are few, but they would not be in order.
+            is_sorted = unit.is_in_runs and np.mean(np.diff(others[0].codes) == 0) > 0.5
+            is_long = len(unit.codes) >= 4 * _FEWEST_ROWS
+            return [key.name for key in keys] * bool(is_named or (is_sorted and is_long))
+    return []
+
+
+def names_measures(table: Mapping[str, np.ndarray], unit: str, time: str) -> bool:
+    """Return whether a supposed unit is a few names, such as sensors, with many times each."""
+    names, times = (_Column(0, name, table[name]) for name in (unit, time))
+    return names.is_text and not names.is_like_unit and times.count >= _TIMES_EACH * names.count
 
 
 def _find_pair(columns: list[_Column]) -> list[str]:

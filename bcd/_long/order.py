@@ -30,7 +30,7 @@ def order_times(times: pd.Series, units: Ints, spell: Spelling) -> pd.Index:
         return distinct.sort_values()
     rows, readings = _Rows(codes, units, distinct), read_times(distinct)
     remedy = f"Pass {spell('times', [])} to give the order yourself."
-    _refuse_if_day_unknown(readings, [own.positions.argsort() for own in readings], times, remedy)
+    refuse_if_day_unknown(readings, [own.positions.argsort() for own in readings], times, remedy)
     if not readings and rows.order is None:
         raise ValueError(f"The units disagree on the order of {times.name!r}. {remedy}")
     order, doubt = _by_reading(readings, rows) if readings else _by_rows(rows)
@@ -54,7 +54,7 @@ def nearest_times(times: pd.Series, given: pd.Index, spell: Spelling) -> tuple[I
         raise ValueError(f"{times.name!r} has {others}, which {spell('times', [])} does not list.")
     found = [_nearest(own, count) for own in readings]
     remedy = "Write the dates like 2024-01-31."
-    _refuse_if_day_unknown(readings, [own for own, _ in found], times, remedy)
+    refuse_if_day_unknown(readings, [own for own, _ in found], times, remedy)
     places, distances = found[0]
     return places[codes], distances[codes]
 
@@ -77,7 +77,7 @@ def _nearest(reading: Reading, n_given: int) -> tuple[Ints, Floats]:
     return order[at], np.abs(own - line[at])
 
 
-def _refuse_if_day_unknown(
+def refuse_if_day_unknown(
     readings: Sequence[Reading], results: Sequence[Ints], times: pd.Series, remedy: str
 ) -> None:
     pairs = zip(readings, results, strict=True)
@@ -134,7 +134,7 @@ def _by_reading(readings: Sequence[Reading], rows: _Rows) -> tuple[Ints, str]:
     orders = [np.argsort(own.positions, kind="stable") for own in readings]
     is_open = len(set(map(tuple, orders))) > 1
     chosen = next((i for i, own in enumerate(orders) if rows.follow(own)), 0)
-    (positions, period, is_sure, _), order = readings[chosen], orders[chosen]
+    (positions, period, is_sure, *_), order = readings[chosen], orders[chosen]
     if not (gaps := np.diff(positions[order])).all():
         return order, "some of those are one time, spelt in two ways"
     # Months and clock times are likely to start after the widest gap in their cycle.

@@ -10,9 +10,9 @@ from .._common.arrays import Floats, Ints
 from .._common.errors import warn
 from .._common.memory import require_memory
 from .._inputs.tables import as_pandas, check_table
-from .advice import describe_irregular, warn_if_constant
+from .advice import describe_irregular, warn_if_constant, warn_if_last_is_blank
 from .order import Spelling, nearest_times, order_times
-from .roles import Long, take_apart
+from .roles import Long, as_names, take_apart
 
 Pivoted = tuple[pd.DataFrame, dict[Hashable, list[str]]]
 
@@ -63,18 +63,15 @@ def pivot(
     [7.2, nan]
     """
     frame = as_pandas(table)
-    long = take_apart(frame, _names(unit, frame), time, measure, _names(covariates, frame), _spell)
+    long = take_apart(
+        frame, as_names(unit, frame), time, measure, as_names(covariates, frame), _spell
+    )
     if times is None and (irregular := describe_irregular(long, _spell)[0]):
         warn(irregular)
     pivoted = widen(long, times, _spell)
     warn_if_constant(long, _spell)
+    warn_if_last_is_blank(long, *pivoted)
     return pivoted
-
-
-def _names(names: Any, frame: pd.DataFrame) -> list[Hashable]:
-    """A tuple may be one column's name."""
-    is_one = not pd.api.types.is_list_like(names) or (type(names) is tuple and names in list(frame))
-    return [names] if is_one else list(names)
 
 
 def _spell(argument: str, values: Sequence[Any]) -> str:

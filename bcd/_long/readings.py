@@ -29,6 +29,8 @@ class Reading(NamedTuple):
     period: float = 0  # after which they start again, as months and clock times do
     is_sure: bool = True  # otherwise it may as well run backwards
     guesses_day: bool = False  # which of a date's numbers is the day
+    is_date: bool = False  # the positions are then seconds since 1970
+    is_spaced: bool = True  # otherwise they show the order, but not the distances
 
 
 def read_times(times: pd.Index) -> list[Reading]:
@@ -103,7 +105,7 @@ def _parse(texts: Sequence[str], first: str) -> Reading | None:
     except (ArithmeticError, ValueError):
         return None
     days = 366 if one.month == other.month else 7 if re.search("[a-z]{3}", texts[0]) else 1
-    return Reading(np.array(seconds), (one.year != other.year) * days * _DAY)
+    return Reading(np.array(seconds), (one.year != other.year) * days * _DAY, is_date=True)
 
 
 def _as_counts(texts: Sequence[str]) -> list[Reading]:
@@ -117,4 +119,4 @@ def _as_counts(texts: Sequence[str]) -> list[Reading]:
         return []
     columns = columns[:, np.argsort(~is_year, kind="stable")]
     bases = np.maximum(columns.max(axis=0) + 1, 60 * (":" in shapes[0]))
-    return [Reading(columns @ (np.prod(bases) / np.cumprod(bases)))]
+    return [Reading(columns @ (np.prod(bases) / np.cumprod(bases)), is_spaced=False)]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -28,6 +29,12 @@ class Long:
     covariates: pd.DataFrame
 
 
+def as_names(names: Any, table: Any) -> list[Hashable]:
+    """Return one name or several as a list. A tuple may be one column's name."""
+    is_column = type(names) is tuple and names in list(getattr(table, "columns", ()))
+    return [names] if is_column or not pd.api.types.is_list_like(names) else list(names)
+
+
 def are_row_numbers(name: Hashable, values: pd.Series) -> bool:
     is_named = isinstance(name, str) and _ROW_NUMBERS.fullmatch(name) and values.dtype.kind in "iuf"
     return bool(is_named and (values % 1 == 0).all() and values.is_unique)
@@ -43,14 +50,8 @@ def take_apart(
 ) -> Long:
     roles = {"unit": unit, "time": [time], "measure": [] if measure is None else [measure]}
     keys = [name for names in roles.values() for name in names]
-    table = _with_roles(table, roles | {"covariates": covariates})
-    for name in keys:
-        if table[name].isna().any():
-            raise ValueError(f"Column {name!r} has no value in row {table[name].isna().argmax()}.")
-    values = table.drop(columns=[*keys, *covariates])
-    if numbers := [name for name, own in values.items() if are_row_numbers(name, own)]:
-        warn(f"Left out as row numbers: {list_some(numbers)}.")
-        values = values.drop(columns=numbers)
+    named, values = split_keys(table, roles | {"covariates": covariates})
+    table = pd.concat([named, values := values.reset_index(drop=True)], axis=1)
     if not unit or values.shape[1] == 0:
         raise ValueError("A long table needs a unit, a time, and at least one other column.")
     _refuse_repeats(table, keys, values.columns if measure is None else [], spell)
@@ -66,6 +67,22 @@ def take_apart(
     )
 
 
+def split_keys(
+    table: pd.DataFrame, roles: dict[str, Sequence[Hashable]]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the columns that have a role, and the others but for any row numbers."""
+    if not (names := [name for names in roles.values() for name in names]):
+        return pd.DataFrame(index=range(len(table))), table
+    index, table = table.index, _with_roles(table, roles)
+    for name in (name for name in names if name not in roles.get("covariates", ())):
+        if table[name].isna().any():
+            raise ValueError(f"Column {name!r} has no value in row {table[name].isna().argmax()}.")
+    values = table.drop(columns=names)
+    if numbers := [name for name, column in values.items() if are_row_numbers(name, column)]:
+        warn(f"Left out as row numbers: {list_some(numbers)}.")
+    return table[names], values.drop(columns=numbers).set_axis(index)
+
+
 def _with_roles(table: pd.DataFrame, roles: dict[str, Sequence[Hashable]]) -> pd.DataFrame:
     """With each of them as a column, even if it was in the index, and with plain row numbers."""
     named = [(role, name) for role, names in roles.items() for name in names]
@@ -78,9 +95,7 @@ def _with_roles(table: pd.DataFrame, roles: dict[str, Sequence[Hashable]]) -> pd
             fault = "names several of" if count else "is not among"
             raise ValueError(f"{role}={name!r} {fault} the columns {list_some(list(table))}.")
     if len({name for _, name in named}) < len(named):
-        raise ValueError(
-            "A long table needs a unit, a time, and a column of its own for each role."
-        )
+        raise ValueError("Each role, such as the unit or the time, needs a column of its own.")
     return table.reset_index(drop=True)
 
 

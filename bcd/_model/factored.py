@@ -75,6 +75,11 @@ class Factored:
             centred[end:] = self._solve_future(known)
         return centred
 
+    def covariance_of_last(self, count: int) -> Floats:
+        """Return the covariance of the last holes, in a Gaussian without a future or factors."""
+        n_holes = len(self._holes)
+        return self._inverse.times(np.eye(n_holes, count, count - n_holes))[n_holes - count :]
+
     def variances(self) -> Floats:
         """Return the conditional variance of each hole."""
         gaussian, end, holes = self._gaussian, self._end, self._holes

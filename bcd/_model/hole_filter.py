@@ -83,10 +83,21 @@ def _whiten(steps: list[_Step], last_use: Ints, holes: Mask, values: Floats) -> 
         spread = np.vstack([np.hstack([older, cross[new, : len(older)].T]), cross[new]])
         live, values[places[new]] = np.append(live, places[new]), mean[new]
         if seen.any():
-            root = cholesky(covariance[np.ix_(seen, seen)], lower=True, check_finite=False)
+            root = _root(covariance[np.ix_(seen, seen)], step.covariance.diagonal()[seen])
             known = np.hstack([values[places[seen]] - mean[seen], cross[seen]])
             surprise, gain = np.hsplit(solve_lower(root, known), [values.shape[1]])
             white[places[seen]], move = surprise, gain.T @ surprise
             factors, values[live] = factors + move[:rank], values[live] + move[rank:]
             spread -= gain.T @ gain
     return white
+
+
+def _root(covariance: Floats, noise_variances: Floats) -> Floats:
+    """Return the Cholesky factor. If rounding has swallowed the noise, add noise to cover that."""
+    try:
+        return np.asarray(cholesky(covariance, lower=True, check_finite=False))
+    except np.linalg.LinAlgError:
+        units = np.sqrt(noise_variances)
+        values = np.linalg.eigvalsh(covariance / np.outer(units, units))
+        lost = 10 * max(-values[0], 1e-15 * values[-1])
+        return np.asarray(cholesky(covariance + np.diag(lost * noise_variances), lower=True))

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.sparse import csr_array, triu
 
 from .._common.arrays import Floats, Ints
+from .._common.errors import warn
 from .._inputs.groups import Grouping, label_key, list_some
 from .._inputs.tables import CheckedTable
 from . import matrices
@@ -21,6 +22,16 @@ from .gaussian import Gaussian
 from .imputation import Bands, fill
 
 Labelled: TypeAlias = Floats | pd.DataFrame
+
+
+def warn_if_no_cell(rows: Floats) -> None:
+    """Warn of rows that are to be forecast from nothing."""
+    if count := int(np.isnan(rows).all(axis=1).sum()):
+        warn(
+            f"The forecast of {count:,} row{'s' * (count > 1)} uses no cell, so it is only the "
+            "mean: this model never looks at other rows. To forecast the next rows of a series, "
+            "use BlockCholeskyVAR (--series)."
+        )
 
 
 @dataclass(frozen=True)
@@ -89,6 +100,7 @@ class LabelledGaussian:
             raise ValueError(
                 f"X_early has {width} columns and the model {p}, so none is left to forecast."
             )
+        warn_if_no_cell(rows)
         return rows
 
     def forecast(self, table: CheckedTable, bands: Bands | None) -> tuple[Labelled, Labelled]:
@@ -150,6 +162,12 @@ class LabelledGaussian:
 
     def label_links(self, places: Ints, correlations: Floats) -> pd.DataFrame:
         """Return the table of `edges` for these links."""
+        groups = np.searchsorted(self.grouping.bounds, places, side="right")
+        link = pd.Index(["across", "within"])[(groups[0] == groups[1]).astype(int)]
+        return self.label_pairs(places).assign(partial_correlation=correlations, link=link)
+
+    def label_pairs(self, places: Ints) -> pd.DataFrame:
+        """Return the columns and the groups of some pairs, whose places are two rows."""
         groups = np.searchsorted(self.grouping.bounds, places, side="right") - 1
         return pd.DataFrame(
             {
@@ -157,7 +175,5 @@ class LabelledGaussian:
                 "target": self.labels_at(places[1]),
                 "source_group": self.group_index()[groups[0]],
                 "target_group": self.group_index()[groups[1]],
-                "partial_correlation": correlations,
-                "link": pd.Index(["across", "within"])[(groups[0] == groups[1]).astype(int)],
             }
         )

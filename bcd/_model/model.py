@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 
 from .._common.arrays import Floats, Ints
 from .._common.candidate import Candidate
 from .gaussian import Gaussian
-from .imputation import Bands
+from .imputation import Bands, fill
 from .labelled import LabelledGaussian
+from .matrices import overall_coef
 from .validation import SHOWN_MEASURES, BandFactors, Validation
 
 
@@ -47,6 +50,7 @@ class Model(LabelledGaussian):
     search_results: pd.DataFrame | None
     validation: Validation | None  # only Auto has one
     reading: dict[str, list[str]] | None = None  # how `bcd fit` read its table
+    scale: Floats | None = None  # the columns' deviations in the fit; 0 for one that is set aside
     part_of: Gaussian | None = None  # for a sparse part, the Gaussian with the factors; not saved
 
     @property
@@ -63,6 +67,32 @@ class Model(LabelledGaussian):
     def _without_factors(self) -> "Model":
         sparse = self.gaussian.without_factors()
         return replace(self, gaussian=sparse, validation=None, part_of=self.gaussian)
+
+    def effects(self) -> pd.DataFrame:
+        return self.label_effects(*self.ranked_effects())
+
+    def ranked_effects(self) -> tuple[Ints, Floats]:
+        """Return each effect's source and target, as two rows, and its value; strong first."""
+        entries, scale = coo_array(overall_coef(self.gaussian)), self._deviations
+        sizes = np.abs(entries.data) * scale[entries.col] / scale[entries.row]
+        strongest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        places = np.array([entries.col, entries.row], dtype=int)
+        return places[:, strongest], entries.data[strongest]
+
+    def label_effects(self, places: Ints, coefficients: Floats) -> pd.DataFrame:
+        """Return the table of `effects` for these entries of A."""
+        table = self.label_pairs(places)
+        table.insert(2, "coefficient", coefficients)
+        table.insert(3, "standardized", coefficients * np.divide(*self._deviations[places]))
+        return table
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        """The columns' deviations; or the model's own, if it was saved without those."""
+        if self.scale is not None:
+            return self.scale
+        nothing, bands = np.full((1, self.gaussian.p), np.nan), Bands(1, BandFactors())
+        return np.asarray(fill(self.part_of or self.gaussian, nothing, bands)[1][0])
 
     def skill(self) -> pd.DataFrame:
         """Return `validation_`."""

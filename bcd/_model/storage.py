@@ -16,7 +16,7 @@ from .model import Certificate, Model, results_frame
 from .validation import MEASURES, BandFactors, DistanceLaw, Validation
 
 Arrays = dict[str, np.ndarray]
-_CSR_PARTS = ("data", "indices", "indptr")
+CSR_PARTS = ("data", "indices", "indptr")
 
 
 def pack_model(model: Model) -> Archive:
@@ -25,9 +25,9 @@ def pack_model(model: Model) -> Archive:
     arrays |= {"loadings": gaussian.loadings, "derived": model.derived}
     arrays["widening"] = np.broadcast_to(model.widening, gaussian.p).astype(float)
     for name, matrix in (("coef", gaussian.coef), ("theta", gaussian.theta)):
-        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
-    if model.noise_scale is not None:
-        arrays["noise_scale"] = model.noise_scale
+        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in CSR_PARTS}
+    optional = {"noise_scale": model.noise_scale, "scale": model.scale}
+    arrays |= {name: values for name, values in optional.items() if values is not None}
     archive = Archive({}, arrays, {label: label for label in grouping.labels or ()})
     archive.header = {
         "columns": archive.encode(grouping.labels),
@@ -58,30 +58,35 @@ def unpack_model(archive: Archive) -> Model:
     gaussian, trim = _unpack_gaussian(arrays, grouping), Trim(*header["trim"])
     noise_scale, derived, p = arrays.get("noise_scale"), arrays["derived"], gaussian.p
     widening, reading, results = arrays["widening"], header["reading"], header["search_results"]
-    _require(
+    require(
         all(len(x) == p for x in (grouping.labels, noise_scale) if x is not None), "lengths differ"
     )
-    _require(
+    require(
         isinstance(trim.n_factors, int) and trim.n_factors >= gaussian.has_factors,
         "its number of factors does not match its loadings",
     )
-    _require(
+    require(
         derived.ndim == 1 and derived.dtype.kind == "i" and np.isin(derived, range(p)).all(),
         "a derived column is not among its columns",
     )
-    _require(
+    require(
         widening.shape == (p,)
         and widening.dtype.kind == "f"
         and (widening >= 1).all()
         and np.isfinite(widening[~gaussian.aside]).all(),
         "the widening of its bands does not match its columns",
     )
-    _require(
+    require(
         all(type(x) is list and set(map(type, x)) <= {str} for x in (reading or {}).values()),
         "its record of how its table was read is not valid",
     )
-    n_lags = header["n_lags"]
-    _require(
+    n_lags, scale = header["n_lags"], arrays.get("scale")  # which no version before 8 has
+    require(
+        scale is None
+        or (scale.shape == (p,) and np.all(np.isfinite(scale) & ((scale > 0) | gaussian.aside))),
+        "its scales do not match its columns",
+    )
+    require(
         n_lags is None or (type(n_lags) is int and 0 <= n_lags < Times.of(grouping.sizes).n_times),
         "its number of lags does not match its groups",
     )
@@ -97,6 +102,7 @@ def unpack_model(archive: Archive) -> Model:
         None if results is None else results_frame(results),
         None if header["validation"] is None else _unpack_validation(header["validation"], arrays),
         reading,
+        scale,
     )
 
 
@@ -128,9 +134,9 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
 def _unpack_grouping(archive: Archive) -> Grouping:
     order, sizes, p = archive.arrays["order"], archive.arrays["sizes"], len(archive.arrays["mean"])
     labels, names = archive.decode([archive.header["columns"], archive.header["group_names"]])
-    _require(order.dtype.kind == sizes.dtype.kind == "i", "its positions are not integers")
-    _require(np.array_equal(np.sort(order), np.arange(p)), "its columns are not in one order")
-    _require(
+    require(order.dtype.kind == sizes.dtype.kind == "i", "its positions are not integers")
+    require(np.array_equal(np.sort(order), np.arange(p)), "its columns are not in one order")
+    require(
         sizes.shape == (len(names),) and 0 < sizes.min() <= sizes.max() <= sizes.sum() == p,
         "its group sizes do not add up",
     )
@@ -140,40 +146,40 @@ def _unpack_grouping(archive: Archive) -> Grouping:
 def _unpack_gaussian(arrays: Arrays, grouping: Grouping) -> Gaussian:
     mean, loadings, p = arrays["mean"], arrays["loadings"], len(grouping.order)
     coef, theta = (
-        csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape=(p, p))
+        csr_array(tuple(arrays[f"{name}_{part}"] for part in CSR_PARTS), shape=(p, p))
         for name in ("coef", "theta")
     )
     coef.check_format()
     theta.check_format()
     aside = np.diff(theta.indptr) == 0
-    _require(loadings.ndim == 2 and len(loadings) == p, "its loadings do not match its columns")
+    require(loadings.ndim == 2 and len(loadings) == p, "its loadings do not match its columns")
     known_mean = np.where(aside & np.isnan(mean), 0, mean)
     for values in (known_mean, coef.data, theta.data, loadings.ravel()):
         finite = values.dtype.kind == "f" and values.ndim == 1 and np.isfinite(values).all()
-        _require(finite, "it holds values that are not finite numbers")
+        require(finite, "it holds values that are not finite numbers")
     group = np.repeat(np.arange(len(grouping.sizes)), grouping.sizes)
     across, within = coef.tocoo(), theta.tocoo()
-    _require((group[across.row] > group[across.col]).all(), "A looks ahead of its group")
-    _require((group[within.row] == group[within.col]).all(), "Θ links two groups")
-    _require(
+    require((group[across.row] > group[across.col]).all(), "A looks ahead of its group")
+    require((group[within.row] == group[within.col]).all(), "Θ links two groups")
+    require(
         (theta != theta.T).nnz == 0 and theta.diagonal()[~aside].min() > 0, "Θ is not a precision"
     )
-    _require(not (aside[across.row] | aside[across.col]).any(), "A uses a column set aside")
-    _require(not loadings[aside].any(), "a factor loads on a column set aside")
+    require(not (aside[across.row] | aside[across.col]).any(), "A uses a column set aside")
+    require(not loadings[aside].any(), "a factor loads on a column set aside")
     return Gaussian(mean, coef, theta, grouping.bounds, loadings)
 
 
 def _unpack_validation(header: dict[str, Any], arrays: Arrays) -> Validation:
     skill, held_out = arrays["skill"], arrays["held_out"]
     factors = BandFactors(*map(float, header["band_factors"]))
-    _require(
+    require(
         skill.shape == (len(arrays["mean"]), len(MEASURES)) and skill.dtype.kind == "f",
         "its validation does not match its columns",
     )
-    _require(
+    require(
         0 < np.min(factors) <= np.max(factors) < math.inf, "a factor on its bands is not positive"
     )
-    _require(
+    require(
         held_out.ndim == 2
         and len(held_out) == 3
         and held_out.dtype.kind == "f"
@@ -186,6 +192,7 @@ def _unpack_validation(header: dict[str, Any], arrays: Arrays) -> Validation:
     return Validation(skill, int(header["n_rows"]), factors, law)
 
 
-def _require(condition: bool | np.bool_, problem: str) -> None:
+def require(condition: object, problem: str) -> None:
+    """Raise the error that makes a file count as damaged, unless the condition holds."""
     if not condition:
         raise ValueError(problem)

@@ -22,8 +22,7 @@ _REPEATING_SHARE, _RELATED = 0.25, 1.2
 
 def summarise(model: Model, method: str, tol: float) -> str:
     """Return the summary. `method` says how the penalties were chosen."""
-    gaussian, certificate, last = model.gaussian, model.certificate, model.candidate.last
-    lines = _list_groups(model)
+    gaussian, lines = model.gaussian, _list_groups(model)
     if gaussian.aside.any():
         lines.append(f"set aside: {model.grouping.describe(gaussian.aside)}")
     if len(model.derived):
@@ -38,17 +37,25 @@ def summarise(model: Model, method: str, tol: float) -> str:
             f"common factors: {model.candidate.trim.n_factors}, in loadings of rank "
             f"{gaussian.loadings.shape[1]}; the lines below are about the sparse part"
         )
+    lines.append(describe_penalties(model, method))
+    lines += _count_edges(model, is_graph=method.endswith("a graph"))
+    return "\n".join([*lines, describe_certificate(model, tol)])
+
+
+def describe_penalties(model: Model, method: str) -> str:
+    last = model.candidate.last
     weights = f", {last.reweighting} weights" if last.reweighting else ""
-    lines.append(
+    return (
         f"penalties: lambda1 = {last.lambda1:.4g}, lambda2 = {last.lambda2:.4g} "
         f"({last.penalty}{weights}, {method})"
     )
-    lines += _count_edges(model, is_graph=method.endswith("a graph"))
-    lines.append(
-        f"converged: {'yes' if certificate.converged else 'NO'} (violation "
-        f"{certificate.kkt_violation:.1e}, tolerance {tol:.0e})"
+
+
+def describe_certificate(model: Model, tol: float) -> str:
+    return (
+        f"converged: {'yes' if model.certificate.converged else 'NO'} (violation "
+        f"{model.certificate.kkt_violation:.1e}, tolerance {tol:.0e})"
     )
-    return "\n".join(lines)
 
 
 def _list_groups(model: Model) -> list[str]:
@@ -104,7 +111,7 @@ def _describe_skill(model: Model, validation: Validation) -> list[str]:
         name = f"{names[span[0]]}" + f" to {names[span[-1]]}" * (len(span) > 1)
         skill, covered = mean(r2, span[0], span[-1]), mean(coverage, span[0], span[-1])
         lines.append(f"  {name}: R² {skill:z.2f}, and the 95% bands cover {covered:.0%}")
-    lines += _compare_with_last_value(model, validation)
+    lines += compare_with_last_value(validation, model.candidate.is_shared)
 
     low = [group for group in scored if mean(r2, group, group) < _NO_SKILL]
     ratios = mae / np.where(is_scored, mae_of_mean, np.nan)
@@ -119,13 +126,13 @@ def _describe_skill(model: Model, validation: Validation) -> list[str]:
     return lines
 
 
-def _compare_with_last_value(model: Model, validation: Validation) -> list[str]:
+def compare_with_last_value(validation: Validation, is_repeated: bool) -> list[str]:
     """Return a line on the skill over the last value, if the groups hold the same measures."""
     _, mae, _, of_mean, of_last = validation.skill.T
     if not (is_known := (of_mean > 0) & (of_last > 0)).any():
         return []
     errors, of_last = (values[is_known] / of_mean[is_known] for values in (mae, of_last))
-    if not (model.candidate.is_shared or np.mean(of_last < _RELATED) >= _REPEATING_SHARE):
+    if not (is_repeated or np.mean(of_last < _RELATED) >= _REPEATING_SHARE):
         return []
     gain = 1 - errors.sum() / of_last.sum()
     return [

@@ -78,7 +78,8 @@ class DistanceLaw:
         means = np.sum(posterior * log_scales, axis=1) / shares
         doubts = np.sum(posterior * (log_scales - means[:, None]) ** 2, axis=1) / shares
         widened = 2 / (spreads[kept] ** 2 + doubts)
-        return np.column_stack([shares / shares.sum(), np.exp(means - doubts / 2), widened])
+        scales = np.maximum(np.exp(means - doubts / 2), 1e-100)  # a few unlike rows can give 0
+        return np.column_stack([shares / shares.sum(), scales, widened])
 
 
 def _density_of_log_f(logs: Floats, m: Floats, nu: float) -> Floats:

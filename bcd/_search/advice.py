@@ -96,5 +96,6 @@ def warn_if_autocorrelated(X: Floats) -> None:
         warn(
             f"The rows are autocorrelated (about {typical:.2f} from one to the next), so shuffled "
             "folds leak and favour too many edges. Hold out runs of rows with cv=KFold(5), or in "
-            "the command with --no-shuffle."
+            "the command with --no-shuffle. To forecast the next rows of a series, use "
+            "BlockCholeskyVAR (--series)."
         )

@@ -94,7 +94,7 @@ def _band_factors(folds: Sequence[HeldOutErrors], first_end: int, widening: Floa
     forecasts = [_cells(f.forecasts, f.is_fitted & is_later, f.weights, widening) for f in folds]
     imputations = [_cells(f.imputations, f.is_fitted, f.weights, widening) for f in folds]
     return BandFactors(
-        _covering_factor(np.hstack(forecasts)), _covering_factor(np.hstack(imputations))
+        covering_factor(np.hstack(forecasts)), covering_factor(np.hstack(imputations))
     )
 
 
@@ -106,7 +106,7 @@ def _cells(errors: Errors, counted: Mask, weights: Floats, widening: Floats) -> 
     return np.array([np.broadcast_to(part, counted.shape)[counted] for part in parts])
 
 
-def _covering_factor(cells: Floats) -> float:
+def covering_factor(cells: Floats) -> float:
     """Return the factor on the bands at which they cover their share of these cells."""
     if (count := cells.shape[1]) > _MOST_CELLS:
         cells = cells[:, np.random.default_rng(0).integers(count, size=_MOST_CELLS)]

@@ -61,10 +61,14 @@ Extend = Callable[[Sequence[Result], int, float, Mapping[Candidate, Result]], It
 
 
 class Evaluator:
-    """A search's record of results. It calls `extend` for those that are not yet known."""
+    """A search's record of results. It calls `extend` for those that are not yet known.
 
-    def __init__(self, extend: Extend, n_replicates: int) -> None:
-        self._extend, self.n_replicates = extend, n_replicates
+    If `passes_compete`, a candidate's earlier passes are candidates too, and may win.
+    """
+
+    def __init__(self, extend: Extend, n_replicates: int, passes_compete: bool = True) -> None:
+        self._extend, self._passes_compete = extend, passes_compete
+        self.n_replicates = n_replicates
         self.results: dict[Candidate, Result] = {}  # in the order first asked for
 
     def evaluate(
@@ -72,8 +76,8 @@ class Evaluator:
     ) -> list[Result]:
         """Return each candidate's result, to this depth at least unless it is not usable.
 
-        One that would cost more than `budget` is too slow. Its earlier passes are evaluated first,
-        and if one of those fails, its result is returned instead.
+        One that would cost more than `budget` is too slow. Earlier passes that compete are
+        evaluated first, and if one of those fails, its result is returned instead.
         """
         depth = min(depth, self.n_replicates)
         candidates = [self._admit(candidate, depth, budget) for candidate in candidates]
@@ -134,7 +138,7 @@ class Evaluator:
 
     def _admit(self, candidate: Candidate, depth: int, budget: float) -> Candidate:
         """Give the candidate an entry, or return the earlier pass that has failed."""
-        if len(candidate.passes) > 1:
+        if self._passes_compete and len(candidate.passes) > 1:
             (source,) = self.evaluate([candidate.earlier], depth, budget)
             if not source.usable:
                 if candidate in self.results:

@@ -1,6 +1,5 @@
 """The measurement of a search's candidates: their fits and scores on the folds."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from itertools import repeat
 import numpy as np
 
 from .._common.arrays import Floats
-from .._common.candidate import Candidate, Pass
+from .._common.candidate import Candidate, Pass, penalty_rate
 from .._common.memory import memory_limit
 from .._parallel.threads import count_threads
 from .._solver.em import expecting
@@ -92,7 +91,7 @@ class Experiment:
         for fitter in self.fitters:
             if (problem := fitter.problem).incomplete is None:
                 continue
-            rate = math.sqrt(math.log(len(problem.design.scale)) / problem.design.n_samples)
+            rate = penalty_rate(len(problem.design.scale), problem.design.n_samples)
             moderate = Candidate((Pass("scaled", None, rate, rate / 2),))
             jobs[Job(Fitter(problem), moderate, problem.layout.batches, rough=True)] = fitter
         fits = {jobs[job]: fitted for job, fitted in self.fit(list(jobs)) if not fitted.failure}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.candidate import Candidate, Pass, Trim
+from .._common.candidate import Candidate, Pass, Trim, penalty_rate
 from .._common.times import Times, doubling_lags
 from .._solver.layout import Layout
 from .._solver.problem import Problem, has_dense_room
@@ -221,7 +221,7 @@ def first_pass(whole: Problem, floor: float, shape: tuple[float, int] | None = N
     `shape` is that of the rows to be fitted, if they are not the table's own.
     """
     n, p = shape or (whole.design.n_samples, len(whole.design.scale))
-    rate = math.sqrt(math.log(max(p, 2)) / n)
+    rate = penalty_rate(max(p, 2), n)
     unit = 1 / typical_weight(whole)
     lambda1, lambda2 = unit * np.minimum(np.multiply(_START, rate), _HIGHEST_START)
     return Pass("two-step", None, float(lambda1), max(float(lambda2), floor))

@@ -17,7 +17,9 @@ class ReadingOptions:
     transpose: bool = False
     drop: Sequence[str] = ()
     na: Sequence[str] = ()
-    long: Sequence[str] = ()
+    long: Sequence[str] = ()  # a series may have "" for its unit
+    segment: Sequence[str] = ()
+    series: bool = False
     covariates: Sequence[str] = ()
     jobs: int = -1
 

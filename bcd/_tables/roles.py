@@ -4,11 +4,12 @@ import re
 import shlex
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from .._common.errors import warn
 from .._inputs.groups import list_some
-from .._long.keys import LEADING, find_keys
+from .._long.keys import LEADING, find_keys, find_segmented_keys, names_measures
 from .cells import Body
 from .labels import count_leading, count_unnamed, counts_rows, is_text
 from .numbers import is_missing
@@ -27,14 +28,15 @@ def find_roles(
     expected: Expected,
     notes: list[str],
 ) -> tuple[list[int], list[int]]:
-    """The labels, among which are a long table's keys and covariates of text; and the data."""
+    """Return the labels and the data. The labels are any keys, covariates of text and segments."""
     names = header or [""] * len(body.columns)
     expected, dropped = (
         Expected() if options.transpose else expected,
         find_columns(names, options.drop, "--drop"),
     )
-    left = [i for i in range(len(names)) if i not in dropped]
-    if keys := options.long or options.index_col:
+    segments = find_columns(names, options.segment, "--segment")
+    left = [i for i in range(len(names)) if i not in dropped + segments]
+    if keys := list(filter(None, options.long)) or options.index_col:
         labels = find_columns(names, keys, "--long" if options.long else "--index-col")
         covariates = find_columns(names, options.covariates, "--covariates")
         labels += [i for i in covariates if is_text(body.text(i))]
@@ -46,13 +48,13 @@ def find_roles(
     else:
         count = count_leading(header, body, left, expected)
         labels, data = left[:count][-1:], left[count:]
-    if not (keys or options.no_index or options.transpose or expected.is_for_model):
+    if not (keys or segments or options.no_index or options.transpose or expected.is_for_model):
         _refuse_if_long(names, body, labels + data, expected.has_groups or n_labels > 0)
 
     known = {"", *expected.names}
     words = [i for i in data if body.has_text(i) and names[i] not in known and _is_words(body, i)]
     if len(options.long) == 2 and words:
-        _refuse_if_measured(names, body, labels[:2], words)
+        _refuse_if_measured(names, body, labels[: len(keys)] + segments, words, options.long)
     if not options.no_index and len(data) - len(words) >= (1 if options.long else 2):
         labels = labels or [i for i in words if len(set(body.text(i))) == len(body.rows)][:1]
         data = [i for i in data if i not in words]
@@ -69,7 +71,7 @@ def find_roles(
     remedy = "if it is data, pass --no-index" if labels else "if there are some, set --index-col"
     note = shown[0] if options.long else f"{', '.join(shown) or 'none'}; {remedy}"
     notes.append(f"{'column names' if options.transpose else 'row labels'}: {note}")
-    return labels, data
+    return labels + segments, data
 
 
 def find_columns(names: list[str], wanted: Sequence[str], flag: str) -> list[int]:
@@ -89,11 +91,13 @@ def _is_words(body: Body, column: int) -> bool:
     return all(are_words) and not all(map(is_missing, cells))
 
 
-def _refuse_if_measured(names: list[str], body: Body, keys: list[int], words: list[int]) -> None:
+def _refuse_if_measured(
+    names: list[str], body: Body, keys: list[int], words: list[int], given: Sequence[str]
+) -> None:
     cells = pd.DataFrame({i: body.text(i) for i in keys + words})
     for i in words if cells.duplicated(keys).any() else ():
         if not cells.duplicated([*keys, i]).any():
-            flag = shlex.quote(",".join(names[own] for own in [*keys, i]))
+            flag = shlex.quote(",".join([*given, names[i]]))
             raise ValueError(f"{names[i]!r} seems to name the measure; pass --long {flag} if so")
 
 
@@ -108,10 +112,30 @@ def _refuse_if_long(names: list[str], body: Body, columns: list[int], is_meant: 
         else body.column(i)
         for i in columns
     }
-    if keys := find_keys(table):
-        flag = shlex.quote(",".join(keys))
-        hint = f"seems to have a row for each {' and '.join(map(repr, keys))}; pass --long {flag}"
-        is_leading = set(keys) <= set(list(table)[:LEADING])
-        if is_leading and not is_meant and any(table[own].dtype == object for own in keys):
-            raise ValueError(f"it {hint} if so, or else --index-col {shlex.quote(keys[0])}")
-        warn(f"The table {hint} if so.")
+    keys, segmented = find_keys(table), find_segmented_keys(table)
+    if segmented and (not keys or keys[2:] == segmented[:1]):  # a unit can pass for a measure
+        unit, *segments, time = segmented
+        flags = ["--series", "--long", f"{unit},{time}", "--segment", ",".join(segments)]
+        hint = _advise(segmented, flags)
+    elif keys:
+        hint = _advise(keys, _as_one_series(table, keys) or ["--long", ",".join(keys)])
+    else:
+        return
+    is_leading = set(keys) <= set(list(table)[:LEADING])
+    if is_leading and not is_meant and any(table[own].dtype == object for own in keys):
+        raise ValueError(f"it {hint} if so, or else --index-col {shlex.quote(keys[0])}")
+    warn(f"The table {hint} if so.")
+
+
+def _advise(keys: list[str], flags: list[str]) -> str:
+    return f"seems to have a row for each {' and '.join(map(repr, keys))}; pass {shlex.join(flags)}"
+
+
+def _as_one_series(table: dict[str, np.ndarray], keys: list[str]) -> list[str]:
+    """Return the flags for a table whose unit rather names the measures of a series, or none."""
+    others = [name for name in table if name not in keys]
+    texts = [name for name in others if table[name].dtype == object]
+    if len(keys) > 2 or len(others) - len(texts) != 1 or not names_measures(table, *keys):
+        return []
+    drops = [word for name in texts for word in ("--drop", name)]
+    return ["--series", "--long", f",{keys[1]},{keys[0]}", *drops]

@@ -63,8 +63,13 @@ def _read(
     values = to_numbers(body, data, names, options, source.separator, may_have_holes)
     frame, index = pd.DataFrame(values, columns=names, copy=False), []
     for i in labels:
-        index.append(pd.Index(body.text(i), object, name=titles[i] * bool(header or options.long)))
+        is_named = bool(header or options.long or options.segment)
+        index.append(pd.Index(body.text(i), object, name=titles[i] * is_named))
         frame.index = pd.MultiIndex.from_arrays(index) if len(index) > 1 else index[0]
+    if options.series and not (labels or options.transpose):
+        # An empty row is a time too, unless every other line is empty.
+        times = (body.rows - body.rows[0]) // np.diff(body.rows).min(initial=len(body.rows))
+        frame = frame.set_axis(times).reindex(range(times[-1] + 1))
     has_names, has_gaps = (bool(header), bool(labels)), body.columns[-1] >= len(body.columns)
     if options.transpose:
         names = [unguarded(str(own), expected) for own in frame.index.get_level_values(-1)]
@@ -79,7 +84,8 @@ def _read_body(
 ) -> tuple[Body, ReadingOptions]:
     """The options come back with the decimal mark, if the head shows it."""
     rows, used = head.text[layout.first :], np.flatnonzero((head.text[layout.top :] != "").any(0))
-    flagged = {own.lower() for own in (*options.long, *options.drop, *options.index_col)}
+    named = *filter(None, options.long), *options.segment, *options.drop, *options.index_col
+    flagged = {own.lower() for own in named}
 
     def may_be_labels(place: int, column: int) -> bool:
         is_flagged = str(place) in flagged or layout.names.get(column, "").lower() in flagged

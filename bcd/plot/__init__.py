@@ -3,9 +3,10 @@
 They need matplotlib, which is the `plot` extra.
 """
 
+from ._effects import effects
 from ._forecast import forecast
 from ._matrix import matrix
 from ._network import network
 from ._search import search
 
-__all__ = ["forecast", "matrix", "network", "search"]
+__all__ = ["effects", "forecast", "matrix", "network", "search"]

@@ -1,4 +1,4 @@
-"""The picture of one row and its forecast."""
+"""The picture of one row, or of a series, and its forecast."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._common.arrays import Ints
 from .._estimators.base import Estimator
+from .._estimators.var import BlockCholeskyVAR
 from .._model.imputation import BAND_DEVIATIONS
+from .._model.model import Model
 from ._row import Columns, Row, name_measures
 from ._style import LEGEND_ABOVE, as_texts, evenly_spaced, get_axes, label_ticks
 
@@ -25,10 +27,11 @@ _KNOWN, _FORECAST, _ACTUAL = "0.3", "C0", "C3"
 
 
 def forecast(
-    model: Estimator,
+    model: Estimator | BlockCholeskyVAR,
     x_early: ArrayLike,
     *,
     actual: ArrayLike | None = None,
+    steps: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One row in group order: what is known, the forecast of the rest, and its 95% band.
@@ -36,12 +39,16 @@ def forecast(
     Measures that recur in every group get a panel each, in their own units; two share one, and of
     more than eight, a forecast far ahead shows some. Up to eight forecasts of unlike columns get a
     panel each too, and more are put on a common scale. The view starts a little before them.
+    A series has a panel for each of up to eight measures, along its times.
 
     Parameters
     ----------
     model : fitted estimator
     x_early, actual : Series or array
-        One row of what `model.forecast` takes, and optionally of what it returns.
+        One row of what `model.forecast` takes, and optionally of what it returns. For a series,
+        one unit's rows so far, and optionally those that followed.
+    steps : int or None
+        For a series, how far to forecast. None is as far as `actual` goes, or else 12.
     ax : matplotlib Axes or None
         Any panels are its `child_axes`.
 
@@ -54,20 +61,34 @@ def forecast(
     >>> X, _ = bcd.datasets.make_staged([5] * 3, 200, random_state=0)
     >>> ax = bcd.plot.forecast(bcd.BlockCholesky([5] * 3).fit(X), X[0, :10], actual=X[0, 10:])
     """
-    fitted = model._model
-    row, columns, grouping = Row.of(fitted, x_early, actual), Columns.of(fitted), fitted.grouping
-    ax, names, sizes = get_axes(ax), fitted.labels_at(slice(None)), grouping.sizes
+    if isinstance(model, BlockCholeskyVAR):
+        row, times = Row.of_series(model._model, x_early, actual, steps)
+        measures = model._model.labels_at(slice(None))
+        _draw_panels(ax := get_axes(ax), row, measures, times, str(times.name or "time"))
+    elif steps is not None:
+        raise ValueError("steps is for a BlockCholeskyVAR; this model forecasts the rest of a row.")
+    else:
+        _draw_row(model._model, Row.of(model._model, x_early, actual), ax := get_axes(ax))
+    labelled: Any = (ax.child_axes or [ax])[-1]
+    ax.legend(*labelled.get_legend_handles_labels(), **LEGEND_ABOVE)
+    return ax
+
+
+def _draw_row(fitted: Model, row: Row, ax: Axes) -> None:
+    columns, grouping = Columns.of(fitted), fitted.grouping
+    names, sizes = fitted.labels_at(slice(None)), grouping.sizes
     is_far = len(row.unknown) > max(3 * sizes[0], _MOST_DOTS)
     recurs = np.ptp(sizes) == 0 and len(sizes) > 3 and sizes[0] > 1 and not columns.is_curve
     if recurs and (sizes[0] <= _MOST_PANELS or is_far):
-        _draw_measures(ax, row, columns, name_measures(names, sizes[0]), grouping.names)
+        measures = name_measures(names, sizes[0])
+        if sizes[0] <= _MOST_OVERLAID:
+            _draw_overlaid(ax, _on_one_axis(ax, row, columns), measures, grouping.names)
+        else:
+            _draw_panels(ax, row, measures, grouping.names, "group")
     elif not columns.share_an_axis and len(row.unknown) <= _MOST_PANELS:
         _draw_apart(ax, row, columns, names)
     else:
         _draw_columns(ax, _on_one_axis(ax, row, columns), names, columns.is_curve)
-    labelled: Any = (ax.child_axes or [ax])[-1]
-    ax.legend(*labelled.get_legend_handles_labels(), **LEGEND_ABOVE)
-    return ax
 
 
 def _start_of_forecast(row: Row) -> int:
@@ -127,34 +148,39 @@ def _draw_apart(ax: Axes, row: Row, columns: Columns, names: pd.Index) -> None:
     ax.set(xlim=(0, len(places)), ylim=(0, 1), yticks=[], frame_on=False)
 
 
-def _draw_measures(
-    ax: Axes, row: Row, columns: Columns, measures: list[str], groups: Sequence[object]
+def _show_times(ax: Axes, row: Row, names: Sequence[object]) -> tuple[Ints, int]:
+    """Label the times that are in view. Return them, and the first that is forecast."""
+    first = _start_of_forecast(row) * len(names) // len(row.known)
+    times = np.arange(max(first - max(2 * (len(names) - first), 10), 0), len(names))
+    label_ticks(ax.xaxis, times, names[times[0] :])
+    ax.set_xlim(times[0] - 0.5, times[-1] + 0.5)
+    return times, first
+
+
+def _draw_overlaid(ax: Axes, row: Row, measures: list[str], groups: Sequence[object]) -> None:
+    times, size = _show_times(ax, row, groups)[0], len(measures)
+    for i, name in enumerate(as_texts(measures)):
+        _draw_series(ax, times, row.select(size * times + i), [f"C{i}"] * 3, [name, *"___"])
+    marks = "; crosses are actual" * row.has_actual
+    ax.set_xlabel(f"group (dotted: the forecast, with its 95% band{marks})")
+
+
+def _draw_panels(
+    ax: Axes, row: Row, measures: Sequence[object], groups: Sequence[object], title: str
 ) -> None:
-    size = len(measures)
-    first = _start_of_forecast(row) // size
-    times = np.arange(max(first - max(2 * (len(groups) - first), 10), 0), len(groups))
-    limits = times[0] - 0.5, times[-1] + 0.5
-    if size <= _MOST_OVERLAID:
-        row = _on_one_axis(ax, row, columns)
-        for i, name in enumerate(as_texts(measures)):
-            _draw_series(ax, times, row.select(size * times + i), [f"C{i}"] * 3, [name, *"___"])
-        marks = "; crosses are actual" * row.has_actual
-        ax.set_xlabel(f"group (dotted: the forecast, with its 95% band{marks})")
-    else:
-        colours = _KNOWN, _FORECAST, _ACTUAL
-        labels = "known", "forecast", "95% band", "actual" if row.has_actual else "_"
-        shown, names = evenly_spaced(size, _MOST_PANELS), as_texts(measures)
-        for place, i in enumerate(shown.tolist(), 1):
-            panel = ax.inset_axes((0, 1 - place / len(shown), 1, 0.88 / len(shown)))
-            _draw_series(panel, times, row.select(size * times + i), colours, labels)
-            panel.set(xlim=limits, xticks=[], facecolor="none")
-            panel.set_ylabel(names[i], rotation=0, ha="right", va="center")
-            _trim_panel(panel)
-        some = f" ({len(shown)} of its {size:,} columns)" * (len(shown) < size)
-        ax.axvline(first - 0.5, color="0.8", linewidth=0.8)
-        ax.set(xlabel=f"group{some}", yticks=[], frame_on=False)
-    label_ticks(ax.xaxis, times, groups[times[0] :])
-    ax.set_xlim(limits)
+    (times, first), size = _show_times(ax, row, groups), len(measures)
+    colours = _KNOWN, _FORECAST, _ACTUAL
+    labels = "known", "forecast", "95% band", "actual" if row.has_actual else "_"
+    shown, names = evenly_spaced(size, _MOST_PANELS), as_texts(measures)
+    for place, i in enumerate(shown.tolist(), 1):
+        panel = ax.inset_axes((0, 1 - place / len(shown), 1, 0.88 / len(shown)))
+        _draw_series(panel, times, row.select(size * times + i), colours, labels)
+        panel.set(xlim=ax.get_xlim(), xticks=[], facecolor="none")
+        panel.set_ylabel(names[i], rotation=0, ha="right", va="center")
+        _trim_panel(panel)
+    some = f" ({len(shown)} of its {size:,} columns)" * (len(shown) < size)
+    ax.axvline(first - 0.5, color="0.8", linewidth=0.8)
+    ax.set(xlabel=f"{title}{some}", yticks=[], frame_on=False)
 
 
 def _draw_series(

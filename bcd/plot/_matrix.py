@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._estimators.base import Estimator
+from .._estimators.fitted import FittedEstimator
 from ._style import (
     MOST_NAMES,
     SIGNED,
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _MOST_CELLS, _MOST_BOUNDARIES = 300, 60
 
 
-def matrix(model: Estimator, *, ax: Axes | None = None) -> Axes:
+def matrix(model: FittedEstimator[Any], *, ax: Axes | None = None) -> Axes:
     """The partial correlations in group order, with the group boundaries.
 
     Up to 75 columns are named. Past 300, a cell stands for a square of pairs and shows the

@@ -11,11 +11,16 @@ import numpy as np
 import pandas as pd
 
 from .._common.arrays import Floats, Ints
+from .._inputs.arguments import check_integer
 from .._inputs.tables import check_table
 from .._model.gaussian import Sampler
 from .._model.imputation import BAND_DEVIATIONS, fill
 from .._model.model import Model
+from .._series import prediction
+from .._series.model import SeriesModel
+from .._series.table import Keys, as_table
 
+_SERIES_STEPS = 12  # to draw, unless the user says otherwise
 _DRAWS = 400  # close enough for a picture, and they need no dense matrix
 # Columns form a curve if the typical and the largest step between them are below these deviations.
 _SMOOTH, _UNBROKEN = 0.4, 2
@@ -45,6 +50,36 @@ class Row(NamedTuple):
             real = model.spread(outcome.values, model.locate(outcome, others))[0]
         reach = BAND_DEVIATIONS * np.where(np.isinf(std), np.nan, std)
         return cls(known[0], mean, mean - reach, mean + reach, real)
+
+    @classmethod
+    def of_series(
+        cls, model: SeriesModel, X: Any, actual: Any, steps: int | None
+    ) -> tuple[Row, pd.Index]:
+        """Return a series' last rows and its forecast, one time after another, and those times."""
+        steps = (_SERIES_STEPS if actual is None else len(actual)) if steps is None else steps
+        n_known = max(2 * check_integer(steps, "steps", 1), _SERIES_STEPS)
+        table = model.read_latest(X, n_known)
+        if table.runs.units[-1]:
+            raise ValueError(f"x_early must be one unit; it has {table.runs.units[-1] + 1}.")
+        places, shown = model.locate_all(table), np.arange(table.blank_ends()[0][0])[-n_known:]
+        known = model.spread(table.runs.values[table.rows[shown]], places)
+        forecasts = prediction.forecast(model, table, steps, with_std=True)
+        mean, std = (model.spread(np.asarray(part), places) for part in forecasts)
+        real = np.full(mean.shape, np.nan)
+        if actual is not None:
+            if isinstance(actual := as_table(actual, Keys([], [], None)), pd.DataFrame):
+                actual = actual.drop(columns=model.keys.names, errors="ignore")
+            outcome = check_table(actual, "actual", allow_nan=True)
+            values = model.spread(outcome.values, model.locate(outcome, places))[:steps]
+            real[: len(values)] = values
+        reach, blank = BAND_DEVIATIONS * std, np.full(known.size, np.nan)
+        later = (np.append(blank, part) for part in (mean, mean - reach, mean + reach, real))
+        rows, counts = table.next_rows(steps)
+        times = table.index_after(np.append(shown, rows), np.append(0 * shown, counts))
+        if table.frame is None:  # an array's times count from the forecast's origin
+            times = pd.Index(np.arange(1 - len(shown), steps + 1), name="steps ahead")
+        row = cls(np.append(known, np.full(mean.size, np.nan)), *later)
+        return row, times.get_level_values(-1).astype(str)
 
     @property
     def unknown(self) -> Ints:

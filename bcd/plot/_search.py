@@ -38,7 +38,7 @@ def search(model: Estimator, *, ax: Axes | None = None) -> Axes:
     """
     results = model._model.search_results
     if results is None:
-        raise ValueError("BlockCholesky has no search to plot; the other estimators do.")
+        raise ValueError(f"{type(model).__name__} has no search to plot; IC, CV and Auto do.")
     if "penalty" in results:
         results = _alike(results, model._model.candidate)
     ax = get_axes(ax)

@@ -131,6 +131,7 @@ def test_results_rescale_with_the_units(name, seed):
     assert_same_results(name, seed, NAMES, units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(15), 220, 660])
 def test_a_search_of_a_dirty_table_ends_in_a_model_or_a_named_cause(seed):
     assert outcome_of_search(seed) in ("converged", "warned", "named a cause")

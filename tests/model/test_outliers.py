@@ -82,6 +82,7 @@ def test_a_small_group_is_not_hidden_by_a_large_one(rng):
     assert (model.outliers(new)["group"] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "n", "p"), [("noise", 20, 30), ("chain", 30, 20)])
 def test_clean_rows_are_flagged_and_covered_at_the_stated_rates(family, n, p, rng):
     rates = []

@@ -112,8 +112,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 8})
-    with pytest.raises(ValueError, match=r"version 8.*upgrade"):
+    rewrite(path, {"version": 9})
+    with pytest.raises(ValueError, match=r"version 9.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):

@@ -24,6 +24,7 @@ def python(*arguments, cwd=None):
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if PYTHON_BLOCK.search(page.read_text("utf-8"))],
@@ -55,6 +56,7 @@ def test_every_public_name_is_in_the_reference():
         bcd.BlockCholeskyIC,
         bcd.BlockCholeskyCV,
         bcd.BlockCholeskyAuto,
+        bcd.BlockCholeskyVAR,
     ):
         names.update(name for name in dir(kind) if not name.startswith("_"))
         names.update(kind().get_params())
@@ -73,6 +75,7 @@ def test_imports_run_one_way():
         "_long",
         "_model",
         "_search",
+        "_series",
         "_estimators",
         "public",
         "_tables",

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bcd import BlockCholesky, BlockCholeskyIC, plot
+from bcd import BlockCholesky, BlockCholeskyIC, BlockCholeskyVAR, plot
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 
@@ -133,3 +133,40 @@ def test_the_search_hides_no_score_and_writes_them_out(X, ax):
     assert ax.lines[0].get_markerfacecolor() == "none"
     assert not bar.yaxis.get_offset_text().get_text()
     assert_allclose([float(own.get_text()) for own in bar.get_yticklabels()], scores.mean(), atol=1)
+
+
+def test_the_effects_point_from_source_to_target(scattered):
+    effects = scattered.effects()
+    lines, nodes, heads = plot.effects(scattered).collections
+    order = [name for names in scattered.groups.values() for name in names]
+    points = dict(zip(order, nodes.get_offsets(), strict=True))
+    assert_allclose(lines.get_array()[::-1], effects["standardized"])
+    for curve, effect in zip(lines.get_segments()[::-1], effects.itertuples(), strict=True):
+        assert_allclose(curve[[0, -1]], [points[effect.source], points[effect.target]], atol=1e-12)
+    assert len(effects) == heads.N
+    assert plot.effects(scattered, effects=effects[:0]).get_title() == "0 effects"
+    with pytest.raises(ValueError, match="must be rows of"):
+        plot.effects(scattered, effects=scattered.edges())
+
+
+def test_a_series_has_a_panel_for_each_measure_and_a_loop_for_its_own_past(rng):
+    days = pd.date_range("2024-01-01", periods=105)
+    table = pd.DataFrame(rng.standard_normal((105, 3)).cumsum(axis=0), days, list("xyz"))
+    model = BlockCholeskyVAR(1).fit(known := table[:100])
+    ax, (mean, std) = (
+        plot.forecast(model, known, actual=table[100:]),
+        model.forecast(known, 5, return_std=True),
+    )
+    assert [panel.get_ylabel() for panel in ax.child_axes] == list("xyz")
+    shown, path, actual = (line.get_ydata()[-6:] for line in ax.child_axes[1].lines)
+    assert_allclose(
+        [shown[0], *path[1:], *actual[1:]], [known["y"].iloc[-1], *mean["y"], *table["y"][100:]]
+    )
+    top = ax.child_axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    assert np.isclose(top, (mean + 1.96 * std)["y"].iloc[-1]).any()
+    assert ax.get_xticklabels()[-1].get_text().startswith("2024-04-1")
+    loops = [
+        x for x in plot.effects(model).collections[0].get_segments() if np.allclose(x[0], x[-1])
+    ]
+    assert len(loops) == 3
+    assert plot.network(model).get_title() == f"{len(model.edges())} edges"

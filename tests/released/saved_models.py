@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC
+from bcd import BlockCholesky, BlockCholeskyAuto, BlockCholeskyCV, BlockCholeskyIC, BlockCholeskyVAR
 
 FOLDER = Path(__file__).with_name("models")
 NAMES = list("abcdef")
@@ -57,6 +57,10 @@ CASES = {
     "series_groups": (BlockCholesky(pd.Series(list("yyyxxx"), NAMES[::-1])), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
 }
+SERIES_CASES = {
+    "var_walks": BlockCholeskyVAR(),
+    "var_panel": BlockCholeskyVAR([1, 3], goal="graph", unit="id", time="hour", segment=["day"]),
+}
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
 DENSE += ("kkt_violation_", "converged_", "n_iter_", "n_features_in_")
 
@@ -82,12 +86,39 @@ def state(model):
         arrays["skill"] = model._fitted.validation.skill
     if model._fitted.reading is not None:
         arrays["reading"] = str(model._fitted.reading)
+    arrays["standardized"] = np.sort(model.effects()["standardized"])
     nothing = np.full((1, model.n_features_in_), np.nan)
     arrays["std"] = model.impute(nothing, return_std=True)[1]
     for name, column in getattr(model, "search_results_", {}).items():
         arrays[f"search_{name}"] = (
             column.tolist() if name != "reweighting" else list(map(str, column))
         )
+    return {name: np.asarray(values) for name, values in arrays.items()}
+
+
+def series_table(name):
+    """The table of a series' case. It has no random numbers, as those may change with NumPy."""
+    noise = np.sin(np.arange(480.0).reshape(160, 3) ** 2)
+    if name == "var_walks":  # with a noise that grows, which the bands follow
+        walks = np.cumsum(noise * np.geomspace(1, 30, 160)[:, None], axis=0)
+        return pd.DataFrame(walks, pd.date_range("2000-01-31", periods=160, freq="ME"), NAMES[:3])
+    noise[1:] += 0.8 * noise[:-1, ::-1] + np.arange(1, 160)[:, None] // 40
+    noise[::7, 1] = np.nan
+    keys = [list("wxyz"), ["mon", "tue"], range(0, 40, 2)]
+    index = pd.MultiIndex.from_product(keys, names=["id", "day", "hour"])
+    return pd.DataFrame(noise, index, NAMES[:3]).assign(constant=7.0).reset_index()
+
+
+def series_state(model, X):
+    """The same for a series, with what it makes of its table."""
+    arrays = {name: getattr(model, name) for name in (*DENSE[3:5], *DENSE[6:], "lags_")}
+    arrays["coef_"] = [coef.toarray() for coef in model.coef_]
+    arrays["noise_precision_"] = model.noise_precision_.toarray()
+    arrays |= {"validation_": model.validation_, "standardized": model.effects()["standardized"]}
+    arrays["mean"], arrays["std"] = mean, _ = model.forecast(X, 14, return_std=True)
+    arrays["newcomer"] = model.forecast(X.replace({"id": {"w": "new"}}))
+    arrays["times"] = list(map(str, mean.index.get_level_values(-1)))
+    arrays |= {"p_value": model.outliers(X)["p_value"], "score": model.score(X)}
     return {name: np.asarray(values) for name, values in arrays.items()}
 
 
@@ -110,6 +141,9 @@ def _write(folder):
             model._fitted = replace(model._fitted, reading={"drop": ["lot"], "na": ["-99"]})
         model.save(folder / f"{name}.npz")
         expected |= {f"{name}/{key}": values for key, values in state(model).items()}
+    for name, model in SERIES_CASES.items():
+        model.fit(X := series_table(name)).save(folder / f"{name}.npz")
+        expected |= {f"{name}/{key}": values for key, values in series_state(model, X).items()}
     np.savez_compressed(folder / "expected.npz", **expected)
 
 

@@ -8,10 +8,25 @@ from sklearn.model_selection import KFold
 
 import bcd
 
-from released.saved_models import CASES, FOLDER, state
+from released.saved_models import CASES, FOLDER, SERIES_CASES, series_state, series_table, state
 
 SAVED = [path for path in sorted(FOLDER.glob("v*/*.npz")) if path.stem != "expected"]
-every_file = pytest.mark.parametrize("path", SAVED, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def every_file_of(cases):
+    paths = [path for path in SAVED if path.stem in cases]
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def open_with_expected(path, saved_again, folder):
+    model = bcd.load(path)
+    if saved_again:
+        model.save(folder / "again.npz")
+        model = bcd.load(folder / "again.npz")
+    with np.load(path.with_name("expected.npz")) as expected:
+        own = {key.split("/")[1]: expected[key] for key in expected if f"{path.stem}/" in key}
+    assert len(own) >= 14
+    return model, own
 
 
 def plain(value):
@@ -27,10 +42,10 @@ def plain(value):
 
 
 def test_every_case_has_a_file():
-    assert {path.stem for path in SAVED} == set(CASES)
+    assert {path.stem for path in SAVED} == {*CASES, *SERIES_CASES}
 
 
-@every_file
+@every_file_of(CASES)
 def test_the_parameters_and_labels_are_those_saved(path):
     model, (original, columns) = bcd.load(path), CASES[path.stem]
     assert type(model) is type(original)
@@ -39,23 +54,28 @@ def test_the_parameters_and_labels_are_those_saved(path):
     assert isinstance(draws, np.ndarray) if columns is None else list(draws) == list(columns)
 
 
-@every_file
+@every_file_of(CASES)
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_the_fit_is_that_saved(path, saved_again, tmp_path):
-    model = bcd.load(path)
-    if saved_again:
-        model.save(tmp_path / "again.npz")
-        model = bcd.load(tmp_path / "again.npz")
+    model, own = open_with_expected(path, saved_again, tmp_path)
     found = state(model)
-    with np.load(path.with_name("expected.npz")) as expected:
-        own = {key.split("/")[1]: expected[key] for key in expected if f"{path.stem}/" in key}
-    assert len(own) >= 14
     for name, values in own.items():
         is_computed = bool(getattr(model, "n_factors_", 0)) and name in (
             "coef_",
             "noise_precision_",
         )
-        if is_computed or name in ("precision_", "covariance_", "std", "p_value"):
+        if is_computed or name in ("precision_", "covariance_", "std", "p_value", "standardized"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:
             assert_array_equal(found[name], values, err_msg=name)
+
+
+@every_file_of(SERIES_CASES)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_the_series_is_that_saved(path, saved_again, tmp_path):
+    model, own = open_with_expected(path, saved_again, tmp_path)
+    assert model.get_params() == SERIES_CASES[path.stem].get_params()
+    found = series_state(model, series_table(path.stem))
+    assert_array_equal(found["times"], own.pop("times"))
+    for name, values in own.items():
+        assert_allclose(found[name], values, rtol=1e-8, atol=1e-12, err_msg=name)

@@ -269,6 +269,7 @@ def test_what_cannot_be_shared_is_refused(table, groups, settings, cause):
         BlockCholeskyAuto(groups, **{"shared": True} | settings).fit(table[0][:, :12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["covid", "tcell", "weather"])
 def test_it_matches_a_pooled_ridge_regression_on_real_tables(real_table, name):
     table = real_table(name).fold(2)

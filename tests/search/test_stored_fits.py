@@ -7,6 +7,7 @@ import pytest
 from search.stored_fits import CASES, STORED, measure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_search_is_as_accurate_as_stored(name):
     found, stored = measure(name), json.loads(STORED.read_text())[name]

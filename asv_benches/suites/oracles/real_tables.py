@@ -108,8 +108,11 @@ class RealTable:
 
 
 def table_path(name):
+    return data_path(f"{name}.npz" if name in ARCHIVES else TABLES[name][0])
+
+
+def data_path(file):
     """Raises FileNotFoundError, saying why, where the table is not to be had."""
-    file = f"{name}.npz" if name in ARCHIVES else TABLES[name][0]
     path = Path(os.environ.get("BCD_DATA_DIR", ""), file)
     if "BCD_DATA_DIR" not in os.environ or not path.is_file():
         raise FileNotFoundError(f"set BCD_DATA_DIR to the folder that holds {path.name}")

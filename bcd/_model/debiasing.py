@@ -1,0 +1,62 @@
+"""Estimates of single links that are free of the penalty's bias, and their q-values.
+
+Arrays have a row for each column of the table. Times the root of the number of rows, an estimate is
+about standard normal where there is no link.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtr
+from scipy.stats import false_discovery_control
+
+from .._common.arrays import Floats, Ints
+from .._common.singles import inner_products
+
+_PANEL = 32
+
+
+def debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) -> Floats:
+    """Return Liu's estimate of each pair's partial correlation, free of the penalty's bias.
+
+    `residuals` is Ω times the variables, and is overwritten.
+    """
+    lengths, (left, right) = np.linalg.norm(residuals, axis=1), pairs
+    lengths[lengths == 0] = np.inf  # a column that is predicted exactly shows nothing
+    residuals /= lengths[:, None]
+    # Each residual was Ω_ii times Liu's, and these are the roots of his r_ii.
+    spreads = np.nan_to_num(lengths, posinf=0) / precision.diagonal().clip(np.finfo(float).tiny)
+    precision.sort_indices()
+    entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
+    corrections = spreads[left] / lengths[right] + spreads[right] / lengths[left]
+    return pair_products(residuals, residuals, pairs) - entries * corrections
+
+
+def debiased_effects(
+    coefficients: Floats, pairs: Ints, sources: Floats, scores: Floats, residuals: Floats
+) -> Floats:
+    """Return the debiased lasso's estimate of each (source, target), as a correlation.
+
+    `scores` is the sources' own precision times `sources`, and `residuals` are the targets'.
+    """
+    (source, target), overlaps = pairs, np.einsum("ij,ij->i", sources, scores)
+    lengths = np.linalg.norm(scores, axis=1)[source] * np.linalg.norm(residuals, axis=1)[target]
+    estimates = coefficients * overlaps[source] + pair_products(scores, residuals, pairs)
+    return estimates / np.where(lengths > 0, lengths, np.inf)
+
+
+def pair_products(left: np.ndarray, right: np.ndarray, pairs: Ints) -> Floats:
+    """Return the inner product of each pair of rows, by panels, since neighbours share partners."""
+    order, products = np.argsort(pairs[0], kind="stable"), np.empty(pairs.shape[1])
+    firsts = range(0, len(left), _PANEL)
+    panels = np.split(order, np.searchsorted(pairs[0, order], firsts[1:]))
+    for first, panel in zip(firsts, panels, strict=True):
+        partners, places = np.unique(pairs[1, panel], return_inverse=True)
+        block = inner_products(left[first : first + _PANEL], right[partners])
+        products[panel] = block[pairs[0, panel] - first, places]
+    return products
+
+
+def q_values(z: Floats, n_pairs: int) -> Floats:
+    """Return Benjamini and Hochberg's q-values, where a pair that is no link has p = 1."""
+    among_links = false_discovery_control(2 * ndtr(-np.abs(z)))
+    return np.minimum(among_links * n_pairs / max(len(z), 1), 1)

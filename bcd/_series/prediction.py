@@ -1,0 +1,108 @@
+"""A fitted series at work on a table: its forecasts, imputations, likelihood and outliers."""
+
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from .._common.errors import warn
+from .._inputs.groups import list_some
+from .._model.labelled import Labelled
+from .._model.outliers import find_outliers
+from . import holes
+from .model import SeriesModel
+from .table import SeriesTable
+
+EXPLODES = (
+    "The fitted model explodes: a shock grows exponentially, and so will forecasts far ahead. Fit "
+    "logarithms or differences of any measure that grows, or use fewer lags."
+)
+
+
+def forecast(
+    model: SeriesModel, table: SeriesTable, n_steps: int, with_std: bool
+) -> tuple[Labelled, Labelled]:
+    """Return the means and standard deviations of each unit's next rows."""
+    (runs, unit_means), process = model.standardise(table), model.process
+    _warn_if_blank(table)
+    if n_steps > 1 and process.explodes:
+        warn(EXPLODES)
+    sorted_rows, counts = table.next_rows(n_steps)
+    rows = table.rows[sorted_rows]
+    firsts, which = np.unique(rows - runs.depths[rows], return_inverse=True)
+    ends = np.empty(len(firsts), dtype=int)  # of what is known of each run
+    ends[which] = runs.blank_since[rows]
+    steps, gaussian_of = rows + counts - ends[which], lru_cache(8)(process.over)
+
+    knowns = (runs.values[first:end] for first, end in zip(firsts, ends, strict=True))
+    states, roots = zip(*(holes.last_state(process, x, gaussian_of) for x in knowns), strict=True)
+    means = process.advance(np.stack(states, axis=2), steps.max() + 1)[steps, :, which]
+    std = np.zeros(means.shape)
+    if with_std:
+        variances = process.forecast_variances(steps.max() + 1)[steps]
+        variances += np.array([process.spread(x, steps.max() + 1) for x in roots])[which, steps]
+        std = np.sqrt(variances) * model.series_bands.at(steps + 1)[:, None]
+        std *= model.series_bands.volatility(process, runs, ends, runs.units[firsts])[which]
+
+    mean, std = model.in_data_units(means + unit_means[runs.units[rows]], std)
+    if table.frame is None:
+        return mean, std
+    places, index = model.locate_all(table), table.index_after(sorted_rows, counts)
+    frames = [pd.DataFrame(part[:, places], index, table.measures.columns) for part in (mean, std)]
+    return frames[0], frames[1]
+
+
+def impute(model: SeriesModel, table: SeriesTable, with_std: bool) -> tuple[Labelled, Labelled]:
+    """Return the table with each hole at its mean given all the rest, and the deviations."""
+    (runs, unit_means), bands, rows = model.standardise(table), model.series_bands, table.places
+    means, variances = holes.complete(model.process, runs, with_std)
+    std, units = np.sqrt(variances[rows]), runs.units[rows]
+    if with_std:  # the blank rows that end a run are forecasts
+        is_holed = std.any(axis=1)
+        std *= bands.at(np.maximum(rows + 1 - runs.blank_since[rows], 1))[:, None]
+        std[is_holed] *= bands.volatility(model.process, runs, rows[is_holed], units[is_holed])
+    mean, std = model.in_data_units(means[rows] + unit_means[units], std)
+    given, places = table.measures.values, model.locate_all(table)
+    parts = np.where(np.isnan(given), mean[:, places], given), std[:, places]
+    return table.like(parts[0]), table.like(np.where(np.isnan(given), parts[1], 0))
+
+
+def log_likelihood(model: SeriesModel, table: SeriesTable) -> float:
+    """Return the log density of a table's cells, for each row that has any."""
+    runs = model.standardise(table)[0]
+    units = np.sum(~runs.is_missing, axis=0) @ np.log(model.scale[model.used])
+    n_rows = max(int(np.sum(~runs.is_blank)), 1)
+    return float(holes.log_likelihood(model.process, runs) - units) / n_rows
+
+
+def outliers(model: SeriesModel, table: SeriesTable) -> pd.DataFrame:
+    """Return the table of `outliers`, in which each row is judged given those before it."""
+    assert model.validation is not None
+    law = model.validation.law
+    assert law is not None
+    runs, rows = model.standardise(table)[0], table.places
+    values = model.spread(table.measures.values, model.locate_all(table))
+    # A row is blamed as its one-step errors are, with any holes before it filled in.
+    errors = holes.filled_errors(model.process, runs)[rows]
+    errors = model.in_data_units(errors, errors)[0]
+    found = find_outliers(model, np.where(model.gaussian.aside, values, errors))
+    blamed = model.labels_at(slice(None)).get_indexer(found["column"].tolist())
+    observed = np.where(blamed < 0, np.nan, values[np.arange(len(rows)), blamed])
+    distances = holes.distances(model.process, runs)[rows]
+    counts = np.sum(~runs.is_missing[rows], axis=1)
+    found = found.drop(columns="group").assign(
+        mahalanobis=distances,
+        p_value=np.where(counts, law.p_values(distances, counts.clip(1)), 1),
+        observed=observed,
+        expected=observed + found["expected"] - found["observed"],
+    )
+    return found if table.frame is None else found.set_axis(table.frame.index)
+
+
+def _warn_if_blank(table: SeriesTable) -> None:
+    counts = np.bincount(table.runs.units, ~table.runs.is_blank)
+    if not counts.all():
+        blank = table.owners[table.keys.unit].iloc[table.blank_ends()[0][counts == 0]]
+        names = [" ".join(map(str, parts)) for parts in blank.itertuples(index=False)]
+        which = f" of {list_some(names)}" if names else ""
+        warn(f"The forecast{which} uses no cell of X, so it knows nothing of where the series is.")

@@ -1,0 +1,215 @@
+"""A series' fit from start to finish: its lags and folds, the search, and the fit of all rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._common.arrays import Floats, Ints
+from .._common.candidate import Candidate
+from .._common.errors import DegenerateFitError, warn
+from .._common.times import doubling_lags
+from .._model.validation import Validation
+from .._search.folds import WIDEST
+from .._search.plan import GOALS
+from .._solver.layout import Batch
+from .._solver.problem import has_dense_room
+from .._solver.solution import Solution
+from .._solver.sparsity import lowest_searched_level
+from .._solver.workers import Progress
+from .bands import Bands
+from .calibration import calibrate, forecast_held_out
+from .filling import fill_again, fill_first
+from .holes import guess_start
+from .means import UnitMeans
+from .own_past import form_of
+from .process import Process
+from .runs import Runs, rank_within
+from .scoring import Criterion, Experiment, Fold, forecast_error, information, likelihood
+from .search import SeriesSearch
+from .training import Settings, Training
+from .windows import FEWEST_IN_UNIT
+
+FEWEST_WINDOWS = 8
+# A measure's own past reaches back so many lags, with so many rows for each: two weeks of daily
+# differences, or four. They must leave this share of the windows that one lag has.
+_OWN_LAGS, _KEPT_WINDOWS = ((15, 10), (29, 100)), 2 / 3
+_MOST_LAGS, _MOST_LAGGED_COLUMNS = 14, 2048  # of the other measures
+# Beside a unit's own mean. With fewer, what the jackknife leaves of the bias passes for more lags.
+_UNIT_ROWS_PER_LAG = 15
+_SEARCHED_ROWS = 50_000  # the latest; more would only take time to make the same choice
+_HELD_OUT, _DECISIVE_CELLS, _MOST_FOLDS = 0.2, 2000, 3
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The fit of all the rows, with all that the model needs beside it. Units are standard."""
+
+    candidate: Candidate
+    fit: Solution
+    process: Process
+    unit_means: UnitMeans | None
+    validation: Validation
+    bands: Bands
+
+
+def choose_process(runs: Runs, given: Ints | None, goal: str, settings: Settings) -> Choice:
+    """Choose and fit a model of standardised runs, none of whose measures is constant."""
+    whole, counts = _all_windows(runs, given, goal, settings)
+    ends = whole.ends
+    positions, forms = _positions(runs.units[ends]), _forms(runs.units[ends], goal)
+    if runs.is_missing.any():
+        early = replace(whole, ends=ends[positions <= 1 - _HELD_OUT])
+        whole = replace(whole, filled=fill_first(early, forms[-1]))
+    whole = whole.with_cointegration() if goal == "predict" else whole
+    folds = _make_folds(whole, positions)
+
+    with Progress(unit="fit", disable=not settings.verbose) as progress:
+        if goal == "graph":
+            searched = replace(whole, ends=ends[positions >= 1 - _SEARCHED_ROWS / len(ends)])
+            best = _search_graph(searched, forms[0], counts, progress)
+            folds = [fold.rated_against(searched) for fold in folds]
+        else:
+            searched = folds[0].training
+            best = _search_forecast(whole, folds, forms, counts, progress)
+    held_out = [found for fold in folds if (found := forecast_held_out(fold, best))]
+    if not held_out:
+        raise DegenerateFitError("The chosen model fits some measure of the earlier rows exactly.")
+    validation, bands = calibrate(held_out, GOALS[goal].scales_bands)
+
+    if goal == "graph":  # fewer lags may leave more windows
+        whole = replace(whole, ends=runs.window_ends(lags := whole.lags[: best.n_lags]), lags=lags)
+    else:
+        _warn_if_growing(whole)
+    best = Fold(whole, ends[:0]).rated_against(searched).scaled(best)
+    whole = fill_again(whole, best) if runs.is_missing.any() else whole
+    if (fit := whole.fit_all(best, rough=False)) is None:
+        raise DegenerateFitError("The chosen model fits some measure exactly. Drop that measure.")
+    unit_means = whole.unit_means if form_of(best).has_unit_means else None
+    return Choice(best, fit, whole.as_process(best, fit), unit_means, validation, bands)
+
+
+def _all_windows(
+    runs: Runs, given: Ints | None, goal: str, settings: Settings
+) -> tuple[Training, list[int]]:
+    """Return the windows that all candidates share, and how many lags of others they may have."""
+    lags, counts, n_lags_in_units = given, [0 if given is None else len(given)], None
+    if lags is None:
+        lags, n_rows = _usable_lags(runs), np.bincount(runs.units, ~runs.is_blank)
+        n_lags_in_units = max(int(np.median(n_rows[runs.units])) // _UNIT_ROWS_PER_LAG, 1)
+        most = min(len(lags), _MOST_LAGS, max(_MOST_LAGGED_COLUMNS // runs.values.shape[1], 1))
+        lags = lags[: min(most, n_lags_in_units)] if goal == "graph" else lags
+        counts = doubling_lags(min(most, len(lags)))
+    if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
+        plural, remedy = ("s", " Use fewer lags.") if lags[-1] > 1 else ("", "")
+        raise ValueError(
+            f"X has only {len(ends)} rows with {lags[-1]} earlier time{plural} in the same unit "
+            f"and segment, and a fit needs {FEWEST_WINDOWS}.{remedy}"
+        )
+    start = guess_start(runs)
+    return Training(runs, runs.values, ends, lags, start, settings, n_lags_in_units), counts
+
+
+def _usable_lags(runs: Runs) -> Ints:
+    """Return 1, 2, ... up to as many lags as the runs can support."""
+    depths = np.sort(runs.depths[runs.window_ends(np.array([1]))])
+    most = max(min(n_lags, len(depths) // rows_each) for n_lags, rows_each in _OWN_LAGS)
+    supported = depths[int((1 - _KEPT_WINDOWS) * len(depths))] if len(depths) else 1
+    return np.arange(1, 1 + max(min(most, supported), 1))
+
+
+def _positions(units: Ints) -> Floats:
+    """Return how far along its unit each window is, from 0 to 1.
+
+    The units are staggered, so that some of the shortest are held out too.
+    """
+    ranks, counts = rank_within(units)
+    return np.asarray((ranks + (0.5 + 0.618034 * units) % 1) / counts)
+
+
+def _forms(units: Ints, goal: str) -> list[str]:
+    """Return the forms to choose from. The last will do for a first guess at any holes."""
+    # Even the earliest fold must have enough windows of most units to tell their means.
+    is_long = rank_within(units)[1] > FEWEST_IN_UNIT
+    has_means = units[0] != units[-1] and is_long.mean() >= 0.5
+    if goal == "predict":
+        forms = ["last value", "differences", "differences alone", "plain", "levels"]
+        return forms + ["unit plain", "unit levels"] * bool(has_means)
+    if units[0] != units[-1] and not has_means:
+        warn(
+            "The units have too few times to tell their own means, so they share one. Any lasting "
+            "differences between them will show as effects and edges."
+        )
+    return ["unit plain" if has_means else "plain"]
+
+
+def _make_folds(whole: Training, positions: Floats) -> list[Fold]:
+    """Hold out the last fifth of each unit; and if that has few cells, the fifths before it too."""
+    ends, span = whole.ends, min(_SEARCHED_ROWS / len(whole.ends), 1)
+    is_decisive = _HELD_OUT * len(ends) * whole.filled.shape[1] >= _DECISIVE_CELLS
+    positions = 1 - (1 - positions) / span
+    folds: list[Fold] = []
+    for cut in 1 - _HELD_OUT * np.arange(1, 2 if is_decisive else 1 + _MOST_FOLDS):
+        training = ends[(positions > 0) & (positions <= cut)]
+        held_out = ends[(positions > cut) & (positions <= cut + _HELD_OUT)]
+        has_means = np.bincount(whole.runs.units[training]).max(initial=0) >= FEWEST_IN_UNIT
+        if not folds or (len(held_out) and len(training) >= FEWEST_WINDOWS and has_means):
+            folds.append(Fold(replace(whole, ends=training), held_out))
+    return [fold.rated_against(folds[0].training) for fold in folds]
+
+
+def _search(
+    folds: Sequence[Fold], criterion: Criterion, counts: Sequence[int], progress: Progress
+) -> SeriesSearch:
+    """Return a search of what this criterion can judge, on as many targets as that needs."""
+    n, q = len(folds[0].training.ends), folds[0].training.filled.shape[1]
+    floor = 0 if has_dense_room(q) else lowest_searched_level(q, n - 1)
+
+    sample = folds[0].training.sample_targets if criterion is forecast_error else _middle_piece
+    evaluator = Experiment(folds, criterion, sample, progress).evaluator()
+    goal = "graph" if criterion is information else "predict"
+    axes = ["lambda2"] * (criterion is not forecast_error and q > 1)
+    axes += ["lambda1"] * (criterion is not likelihood)
+    return SeriesSearch(evaluator, goal, axes, counts, (n, q), floor)
+
+
+def _middle_piece(targets: Batch) -> list[Batch]:
+    """Return enough neighbouring targets to judge Θ by."""
+    pieces = targets.pieces(WIDEST)
+    return [pieces[len(pieces) // 2]]
+
+
+def _search_graph(
+    rows: Training, form: str, counts: Sequence[int], progress: Progress
+) -> Candidate:
+    return _search([Fold(rows, rows.ends[:0])], information, counts, progress).choose_graph(form)
+
+
+def _search_forecast(
+    whole: Training,
+    folds: Sequence[Fold],
+    forms: Sequence[str],
+    counts: Sequence[int],
+    progress: Progress,
+) -> Candidate:
+    """Choose A by its forecasts, and then Θ by its likelihood."""
+    final = Fold(whole, whole.ends[:0]).rated_against(folds[0].training)
+
+    def is_stable(candidate: Candidate) -> bool:
+        fit = whole.fit_all(final.scaled(candidate))
+        return fit is not None and not whole.as_process(candidate, fit).explodes
+
+    forms = [*forms, *["error correction"] * (whole.n_relations > 0)]
+    best = _search(folds, forecast_error, counts, progress).choose_effects(forms, is_stable)
+    return _search(folds, likelihood, counts, progress).choose_links(best)
+
+
+def _warn_if_growing(whole: Training) -> None:
+    """Warn if a measure grows exponentially beyond doubt: tenfold along a run, and steadily."""
+    slopes, errors = whole.first_slopes()
+    length = np.diff(whole.runs.bounds).max()
+    if np.any((slopes > 10 ** (1 / length)) & (slopes - 1 > 4 * errors)):
+        warn(
+            "Some measures grow exponentially. A fit that explodes is never chosen to predict, so "
+            "their forecasts may fall behind. Fit their logarithms instead."
+        )
