@@ -30,9 +30,10 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     standardised = values.take(used, axis=1)
     standardised -= location[used]
     standardised /= scale[used]
-    choice = choose_process(replace(table.runs, values=standardised), lags, goal, settings)
+    runs = replace(table.runs, values=standardised)
+    winner, validation, bands = choose_process(runs, lags, goal, settings)
 
-    fit, tol, process = choice.fit, settings.stopping.tol, choice.process
+    fit, tol, process = winner.fit, settings.stopping.tol, winner.process
     if fit.violation > tol:
         warn(
             f"The fit did not converge in {fit.n_iter} iterations: the optimality conditions are "
@@ -44,30 +45,30 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     entries = coo_array(process.theta)
     rows, columns = used[entries.row], used[entries.col]
     theta = csr_array((entries.data / (scale[rows] * scale[columns]), (rows, columns)), (q, q))
-    skill = np.full((q, choice.validation.skill.shape[1]), np.nan)
-    skill[used] = choice.validation.skill
+    skill = np.full((q, validation.skill.shape[1]), np.nan)
+    skill[used] = validation.skill
     skill[:, [1, 3, 4]] *= scale[:, None]  # the mean absolute errors
-    (lambda1, lambda2), violation = choice.candidate.last.penalties, float(fit.violation)
+    (lambda1, lambda2), violation = winner.candidate.last.penalties, float(fit.violation)
     return SeriesModel(
         Gaussian(location, csr_array((q, q)), theta, grouping.bounds, np.empty((q, 0))),
         grouping,
-        Candidate(choice.candidate.passes),
+        Candidate(winner.candidate.passes),
         Certificate(lambda1, lambda2, fit.objective, violation, violation <= tol, fit.n_iter),
         noise_scale=None,
         derived=np.empty(0, dtype=int),
         widening=1,
         is_weighted=False,
         search_results=None,
-        validation=replace(choice.validation, skill=skill),
+        validation=replace(validation, skill=skill),
         scale=scale,
         process=process,
         lags=list(range(1, process.n_lags + 1)) if lags is None else lags.tolist(),
-        form=str(choice.candidate.form),
-        series_bands=choice.bands,
+        form=str(winner.candidate.form),
+        series_bands=bands,
         keys=table.keys,
         clock=table.clock,
         unit_names=table.unit_names,
-        unit_means=choice.unit_means,
+        unit_means=winner.unit_means,
     )
 
 

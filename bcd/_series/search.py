@@ -1,7 +1,7 @@
 """What is tried for a series. The steps are those of Auto's search; gains are in deviance."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from .._common.candidate import Candidate, Pass, Trim, penalty_rate
@@ -64,10 +64,11 @@ class SeriesSearch(AutoSearch):
         lambda1 = min(2 * share * self._rate(width), 1)
         return Candidate((Pass("two-step", None, lambda1, lambda2),), n_lags=n_lags, form=form)
 
-    def choose_effects(
-        self, forms: Sequence[str], is_stable: Callable[[Candidate], bool]
-    ) -> Candidate:
-        """Try the forms, lags and λ1 for a forecast. Θ has no bearing on it, and stays diagonal."""
+    def propose_effects(self, forms: Sequence[str]) -> Iterator[Candidate]:
+        """Yield the best form, lags and λ1 for a forecast; and if asked again, the next best.
+
+        Θ has no bearing on a forecast, and stays diagonal.
+        """
         leaders: list[Candidate] = []
         for form in forms:
             starts = [self._first(form, n_lags, UNLINKED) for n_lags in self._plan.lags]
@@ -80,11 +81,11 @@ class SeriesSearch(AutoSearch):
                 best = self._better(best, self._develop_effects(other))
         if best.last.lambda1:
             self._reweight(self._tune(best))
-        while not is_stable(best := self._winner()):
+        while True:  # until `_winner` raises
+            yield (best := self._winner())
             self._evaluator.rule_out(best, DEGENERATE)
             if 0 < best.last.lambda1 < UNLINKED:  # a sparser A may be stable, and nearly as good
                 self.try_rival(self._moved(best, "lambda1", 1), self._winner())
-        return best
 
     def _winner(self) -> Candidate:
         if (result := self._evaluator.best(self._depth)) is None:

@@ -1,7 +1,8 @@
 """A series' fit from start to finish: its lags and folds, the search, and the fit of all rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,20 +42,20 @@ _SEARCHED_ROWS = 50_000  # the latest; more would only take time to make the sam
 _HELD_OUT, _DECISIVE_CELLS, _MOST_FOLDS = 0.2, 2000, 3
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The fit of all the rows, with all that the model needs beside it. Units are standard."""
+class Winner(NamedTuple):
+    """The chosen candidate, and its fit of all the rows. Units are standard."""
 
-    candidate: Candidate
+    searched: Candidate  # with its penalties as the search had them
+    candidate: Candidate  # and as they suit all the rows
     fit: Solution
     process: Process
     unit_means: UnitMeans | None
-    validation: Validation
-    bands: Bands
 
 
-def choose_process(runs: Runs, given: Ints | None, goal: str, settings: Settings) -> Choice:
-    """Choose and fit a model of standardised runs, none of whose measures is constant."""
+def choose_process(
+    runs: Runs, given: Ints | None, goal: str, settings: Settings
+) -> tuple[Winner, Validation, Bands]:
+    """Choose, fit and calibrate a model of standardised runs, in which no measure is constant."""
     whole, counts = _all_windows(runs, given, goal, settings)
     ends = whole.ends
     positions, forms = _positions(runs.units[ends]), _forms(runs.units[ends], goal)
@@ -67,26 +68,15 @@ def choose_process(runs: Runs, given: Ints | None, goal: str, settings: Settings
     with Progress(unit="fit", disable=not settings.verbose) as progress:
         if goal == "graph":
             searched = replace(whole, ends=ends[positions >= 1 - _SEARCHED_ROWS / len(ends)])
-            best = _search_graph(searched, forms[0], counts, progress)
+            winner = _choose_graph(whole, searched, forms[0], counts, progress)
             folds = [fold.rated_against(searched) for fold in folds]
         else:
-            searched = folds[0].training
-            best = _search_forecast(whole, folds, forms, counts, progress)
-    held_out = [found for fold in folds if (found := forecast_held_out(fold, best))]
+            winner = _choose_forecast(whole, folds, forms, counts, progress)
+            _warn_if_growing(whole)
+    held_out = [found for fold in folds if (found := forecast_held_out(fold, winner.searched))]
     if not held_out:
         raise DegenerateFitError("The chosen model fits some measure of the earlier rows exactly.")
-    validation, bands = calibrate(held_out, GOALS[goal].scales_bands)
-
-    if goal == "graph":  # fewer lags may leave more windows
-        whole = replace(whole, ends=runs.window_ends(lags := whole.lags[: best.n_lags]), lags=lags)
-    else:
-        _warn_if_growing(whole)
-    best = Fold(whole, ends[:0]).rated_against(searched).scaled(best)
-    whole = fill_again(whole, best) if runs.is_missing.any() else whole
-    if (fit := whole.fit_all(best, rough=False)) is None:
-        raise DegenerateFitError("The chosen model fits some measure exactly. Drop that measure.")
-    unit_means = whole.unit_means if form_of(best).has_unit_means else None
-    return Choice(best, fit, whole.as_process(best, fit), unit_means, validation, bands)
+    return winner, *calibrate(held_out, GOALS[goal].scales_bands)
 
 
 def _all_windows(
@@ -179,29 +169,48 @@ def _middle_piece(targets: Batch) -> list[Batch]:
     return [pieces[len(pieces) // 2]]
 
 
-def _search_graph(
-    rows: Training, form: str, counts: Sequence[int], progress: Progress
-) -> Candidate:
-    return _search([Fold(rows, rows.ends[:0])], information, counts, progress).choose_graph(form)
+def _choose_graph(
+    whole: Training, searched: Training, form: str, counts: Sequence[int], progress: Progress
+) -> Winner:
+    """Choose A and Θ by EBIC on the `searched` windows."""
+    search = _search([Fold(searched, whole.ends[:0])], information, counts, progress)
+    best = search.choose_graph(form)
+    lags = whole.lags[: best.n_lags]  # fewer lags may leave more windows
+    return _fit_winner(replace(whole, ends=whole.runs.window_ends(lags), lags=lags), searched, best)
 
 
-def _search_forecast(
+def _choose_forecast(
     whole: Training,
     folds: Sequence[Fold],
     forms: Sequence[str],
     counts: Sequence[int],
     progress: Progress,
-) -> Candidate:
-    """Choose A by its forecasts, and then Θ by its likelihood."""
-    final = Fold(whole, whole.ends[:0]).rated_against(folds[0].training)
+) -> Winner:
+    """Choose A by its forecasts, and then Θ by its likelihood, among fits that do not explode."""
+    searched, forms = folds[0].training, [*forms, *["error correction"] * (whole.n_relations > 0)]
+    proposals = _search(folds, forecast_error, counts, progress).propose_effects(forms)
+    while True:
+        # A rough fit shows most explosions cheaply. The rest come with the last digits or draws.
+        rough = whole.fit_all(_for_all_rows(effects := next(proposals), whole, searched))
+        if rough is not None and not whole.as_process(effects, rough).explodes:
+            best = _search(folds, likelihood, counts, progress).choose_links(effects)
+            if not (winner := _fit_winner(whole, searched, best)).process.explodes:
+                return winner
 
-    def is_stable(candidate: Candidate) -> bool:
-        fit = whole.fit_all(final.scaled(candidate))
-        return fit is not None and not whole.as_process(candidate, fit).explodes
 
-    forms = [*forms, *["error correction"] * (whole.n_relations > 0)]
-    best = _search(folds, forecast_error, counts, progress).choose_effects(forms, is_stable)
-    return _search(folds, likelihood, counts, progress).choose_links(best)
+def _for_all_rows(candidate: Candidate, whole: Training, searched: Training) -> Candidate:
+    """Return a candidate of the `searched` windows, with the penalties that suit them all."""
+    return Fold(whole, whole.ends[:0]).rated_against(searched).scaled(candidate)
+
+
+def _fit_winner(whole: Training, searched: Training, best: Candidate) -> Winner:
+    """Fit all the windows to the user's tolerance, with any holes drawn again."""
+    candidate = _for_all_rows(best, whole, searched)
+    whole = fill_again(whole, candidate) if whole.runs.is_missing.any() else whole
+    if (fit := whole.fit_all(candidate, rough=False)) is None:
+        raise DegenerateFitError("The chosen model fits some measure exactly. Drop that measure.")
+    unit_means = whole.unit_means if form_of(best).has_unit_means else None
+    return Winner(best, candidate, fit, whole.as_process(candidate, fit), unit_means)
 
 
 def _warn_if_growing(whole: Training) -> None:

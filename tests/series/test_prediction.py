@@ -13,6 +13,7 @@ import bcd
 from bcd import BlockCholeskyVAR
 from bcd._series import holes
 
+from oracles.real_tables import packaged_table
 from oracles.series import simulate_series
 
 
@@ -129,6 +130,21 @@ def test_a_forecast_from_few_rows_stays_bounded_or_drifts(seed, n_sums, recwarn)
     reach = 4 * 5**n_sums * np.ptp(X, axis=0) * (1 + n_sums)  # 100 steps are over three spans
     assert np.all(np.maximum(np.abs(mean - X[-1]), std) < reach)
     assert all("grow exponentially" in str(warning.message) for warning in recwarn)
+
+
+@pytest.mark.filterwarnings("ignore:Some measures grow")
+@pytest.mark.parametrize(
+    ("item", "n_times", "hidden"),
+    [("USMacroSW", 30, 0), ("USMacroSWM", 45, 0.15), ("USMoney", 70, 0.15)],
+)
+def test_a_fit_that_would_explode_only_once_it_is_finished_is_not_chosen(item, n_times, hidden):
+    """The rough fits of these pass, before the last digits and the last draws of the holes."""
+    X = packaged_table("AER", item).drop(columns="rownames").dropna(axis=1)[-n_times:]
+    X = X.mask(np.random.default_rng(n_times).random(X.shape) < hidden)
+    coefs = [coef.toarray() for coef in BlockCholeskyVAR().fit(X).coef_]
+    companion = np.eye(len(coefs) * X.shape[1], k=-X.shape[1])
+    companion[: X.shape[1]] = np.hstack(coefs)
+    assert np.abs(np.linalg.eigvals(companion)).max() < 1.01
 
 
 def test_exponential_growth_warns(rng):
