@@ -87,16 +87,28 @@ def fit_own_past(products: Floats, n_samples: float, form: Form) -> Floats:
     return coef
 
 
-def _regress_by_aic(products: Floats, n_samples: float) -> Floats:
-    """Regress each measure's first term on as many of the next ones as AIC chooses."""
-    size = products.shape[1] - 1
+class NestedFits(NamedTuple):
+    """Each measure's regressions of its first term on the next 0, 1, 2, ... terms."""
+
+    roots: Floats  # the Cholesky factor of the products of those
+    gains: Floats  # the square of each is what one more term takes off the sum of squares
+    deviances: Floats
+
+
+def fit_nested(products: Floats, n_samples: float) -> NestedFits:
+    """Fit every order of each measure's autoregression, from one factor of its products."""
     ridges = _RIDGE * np.trace(products, axis1=1, axis2=2)[:, None] + 1e-20 * n_samples
-    roots = np.linalg.cholesky(products[:, 1:, 1:] + ridges[:, None] * np.eye(size))
-    # The square of each is what one more term takes off the sum of squares.
+    roots = np.linalg.cholesky(products[:, 1:, 1:] + ridges[:, None] * np.eye(len(products[0]) - 1))
     gains = np.linalg.solve(roots, products[:, 1:, :1])[..., 0]
     left = products[:, :1, 0] - np.cumsum(np.insert(gains, 0, 0, axis=1) ** 2, axis=1)
-    aic = n_samples * np.log(np.maximum(left, ridges)) + 2 * np.arange(size + 1)
-    gains *= np.arange(size) < aic.argmin(axis=1)[:, None]
+    return NestedFits(roots, np.asarray(gains), n_samples * np.log(np.maximum(left, ridges)))
+
+
+def _regress_by_aic(products: Floats, n_samples: float) -> Floats:
+    """Regress each measure's first term on as many of the next ones as AIC chooses."""
+    roots, gains, deviances = fit_nested(products, n_samples)
+    orders = np.arange(products.shape[1])
+    gains *= orders[1:] <= np.argmin(deviances + 2 * orders, axis=1)[:, None]
     return np.asarray(np.linalg.solve(roots.transpose(0, 2, 1), gains[..., None])[..., 0])
 
 

@@ -22,6 +22,7 @@ from .bands import Bands
 from .calibration import calibrate, forecast_held_out
 from .filling import fill_again, fill_first
 from .holes import guess_start
+from .lags import seasonal_lags, usual_lags
 from .means import UnitMeans
 from .own_past import form_of
 from .process import Process
@@ -32,9 +33,6 @@ from .training import Settings, Training
 from .windows import FEWEST_IN_UNIT
 
 FEWEST_WINDOWS = 8
-# A measure's own past reaches back so many lags, with so many rows for each: two weeks of daily
-# differences, or four. They must leave this share of the windows that one lag has.
-_OWN_LAGS, _KEPT_WINDOWS = ((15, 10), (29, 100)), 2 / 3
 _MOST_LAGS, _MOST_LAGGED_COLUMNS = 14, 2048  # of the other measures
 # Beside a unit's own mean. With fewer, what the jackknife leaves of the bias passes for more lags.
 _UNIT_ROWS_PER_LAG = 15
@@ -85,7 +83,8 @@ def _all_windows(
     """Return the windows that all candidates share, and how many lags of others they may have."""
     lags, counts, n_lags_in_units = given, [0 if given is None else len(given)], None
     if lags is None:
-        lags, n_rows = _usable_lags(runs), np.bincount(runs.units, ~runs.is_blank)
+        lags = usual_lags(runs) if goal == "graph" else seasonal_lags(runs)
+        n_rows = np.bincount(runs.units, ~runs.is_blank)
         n_lags_in_units = max(int(np.median(n_rows[runs.units])) // _UNIT_ROWS_PER_LAG, 1)
         most = min(len(lags), _MOST_LAGS, max(_MOST_LAGGED_COLUMNS // runs.values.shape[1], 1))
         lags = lags[: min(most, n_lags_in_units)] if goal == "graph" else lags
@@ -98,14 +97,6 @@ def _all_windows(
         )
     start = guess_start(runs)
     return Training(runs, runs.values, ends, lags, start, settings, n_lags_in_units), counts
-
-
-def _usable_lags(runs: Runs) -> Ints:
-    """Return 1, 2, ... up to as many lags as the runs can support."""
-    depths = np.sort(runs.depths[runs.window_ends(np.array([1]))])
-    most = max(min(n_lags, len(depths) // rows_each) for n_lags, rows_each in _OWN_LAGS)
-    supported = depths[int((1 - _KEPT_WINDOWS) * len(depths))] if len(depths) else 1
-    return np.arange(1, 1 + max(min(most, supported), 1))
 
 
 def _positions(units: Ints) -> Floats:
