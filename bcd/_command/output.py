@@ -116,7 +116,7 @@ def _significant(links: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _pictures(model: Model, links: dict[str, pd.DataFrame]) -> dict[str, Callable[..., object]]:
-    edges, effects = map(_significant, links.values())
+    edges, effects = _significant(links["edges"]), _significant(links["effects"])
     pictures: dict[str, Callable[..., object]] = {"matrix.png": plot.matrix}
     pictures["network.png"] = partial(plot.network, edges=edges)
     if isinstance(model, SeriesModel):
@@ -128,7 +128,7 @@ def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> 
     """Write the results of a fit to X, and return the lines that report on them."""
     sparse_part, folder, lines = model._model.sparse_part, arguments.out, []
     if arguments.select == "graph":
-        links = {of: links_with_z(model, X, of) for of in ("edges", "effects")}
+        links = links_with_z(model, X, ["edges", "effects"])
         rate = f"up to about {_FALSE_SHARE:.0%} of those are false"
         rate = "with factors, many of those can be false" if sparse_part.part_of else rate
         lines += [

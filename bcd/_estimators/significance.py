@@ -1,7 +1,7 @@
 """Which edges and effects are real, at a known rate of false ones. See docs/method.md."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -75,35 +75,47 @@ def significance(
     True
     """
     check_choice(of, "of", ("edges", "effects"))
-    links = links_with_z(model, X, of, sample_weight)
+    links = links_with_z(model, X, [of], sample_weight)[of]
     return links.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
 
 
 def links_with_z(
-    model: FittedEstimator[Any], X: ArrayLike, of: str, sample_weight: ArrayLike | None = None
-) -> pd.DataFrame:
-    """Return the table of `significance`, in the order of `edges()` or `effects()`."""
+    model: FittedEstimator[Any],
+    X: ArrayLike,
+    kinds: Sequence[str],
+    sample_weight: ArrayLike | None = None,
+) -> dict[str, pd.DataFrame]:
+    """Return the table of `significance` for "edges", "effects" or both, with the strongest first.
+
+    X is prepared and filled once for both.
+    """
     if isinstance(model, BlockCholeskyVAR):
         if sample_weight is not None:
             raise ValueError("BlockCholeskyVAR is fitted without sample_weight; leave it out.")
         with limit_blas(count_threads(model.n_jobs)):
-            return series_links_with_z(model._model, X, of, model.n_jobs)
+            return series_links_with_z(model._model, X, kinds, model.n_jobs)
     sparse = sparse_part_of(model)
     assert isinstance(model, Estimator)
     prepared = prepare_again(model, X, sample_weight, "significance")
     derived, layout = find_derived(model, prepared), prepared.problem.layout
-    if of == "edges":
-        (places, values), p = sparse.ranked_links(), int(np.sum(~sparse.gaussian.aside))
-        table, n_pairs = sparse.label_links(places, values), p * (p - 1) // 2
-    else:
-        places, values = sparse.ranked_effects()
-        table, n_pairs = sparse.label_effects(places, values), _count_effects(sparse, layout)
-    z = np.zeros(len(values))
-    if len(z) and len(layout.columns):
-        design = _design(model._model, prepared, derived, model.n_jobs)
-        with limit_blas(count_threads(model.n_jobs)):
-            z = _z_scores(sparse, prepared, design, derived, of, places, values)
-    return table.assign(z=z, q_value=q_values(z, max(n_pairs, len(z))))
+    # This may take a whole fit, so it is built only if there is a link to test.
+    get_design = cache(partial(_design, model._model, prepared, derived, model.n_jobs))
+
+    def test(of: str) -> pd.DataFrame:
+        if of == "edges":
+            (places, values), p = sparse.ranked_links(), int(np.sum(~sparse.gaussian.aside))
+            table, n_pairs = sparse.label_links(places, values), p * (p - 1) // 2
+        else:
+            places, values = sparse.ranked_effects()
+            table, n_pairs = sparse.label_effects(places, values), _count_effects(sparse, layout)
+        z = np.zeros(len(values))
+        if len(z) and len(layout.columns):
+            design = get_design()
+            with limit_blas(count_threads(model.n_jobs)):
+                z = _z_scores(sparse, prepared, design, derived, of, places, values)
+        return table.assign(z=z, q_value=q_values(z, max(n_pairs, len(z))))
+
+    return {of: test(of) for of in kinds}
 
 
 def _count_effects(model: Model, layout: Layout) -> int:

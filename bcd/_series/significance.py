@@ -1,5 +1,6 @@
 """The tests of a series' effects, and of its edges at one time. See docs/method.md."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,10 @@ _ROWS_FOR_INVERSE = 3
 _STOPPING = Stopping(1e-3, 100)
 
 
-def series_links_with_z(model: SeriesModel, X: Any, of: str, n_jobs: int | None) -> pd.DataFrame:
-    """Return the table of `significance`, in the order of `edges()` or `effects()`."""
+def series_links_with_z(
+    model: SeriesModel, X: Any, kinds: Sequence[str], n_jobs: int | None
+) -> dict[str, pd.DataFrame]:
+    """Return the table of `significance` for a series' "edges", "effects" or both."""
     runs, process, q = model.standardise(model.read(X))[0], model.process, len(model.used)
     lags = np.array([lag for lag in model.lags if lag <= process.n_lags])
     if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
@@ -44,22 +47,26 @@ def series_links_with_z(model: SeriesModel, X: Any, of: str, n_jobs: int | None)
     coef = csr_array(process.coef[:, in_state]).sorted_indices()
     residuals = columns[-q:] - coef @ columns[:-q]
 
-    if of == "edges":
-        places, values = model.ranked_links()
-        table, n_pairs = model.label_links(places, values), q * (q - 1) // 2
-        pairs = np.searchsorted(model.used, places)
-        estimates = debiased_correlations(process.theta, process.theta @ residuals, pairs)
-    else:
-        places, values = model.ranked_effects()
-        table, n_pairs = model.label_effects(places, values), q * q * len(lags)
-        pairs = np.searchsorted(model.used, places[:2])
-        at = np.array([pairs[0] + q * (len(lags) - 1 - np.searchsorted(lags, places[2])), pairs[1]])
-        scores = np.zeros(columns[:-q].shape)
-        scores[layout.columns[:-q]] = _precision_times_predictors(training, plain, regression)
-        standardised = table["standardized"].to_numpy()
-        estimates = debiased_effects(standardised, at, columns[:-q], scores, residuals)
-    z = estimates * np.sqrt(_count_rows(training, regression, coef, pairs))
-    return table.assign(z=z, q_value=q_values(z, n_pairs))
+    def test(of: str) -> pd.DataFrame:
+        if of == "edges":
+            places, values = model.ranked_links()
+            table, n_pairs = model.label_links(places, values), q * (q - 1) // 2
+            pairs = np.searchsorted(model.used, places)
+            estimates = debiased_correlations(process.theta, process.theta @ residuals, pairs)
+        else:
+            places, values = model.ranked_effects()
+            table, n_pairs = model.label_effects(places, values), q * q * len(lags)
+            pairs = np.searchsorted(model.used, places[:2])
+            sources = pairs[0] + q * (len(lags) - 1 - np.searchsorted(lags, places[2]))
+            at = np.array([sources, pairs[1]])
+            scores = np.zeros(columns[:-q].shape)
+            scores[layout.columns[:-q]] = _precision_times_predictors(training, plain, regression)
+            standardised = table["standardized"].to_numpy()
+            estimates = debiased_effects(standardised, at, columns[:-q], scores, residuals)
+        z = estimates * np.sqrt(_count_rows(training, regression, coef, pairs))
+        return table.assign(z=z, q_value=q_values(z, n_pairs))
+
+    return {of: test(of) for of in kinds}
 
 
 def _precision_times_predictors(
