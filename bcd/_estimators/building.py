@@ -1,11 +1,9 @@
 """From the solver's fit to a model in the data's own units."""
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from .._common.errors import warn
-from .._model.model import Certificate, Model
-from .._search.assembly import assemble
+from .._model.model import Model
+from .._search.assembly import assemble, certify
 from .._search.selection import Choice
 from .._solver.problem import Problem
 from .._solver.solution import Solution
@@ -15,14 +13,6 @@ from .preparing import Prepared
 def build_model(choice: Choice, prepared: Prepared) -> Model:
     """Return the model of a choice, with its certificate. Warn if the fit has not converged."""
     fit, problem, last = choice.fitted.whole, choice.fitted.problem, choice.candidate.last
-    converged = bool(fit.violation <= problem.stopping.tol)
-    if not converged:
-        warn(
-            f"The fit did not converge in {fit.n_iter} iterations: the optimality conditions are "
-            f"violated by {fit.violation:.2g}, and tol is {problem.stopping.tol:g}. The "
-            f"estimate is still positive definite. {_remedy(fit, problem)}",
-            ConvergenceWarning,
-        )
     columns, p = problem.layout.columns, len(prepared.location)
     derived = np.array([column.place for column in choice.derived], dtype=int)
     scale = choice.blend.scale(choice.fitted)
@@ -35,13 +25,12 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     objective = float(fit.objective - len(derived) + units)
     if windows := choice.fitted.of_windows:  # which are standardised, and have no other units
         objective = sum(part.objective for part in windows.solutions)
+    advice = f"The estimate is still positive definite. {_remedy(fit, problem)}"
     return Model(
         assemble(choice.fitted, choice.blend, choice.derived, prepared.location),
         prepared.grouping,
         choice.candidate,
-        Certificate(
-            last.lambda1, last.lambda2, objective, float(fit.violation), converged, fit.n_iter
-        ),
+        certify(fit, last, objective, problem.stopping.tol, advice),
         noise_scale=noise_scale if problem.penalty.has_pilot else None,
         derived=derived,
         widening=prepared.widening,

@@ -5,10 +5,9 @@ import pandas as pd
 
 from .._common.arrays import Ints
 from .order import factorize, order_times, refuse_if_day_unknown
-from .readings import read_times
+from .readings import DAY, read_times
 
 _ISO_DATE, _OFFSET = r"\d{4}-\d\d(-\d\d([T ].*)?)?", r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d\d)$"
-_REMEDY, _DAY = "Write the dates like 2024-01-31.", 86_400
 
 
 def as_coordinates(times: pd.Index, segments: Ints) -> pd.Index:
@@ -75,11 +74,11 @@ def _read(distinct: pd.Index) -> pd.Index | None:
     if not readings:
         return None
     orders = [reading.positions.argsort() for reading in readings]
-    refuse_if_day_unknown(readings, orders, pd.Series(distinct, name="the times"), _REMEDY)
+    refuse_if_day_unknown(readings, orders, pd.Series(distinct, name="the times"))
     # The first days of the months could also be the first days of each January.
     gaps = [np.diff(np.unique(reading.positions)) for reading in readings]
     best = readings[int(np.argmin([np.ptp(x) / x.mean() if len(x) else 0 for x in gaps]))]
-    if best.period > _DAY:  # months or weekdays without a year may start anywhere in their cycle
+    if best.period > DAY:  # months or weekdays without a year may start anywhere in their cycle
         return None
     if best.is_date and not best.period:
         return pd.DatetimeIndex(pd.to_datetime(best.positions, unit="s"))

@@ -53,8 +53,7 @@ def nearest_times(times: pd.Series, given: pd.Index, spell: Spelling) -> tuple[I
         others = list_some(distinct[places < 0].tolist())
         raise ValueError(f"{times.name!r} has {others}, which {spell('times', [])} does not list.")
     found = [_nearest(own, count) for own in readings]
-    remedy = "Write the dates like 2024-01-31."
-    refuse_if_day_unknown(readings, [own for own, _ in found], times, remedy)
+    refuse_if_day_unknown(readings, [own for own, _ in found], times)
     places, distances = found[0]
     return places[codes], distances[codes]
 
@@ -78,7 +77,10 @@ def _nearest(reading: Reading, n_given: int) -> tuple[Ints, Floats]:
 
 
 def refuse_if_day_unknown(
-    readings: Sequence[Reading], results: Sequence[Ints], times: pd.Series, remedy: str
+    readings: Sequence[Reading],
+    results: Sequence[Ints],
+    times: pd.Series,
+    remedy: str = "Write the dates like 2024-01-31.",
 ) -> None:
     pairs = zip(readings, results, strict=True)
     if len({tuple(result) for own, result in pairs if own.guesses_day}) > 1:

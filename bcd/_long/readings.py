@@ -21,7 +21,7 @@ _DAY_OR_MONTH = re.compile(r"(?<![\d:/-])(\d\d?)[-/]\d\d?(?!\d)")
 _MONTH_AND_TWO_DIGITS = re.compile(r"([a-z]{3,}|\d\d?)[-/' ]+(\d\d)")
 # A date takes what it lacks from the first, a Monday in a leap year. The second shows what that is.
 _DEFAULT, _OTHER_DEFAULT = datetime(2024, 1, 1), datetime(2028, 3, 3)
-_DAY = 86_400
+DAY = 86_400
 
 
 class Reading(NamedTuple):
@@ -105,7 +105,7 @@ def _parse(texts: Sequence[str], first: str) -> Reading | None:
     except (ArithmeticError, ValueError):
         return None
     days = 366 if one.month == other.month else 7 if re.search("[a-z]{3}", texts[0]) else 1
-    return Reading(np.array(seconds), (one.year != other.year) * days * _DAY, is_date=True)
+    return Reading(np.array(seconds), (one.year != other.year) * days * DAY, is_date=True)
 
 
 def _as_counts(texts: Sequence[str]) -> list[Reading]:

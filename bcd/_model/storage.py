@@ -16,7 +16,7 @@ from .model import Certificate, Model, results_frame
 from .validation import MEASURES, BandFactors, DistanceLaw, Validation
 
 Arrays = dict[str, np.ndarray]
-CSR_PARTS = ("data", "indices", "indptr")
+_CSR_PARTS = ("data", "indices", "indptr")
 
 
 def pack_model(model: Model) -> Archive:
@@ -24,8 +24,7 @@ def pack_model(model: Model) -> Archive:
     arrays: Arrays = {"mean": gaussian.mean, "order": grouping.order, "sizes": grouping.sizes}
     arrays |= {"loadings": gaussian.loadings, "derived": model.derived}
     arrays["widening"] = np.broadcast_to(model.widening, gaussian.p).astype(float)
-    for name, matrix in (("coef", gaussian.coef), ("theta", gaussian.theta)):
-        arrays |= {f"{name}_{part}": getattr(matrix, part) for part in CSR_PARTS}
+    arrays |= pack_matrix("coef", gaussian.coef) | pack_matrix("theta", gaussian.theta)
     optional = {"noise_scale": model.noise_scale, "scale": model.scale}
     arrays |= {name: values for name, values in optional.items() if values is not None}
     archive = Archive({}, arrays, {label: label for label in grouping.labels or ()})
@@ -145,12 +144,7 @@ def _unpack_grouping(archive: Archive) -> Grouping:
 
 def _unpack_gaussian(arrays: Arrays, grouping: Grouping) -> Gaussian:
     mean, loadings, p = arrays["mean"], arrays["loadings"], len(grouping.order)
-    coef, theta = (
-        csr_array(tuple(arrays[f"{name}_{part}"] for part in CSR_PARTS), shape=(p, p))
-        for name in ("coef", "theta")
-    )
-    coef.check_format()
-    theta.check_format()
+    coef, theta = (unpack_matrix(arrays, name, (p, p)) for name in ("coef", "theta"))
     aside = np.diff(theta.indptr) == 0
     require(loadings.ndim == 2 and len(loadings) == p, "its loadings do not match its columns")
     known_mean = np.where(aside & np.isnan(mean), 0, mean)
@@ -190,6 +184,18 @@ def _unpack_validation(header: dict[str, Any], arrays: Arrays) -> Validation:
     )
     law = DistanceLaw(*held_out) if held_out.size else None
     return Validation(skill, int(header["n_rows"]), factors, law)
+
+
+def pack_matrix(name: str, matrix: csr_array) -> Arrays:
+    """Return the arrays that hold a sparse matrix in a saved file."""
+    return {f"{name}_{part}": getattr(matrix, part) for part in _CSR_PARTS}
+
+
+def unpack_matrix(arrays: Arrays, name: str, shape: tuple[int, int]) -> csr_array:
+    """Return what `pack_matrix` stored. Raise if it is no sparse matrix of this shape."""
+    matrix = csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS), shape=shape)
+    matrix.check_format()
+    return matrix
 
 
 def require(condition: object, problem: str) -> None:

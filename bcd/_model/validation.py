@@ -10,7 +10,7 @@ from scipy.special import betaln, fdtrc, fdtri
 from .._common.arrays import Floats, Ints
 
 SHOWN_MEASURES = ("r2", "mae", "coverage")
-MEASURES = (*SHOWN_MEASURES, "mae_of_mean", "mae_of_last_value")  # these are for the summary alone
+MEASURES = (*SHOWN_MEASURES, "mae_of_mean", "mae_of_last_value")  # those two are the errors to beat
 # The share of rows that follow no law. Without it, one gross training row would hide all others.
 _STRAY_SHARE = 0.01
 

@@ -1,15 +1,19 @@
-"""From a fit, which is trimmed and standardised, to a Gaussian in the data's own units."""
+"""From a fit, which is trimmed and standardised, to a Gaussian and its certificate."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.exceptions import ConvergenceWarning
 
 from .._common.arrays import Floats, Ints
+from .._common.candidate import Pass
+from .._common.errors import warn
 from .._model.derived import Derived, derive
 from .._model.gaussian import Gaussian
-from .._solver.solution import Rows
+from .._model.model import Certificate
+from .._solver.solution import Rows, Solution
 from .fitter import Fitted
 
 
@@ -60,3 +64,15 @@ def _spread(rows: Rows, columns: Ints, p: int) -> csr_array:
     matrix = csr_array((rows.data, columns.astype(np.intc)[rows.indices], starts), shape=(p, p))
     matrix.sort_indices()
     return matrix
+
+
+def certify(fit: Solution, last: Pass, objective: float, tol: float, advice: str) -> Certificate:
+    """Return a fit's certificate. If it has not converged, warn, and end with the advice."""
+    converged = bool(fit.violation <= tol)
+    if not converged:
+        warn(
+            f"The fit did not converge in {fit.n_iter} iterations: the optimality conditions are "
+            f"violated by {fit.violation:.2g}, and tol is {tol:g}. {advice}",
+            ConvergenceWarning,
+        )
+    return Certificate(*last.penalties, objective, float(fit.violation), converged, fit.n_iter)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from sklearn.exceptions import ConvergenceWarning
 
 from .._common.arrays import Floats, Ints
 from .._common.candidate import Candidate
@@ -12,7 +11,8 @@ from .._common.errors import warn
 from .._inputs.groups import Grouping, resolve_groups
 from .._inputs.tables import check_scales
 from .._model.gaussian import Gaussian
-from .._model.model import Certificate
+from .._model.validation import MEASURES
+from .._search.assembly import certify
 from .._solver.sample import Sample
 from .model import SeriesModel
 from .prediction import EXPLODES
@@ -33,13 +33,8 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     runs = replace(table.runs, values=standardised)
     winner, validation, bands = choose_process(runs, lags, goal, settings)
 
-    fit, tol, process = winner.fit, settings.stopping.tol, winner.process
-    if fit.violation > tol:
-        warn(
-            f"The fit did not converge in {fit.n_iter} iterations: the optimality conditions are "
-            f"violated by {fit.violation:.2g}, and tol is {tol:g}. Raise max_iter or tol.",
-            ConvergenceWarning,
-        )
+    fit, last, process = winner.fit, winner.candidate.last, winner.process
+    certificate = certify(fit, last, fit.objective, settings.stopping.tol, "Raise max_iter or tol.")
     if process.explodes:
         warn(EXPLODES)
     entries = coo_array(process.theta)
@@ -47,13 +42,12 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     theta = csr_array((entries.data / (scale[rows] * scale[columns]), (rows, columns)), (q, q))
     skill = np.full((q, validation.skill.shape[1]), np.nan)
     skill[used] = validation.skill
-    skill[:, [1, 3, 4]] *= scale[:, None]  # the mean absolute errors
-    (lambda1, lambda2), violation = winner.candidate.last.penalties, float(fit.violation)
+    skill[:, [name.startswith("mae") for name in MEASURES]] *= scale[:, None]
     return SeriesModel(
         Gaussian(location, csr_array((q, q)), theta, grouping.bounds, np.empty((q, 0))),
         grouping,
         Candidate(winner.candidate.passes),
-        Certificate(lambda1, lambda2, fit.objective, violation, violation <= tol, fit.n_iter),
+        certificate,
         noise_scale=None,
         derived=np.empty(0, dtype=int),
         widening=1,

@@ -81,8 +81,9 @@ def _all_windows(
     runs: Runs, given: Ints | None, goal: str, settings: Settings
 ) -> tuple[Training, list[int]]:
     """Return the windows that all candidates share, and how many lags of others they may have."""
-    lags, counts, n_lags_in_units = given, [0 if given is None else len(given)], None
-    if lags is None:
+    if given is not None:
+        lags, counts, n_lags_in_units = given, [len(given)], None
+    else:
         lags = usual_lags(runs) if goal == "graph" else seasonal_lags(runs)
         n_rows = np.bincount(runs.units, ~runs.is_blank)
         n_lags_in_units = max(int(np.median(n_rows[runs.units])) // _UNIT_ROWS_PER_LAG, 1)

@@ -3,11 +3,10 @@
 from dataclasses import fields
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._common.arrays import Floats
 from .._model.archive import Archive
-from .._model.storage import CSR_PARTS, pack_model, require, unpack_model
+from .._model.storage import Arrays, pack_matrix, pack_model, require, unpack_matrix, unpack_model
 from .bands import Bands
 from .clock import KINDS, Clock
 from .means import UnitMeans
@@ -21,8 +20,7 @@ def pack_series(model: SeriesModel) -> Archive:
     archive, process, prior_rows = pack_model(model), model.process, model.series_bands.prior_rows
     archive.arrays |= {"intercept": process.intercept, "start": np.array(process.start)}
     archive.arrays["step_factors"] = model.series_bands.factors
-    for name, matrix in (("lagged", process.coef), ("noise", process.theta)):
-        archive.arrays |= {f"{name}_{part}": getattr(matrix, part) for part in CSR_PARTS}
+    archive.arrays |= pack_matrix("lagged", process.coef) | pack_matrix("noise", process.theta)
     if model.unit_means is not None:
         archive.arrays["unit_means"] = np.vstack(model.unit_means)
     archive.header["series"] = {
@@ -71,14 +69,11 @@ def unpack_series(archive: Archive) -> SeriesModel:
     )
 
 
-def _unpack_process(arrays: dict[str, np.ndarray], q: int, n_lags: int, lags: list[int]) -> Process:
+def _unpack_process(arrays: Arrays, q: int, n_lags: int, lags: list[int]) -> Process:
     require(n_lags in lags, "its effects do not match its lags")
-    coef, theta = (
-        csr_array(tuple(arrays[f"{name}_{part}"] for part in CSR_PARTS), shape=(q, width))
-        for name, width in (("lagged", q * n_lags), ("noise", q))
-    )
+    coef = unpack_matrix(arrays, "lagged", (q, q * n_lags))
+    theta = unpack_matrix(arrays, "noise", (q, q))
     for matrix in (coef, theta):
-        matrix.check_format()
         _numbers(matrix.data, (matrix.nnz,))
     start = Start(*_numbers(arrays["start"], (3, q)))
     variances = start.first_variance, start.noise_variance, theta.diagonal()

@@ -11,13 +11,7 @@ import pandas as pd
 from .._common.arrays import Floats, Ints
 from .._inputs.groups import label_key
 from .._model.model import Model
-from ._style import (
-    MOST_NAMES,
-    SIGNED,
-    as_texts,
-    evenly_spaced,
-    signed_scale,
-)
+from ._style import MOST_NAMES, SIGNED, as_texts, evenly_spaced, signed_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,7 @@ from .._estimators.fitted import FittedEstimator
 from .._inputs.arguments import check_integer
 from .._model.model import Model
 from ._circle import arcs, as_lines, draw_nodes, place_nodes, places_of
-from ._style import (
-    add_colour_bar,
-    beyond_factors,
-    get_axes,
-)
+from ._style import add_colour_bar, beyond_factors, get_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
