@@ -86,7 +86,8 @@ class _Baseline(LazyEstimator):
         array or DataFrame
         """
         check_is_fitted(self)
-        return self._fitted.forecast(check_table(X_early, "X_early"), bands=None)[0]
+        table = check_table(X_early, "X_early")
+        return self._fitted.forecast(table, self._fitted.early_rows(table), with_std=False)[0]
 
 
 class _SpecialCase(_Baseline):

@@ -9,6 +9,7 @@ include "factor.pxi"
 include "inverse.pxi"
 include "partial_inverse.pxi"
 include "shifted.pxi"
+include "substitution.pxi"
 
 include "pair_matrix.pxi"
 include "direction.pxi"

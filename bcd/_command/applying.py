@@ -11,14 +11,17 @@ from .._common.arrays import Floats, Ints
 from .._common.errors import warn
 from .._estimators.load import load
 from .._estimators.var import BlockCholeskyVAR
+from .._inputs.columns import check_limits
 from .._inputs.groups import list_some
 from .._inputs.tables import check_table
 from .._long.advice import PAST_THE_END
-from .._model.imputation import draw_holes, fill
 from .._model.labelled import warn_if_no_cell
 from .._model.likelihood import log_densities
 from .._model.model import Model
 from .._model.outliers import find_outliers
+from .._tables.layout import unguarded
+from .._tables.limits import read_limits
+from .._tables.options import Expected
 from .._tables.table import ReadTable
 from . import series
 from .output import print_rows, with_std, write_csv
@@ -35,8 +38,7 @@ class _Rows:
     @property
     def absent(self) -> Ints:
         """The places of the columns that the table lacks, in the order of the fit."""
-        rank = self.model.grouping.rank
-        return rank[~np.isin(rank, self.places)]
+        return self.model.absent(self.places)
 
     def print(self, result: pd.DataFrame) -> None:
         print_rows(self._labelled(result), self.table.notes)
@@ -48,23 +50,27 @@ class _Rows:
 
     def print_draws(self, places: Ints, n_draws: int) -> None:
         """With a fixed seed, so that a run can be repeated."""
-        model, rng = self.model, np.random.default_rng(0)
-        draws = draw_holes(model.gaussian, self.values, model.widening, n_draws, rng)
+        draws = self.model.draw_holes(self.values, n_draws, np.random.default_rng(0))
         print(*self.table.notes, sep="\n", file=sys.stderr)
         names = self.model.labels_at(places)
         for number, values in enumerate(draws, 1):
             frame = self._labelled(pd.DataFrame(values[:, places], columns=names))
-            heading = "draw"
-            while heading in frame:
-                heading += "_"
-            frame.insert(0, heading, number)
+            frame.insert(0, _new_heading("draw", frame), number)
             write_csv(frame, sys.stdout, with_header=number == 1)
 
-    def print_filled(self, places: Ints, has_std: bool) -> None:
-        filled = fill(self.model.gaussian, self.values, self.model.bands if has_std else None)
-        names = self.model.labels_at(places)
+    def print_filled(self, places: Ints, has_std: bool, limits: Floats | None = None) -> None:
+        filled, names = self.model.fill(self.values, has_std), self.model.labels_at(places)
         mean, std = (pd.DataFrame(part[:, places], columns=names) for part in filled)
-        self.print(with_std(mean, std, has_std))
+        result = with_std(mean, std, has_std)
+        if limits is not None:
+            chances = self.model.probability(self.values, filled[0], limits)
+            result[_new_heading("probability", result)] = chances
+        self.print(result)
+
+
+def _new_heading(heading: str, frame: pd.DataFrame) -> str:
+    """Return the heading, with as many underscores as keep it from being one of the frame's."""
+    return _new_heading(f"{heading}_", frame) if heading in frame else heading
 
 
 def apply(arguments: Namespace) -> None:
@@ -116,9 +122,20 @@ def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bo
     return model.grouping.rank[:width] if whole else np.arange(width)
 
 
+def _read_limits(model: Model, arguments: Namespace) -> Floats:
+    """Return the limits of `--limits`, as `check_limits` does."""
+    names, limits = read_limits(arguments.limits, arguments.decimal)
+    labels = {str(label): label for label in model.labels_at(slice(None))}
+    names = [unguarded(name, Expected(names=list(labels))) for name in names]
+    columns = pd.Index([labels.get(name, name) for name in names], tupleize_cols=False)
+    lower, upper = (pd.Series(side, columns) for side in limits)
+    return check_limits(lower, upper, model.grouping, names=["--limits"] * 2)
+
+
 def _forecast(model: Model, arguments: Namespace) -> None:
     if arguments.steps is not None:
         raise ValueError("--steps is for a model that was fitted with --series.")
+    limits = None if arguments.limits is None else _read_limits(model, arguments)
     rows = _read(model, arguments, whole=False)
     others = rows.model.lacking(rows.values)
     if len(others) == 0:
@@ -130,7 +147,7 @@ def _forecast(model: Model, arguments: Namespace) -> None:
     warn_if_no_cell(rows.values)
     if np.isnan(model.gaussian.mean[others]).all():
         warn(f"The fit had no value in {model.grouping.describe(others)}. {PAST_THE_END}")
-    rows.print_filled(others, arguments.std)
+    rows.print_filled(others, arguments.std, limits)
 
 
 def _impute(model: Model, arguments: Namespace) -> None:

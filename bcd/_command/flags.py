@@ -267,5 +267,7 @@ def make_parser() -> argparse.ArgumentParser:
         if name == "forecast":
             steps = "of a series (default: its blank last rows, or 1)"
             own.add_argument("--steps", type=_count, metavar="N", help=steps)
+            limits = "add the probability of ending within limits, from rows of column,lower,upper"
+            own.add_argument("--limits", type=Path, metavar="FILE", help=limits)
     command("demo", "fit simulated data, and compare with the truth", "bcd demo")
     return parser

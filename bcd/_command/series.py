@@ -83,8 +83,9 @@ def _by_measure(frame: pd.DataFrame, keys: list[str], measure: str) -> pd.DataFr
 
 def apply(model: BlockCholeskyVAR, arguments: Namespace) -> None:
     """Run `bcd forecast`, `bcd impute` or `bcd score` with the model of a series."""
-    if getattr(arguments, "draws", None) is not None:
-        raise ValueError("--draws is not for the model of a --series.")
+    for flag in ("draws", "limits"):
+        if getattr(arguments, flag, None) is not None:
+            raise ValueError(f"--{flag} is not for the model of a --series.")
     fitted = model._model
     table = read_new_rows(arguments, fitted, is_whole=True)
     frame, keys = _as_series(table)

@@ -3,10 +3,18 @@
 import math
 from typing import NamedTuple
 
+from .arrays import Floats
+
 
 def penalty_rate(n_columns: int, n_rows: float) -> float:
     """Return √(log p / n): about the largest correlation that chance gives among p columns."""
     return math.sqrt(math.log(n_columns) / n_rows)
+
+
+def default_penalties(n_columns: int, n_rows: float) -> tuple[float, float]:
+    """Return the λ1 and λ2 of a fit that is given none, and does not choose them."""
+    rate = penalty_rate(n_columns, n_rows)
+    return 2 * rate, rate
 
 
 class Trim(NamedTuple):
@@ -17,6 +25,23 @@ class Trim(NamedTuple):
 
     n_factors: int = 0
     flatten: bool = False
+
+
+class Blend(NamedTuple):
+    """How the factors are added back to the sparse part, whose covariance is Σ_s.
+
+    Σ = c Σ_s + L L', where L also has a share ρ of the trimmed table's sample covariance.
+    """
+
+    c: float = 1
+    rho: float = 0
+
+    def scale(self, deviations: Floats) -> Floats:
+        """Return the columns' units in c Σ_s, which is the fit to sqrt(c) times the table."""
+        return math.sqrt(self.c) * deviations
+
+
+NO_BLEND = Blend()
 
 
 class Pass(NamedTuple):

@@ -11,6 +11,7 @@ from .._common.arrays import Floats, Ints
 from .._common.times import Times
 from .._inputs.arguments import check_choice
 from .._inputs.groups import GroupsArgument, list_some
+from .._inputs.tables import check_table
 from .._model.outliers import find_outliers
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
@@ -25,6 +26,7 @@ from .base import Estimator
 from .building import build_model
 from .fixed import BlockCholesky
 from .preparing import prepare_table
+from .refitting import fit_default
 
 
 class BlockCholeskyAuto(Estimator):
@@ -114,11 +116,16 @@ class BlockCholeskyAuto(Estimator):
         problem, sample, n_jobs = prepared.problem, prepared.sample, self.n_jobs
         assert sample is not None
         wishes = Wishes(goal, self._count_factors(problem), self._is_shared(problem.layout.sizes))
-        splits, (_, derived) = split_rows(self.cv, sample, y), split_redundant(problem, sample)
-        counted = splits_that_count(splits, sample)
-        choice = choose_everything(
-            problem, derived, sample, prepared.widening, counted, wishes, n_jobs, self.verbose
-        )
+        if splits := split_rows(self.cv, sample, y):
+            derived, counted = (
+                split_redundant(problem, sample)[1],
+                splits_that_count(splits, sample),
+            )
+            choice = choose_everything(
+                problem, derived, sample, prepared.widening, counted, wishes, n_jobs, self.verbose
+            )
+        else:
+            choice = fit_default(prepared, "two-step", n_jobs, wishes)
         model = build_model(choice, prepared)
         if self.goal == "graph":
             warn_if_unsupported(model, problem)
@@ -241,6 +248,7 @@ class BlockCholeskyAuto(Estimator):
         Parameters
         ----------
         X : array or DataFrame of shape (n, p)
+            A column that a DataFrame lacks is missing.
 
         Returns
         -------
@@ -250,7 +258,7 @@ class BlockCholeskyAuto(Estimator):
             for its size. `column` is that of the most unusual cell given all the others, and
             `observed` and `expected` are that cell's value and its mean given those.
         """
-        table, _, rows = self._whole_rows(X, allow_nan=True)
+        rows = self._in_group_order(table := check_table(X, allow_nan=True), may_lack=True)[1]
         found = find_outliers(self._model, rows)
         return found if table.index is None else found.set_axis(table.index)
 

@@ -1,34 +1,36 @@
 """The attributes and methods that an estimator with groups has once it is fitted."""
 
+import copy
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
 
 from .._common.arrays import Floats, Ints
+from .._common.errors import warn
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.matrices import match_if_named
 from .._inputs.tables import CheckedTable, check_table
 from .._inputs.weighting import check_weighted_table
 from .._model.archive import Archive
 from .._model.gaussian import Sampler
-from .._model.imputation import draw_holes, fill
 from .._model.labelled import Labelled
 from .._model.likelihood import distances, group_distances, log_densities
 from .._model.model import Model
 from .._model.storage import pack_model, unpack_model
 from .._model.summary import summarise
-from .fitted import FittedEstimator
+from .._search.evaluator import UNSCORED
+from .conditioning import Conditioning
+from .refitting import refit_model
 
 
-class Estimator(FittedEstimator[Model]):
+class Estimator(Conditioning):
     """The base of the estimators with groups."""
-
-    missing: str
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -66,6 +68,21 @@ class Estimator(FittedEstimator[Model]):
         return self._model.covariance
 
     @property
+    def precision_operator_(self) -> LinearOperator:
+        """Ω as an operator, whose products form no p x p array."""
+        return self._model.precision_operator
+
+    @property
+    def covariance_operator_(self) -> LinearOperator:
+        """The inverse of Ω, likewise. Its first product factors Θ."""
+        return self._model.covariance_operator
+
+    @property
+    def log_det_(self) -> float:
+        """log det Ω, without any columns that are set aside."""
+        return self._model.gaussian.log_det
+
+    @property
     def noise_scale_(self) -> Floats | None:
         """The pilot's σ, or None under the plain penalty."""
         scale = self._model.noise_scale
@@ -75,6 +92,26 @@ class Estimator(FittedEstimator[Model]):
     def objective_(self) -> float:
         """The penalised objective, summed over the groups."""
         return self._model.certificate.objective
+
+    def refit(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit a new model to other rows, with all that this one chose and without a search.
+
+        It keeps the penalties, the kind of reweighting, the number of factors, c, ρ and the lags;
+        and `search_results_`, `validation_` and the calibration of bands and p-values. All else is
+        learned from X alone. Those choices suit about as many rows as this model had.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n, p)
+        sample_weight : array of shape (n,) or None
+
+        Returns
+        -------
+        a new estimator, with this one's order of the columns
+        """
+        model, refitted = refit_model(self, X, sample_weight), copy.copy(self)
+        refitted._fitted = model
+        return refitted
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean Gaussian log-likelihood of the rows of X.
@@ -91,7 +128,7 @@ class Estimator(FittedEstimator[Model]):
         float
         """
         table, weights = check_weighted_table(X, sample_weight, self.missing == "em")
-        rows = self._in_group_order(table)[1]
+        rows = self._scored_rows(table)
         if weights is not None:
             rows, weights = rows[weights > 0], weights[weights > 0]
         return float(np.average(log_densities(self._model.gaussian, rows), weights=weights))
@@ -107,8 +144,8 @@ class Estimator(FittedEstimator[Model]):
         -------
         array or Series of shape (n,)
         """
-        table, _, rows = self._whole_rows(X)
-        return _per_row(log_densities(self._model.gaussian, rows), table, "log_likelihood")
+        rows = self._scored_rows(table := check_table(X, allow_nan=self.missing == "em"))
+        return table.per_row(log_densities(self._model.gaussian, rows), "log_likelihood")
 
     def mahalanobis(self, X: ArrayLike, by_group: bool = False) -> Labelled | pd.Series:
         """The squared Mahalanobis distance of each row of X.
@@ -123,84 +160,11 @@ class Estimator(FittedEstimator[Model]):
         -------
         array, Series or DataFrame of shape (n,) or (n, number of groups)
         """
-        table, _, rows = self._whole_rows(X)
+        rows = self._scored_rows(table := check_table(X, allow_nan=self.missing == "em"))
         gaussian = self._model.gaussian
         if by_group:
             return table.like(group_distances(gaussian, rows), self._model.group_index())
-        return _per_row(distances(gaussian, rows), table, "mahalanobis")
-
-    def forecast(
-        self, X_early: ArrayLike, return_std: bool = False
-    ) -> Labelled | tuple[Labelled, Labelled]:
-        """The conditional mean of the other columns, in the order that they had at `fit`.
-
-        Parameters
-        ----------
-        X_early : array, DataFrame or Series
-            An array gives the leading columns in group order, and may end inside a group. A
-            DataFrame gives any columns by name, and a Series one row. NaN is a cell not yet known.
-        return_std : bool
-            Add the conditional standard deviations. Those of `BlockCholeskyAuto`, if it is fitted
-            to predict, are scaled so that 1.96 of them cover 95% of its held-out errors.
-
-        Returns
-        -------
-        mean, or (mean, std) : arrays or DataFrames
-            The columns that some row lacks. A cell that is known keeps its value, with a std of 0.
-        """
-        if isinstance(X_early, pd.Series):
-            X_early = X_early.to_frame().T
-        table = check_table(X_early, "X_early", allow_nan=True)
-        mean, std = self._model.forecast(table, self._model.bands if return_std else None)
-        return (mean, std) if return_std else mean
-
-    def impute(
-        self, X: ArrayLike, return_std: bool = False
-    ) -> Labelled | tuple[Labelled, Labelled]:
-        """A copy of X with each NaN replaced by its mean given the rest of its row.
-
-        Parameters
-        ----------
-        X : array or DataFrame of shape (n, p)
-        return_std : bool
-            Add the standard deviations, as in `forecast`; they are 0 where X is known. In a row
-            with thousands of holes they may be estimated from seeded draws, with a standard error
-            of a few percent, and 12.5% at most.
-
-        Returns
-        -------
-        mean, or (mean, std) : arrays or DataFrames of shape (n, p)
-        """
-        table, places, rows = self._whole_rows(X, allow_nan=True)
-        filled = fill(self._model.gaussian, rows, self._model.bands if return_std else None)
-        mean, std = (table.like(part[:, places]) for part in filled)
-        return (mean, std) if return_std else mean
-
-    def sample_missing(
-        self, X: ArrayLike, n_draws: int = 5, random_state: Seed = None
-    ) -> list[Labelled]:
-        """Copies of X, each with the NaNs of every row drawn together, given the rest of it.
-
-        Unlike the means of `impute`, they keep the columns' spread, as multiple imputation needs.
-
-        Parameters
-        ----------
-        X : array or DataFrame of shape (n, p)
-        n_draws : int
-        random_state : int, RandomState, Generator or None
-
-        Returns
-        -------
-        list of arrays or DataFrames of shape (n, p)
-        """
-        n_draws, rng = check_integer(n_draws, "n_draws", 1), check_seed(random_state)
-        table, places, rows = self._whole_rows(X, allow_nan=True)
-        draws: list[Labelled] = draw_holes(
-            self._model.gaussian, rows, self._model.widening, n_draws, rng
-        )
-        for i, draw in enumerate(draws):  # one at a time, so that there is never a second set
-            draws[i] = table.like(draw[:, places])
-        return draws
+        return table.per_row(distances(gaussian, rows), "mahalanobis")
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Labelled:
         """Draw rows from the model; a DataFrame if it was fitted on one.
@@ -230,6 +194,24 @@ class Estimator(FittedEstimator[Model]):
         """
         return self._model.partial_correlation()
 
+    def total_effects(self, target: Hashable) -> pd.DataFrame:
+        """How far a column's forecast moves with each column of the earlier groups.
+
+        The rest of the source's group and all before it are held fixed, and the groups between are
+        left to follow. These are regression effects: causal only where no common cause is hidden.
+
+        Parameters
+        ----------
+        target : column name or position
+
+        Returns
+        -------
+        DataFrame with a row for each of those columns, the strongest first
+            `source` and its `group`; the `direct` effect, which is in `coef_`; the `total` effect
+            and its `std_error`; and that effect `standardized`, in the deviations of both.
+        """
+        return self._model.total_effects(self._model.grouping.locate([target], "target")[0])
+
     def summary(self) -> str:
         """The groups, any skill, penalties, edges and certificate, as the command prints them.
 
@@ -237,7 +219,10 @@ class Estimator(FittedEstimator[Model]):
         -------
         str
         """
-        return summarise(self._model, self._describe_choice(), self.tol)
+        results = self._model.search_results
+        is_default = results is not None and results["status"].iloc[0] == UNSCORED
+        method = "the defaults, for want of rows" if is_default else self._describe_choice()
+        return summarise(self._model, method, self.tol)
 
     def get_precision(self) -> Floats:
         """Ω as a dense array, as in scikit-learn.
@@ -297,27 +282,19 @@ class Estimator(FittedEstimator[Model]):
             params["cv"] = getattr(self, "_splits", None)
         return params
 
-    def _whole_rows(
-        self, X: ArrayLike, allow_nan: bool = False
-    ) -> tuple[CheckedTable, Ints, Floats]:
-        """Return the checked table, its columns' places, and its rows in group order."""
-        table = check_table(X, allow_nan=allow_nan or self.missing == "em")
-        return table, *self._in_group_order(table)
-
-    def _in_group_order(self, table: CheckedTable) -> tuple[Ints, Floats]:
-        """Return the place of each of a table's columns, and its rows. It must have them all."""
-        model, p, width = self._model, self.n_features_in_, table.values.shape[1]
-        places = model.locate(table, model.grouping.rank)
-        if width != p:
-            absent = np.setdiff1d(np.arange(p), places)
-            is_named = model.matches_by_name(table)
-            hint = f" It lacks {model.grouping.describe(absent)}." if is_named else ""
-            raise ValueError(
-                f"X has {width} features, but {type(self).__name__} is expecting {p} features as "
-                f"input.{hint}"
-            )
-        return places, model.spread(table.values, places)
+    def _scored_rows(self, table: CheckedTable) -> Floats:
+        """Return a table's rows in group order, and warn if they lack whole columns."""
+        places, rows = self._in_group_order(table, may_lack=self.missing == "em")
+        if len(absent := self._model.absent(places)):
+            names = self._model.grouping.describe(absent)
+            warn(f"X lacks {names}, so the rows are scored on the rest.")
+        return rows
 
 
-def _per_row(values: Floats, source: CheckedTable, name: str) -> Floats | pd.Series:
-    return values if source.labels is None else pd.Series(values, index=source.index, name=name)
+def sparse_part_of(model: object) -> Model:
+    """Return an estimator's model without its factors, and refuse anything else."""
+    if not isinstance(model, Estimator):
+        raise ValueError(
+            f"model must be one of the estimators of bcd that have groups; got {model!r:.60}."
+        )
+    return model._model.sparse_part

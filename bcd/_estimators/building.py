@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from .._common.candidate import Candidate
+from .._common.errors import DegenerateFitError
 from .._model.model import Model
+from .._model.ranges import Ranges
 from .._search.assembly import assemble, certify
+from .._search.fitter import Fitted
 from .._search.selection import Choice
 from .._solver.problem import Problem
-from .._solver.solution import Solution
+from .._solver.solution import Solution, TooDense
 from .preparing import Prepared
 
 
@@ -15,7 +19,7 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     fit, problem, last = choice.fitted.whole, choice.fitted.problem, choice.candidate.last
     columns, p = problem.layout.columns, len(prepared.location)
     derived = np.array([column.place for column in choice.derived], dtype=int)
-    scale = choice.blend.scale(choice.fitted)
+    scale = choice.blend.scale(problem.design.scale)
     noise_scale, deviations = np.zeros((2, p))
     deviations[prepared.problem.layout.columns] = prepared.problem.design.scale
     noise_scale[columns] = scale * fit.noise_scale
@@ -38,7 +42,36 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
         search_results=choice.results,
         validation=choice.validation,
         scale=deviations,
+        ranges=_measure_ranges(prepared),
+        blend=choice.blend,
     )
+
+
+def require_solution(fitted: Fitted, candidate: Candidate, prepared: Prepared) -> None:
+    """Raise the error that says why a fit at given penalties has failed, if it has."""
+    problem, (lambda1, lambda2) = prepared.problem, candidate.last.penalties
+    if (failure := fitted.failure) is None:
+        return
+    group = "the shared model"
+    if not candidate.is_shared:
+        group = prepared.grouping.describe_group_at(problem.layout.columns[failure.row])
+    if isinstance(failure, TooDense):
+        raise failure.error(group, lambda2)
+    raise DegenerateFitError(
+        f"There is no finite estimate for {group} at lambda1={lambda1:g} and lambda2={lambda2:g}: "
+        f"in these {problem.design.n_samples:.0f} rows, a column is fitted exactly by earlier "
+        f"groups or by the rest of its own. Raise lambda1 or lambda2, {problem.penalty.remedy}set "
+        "a bandwidth, or drop redundant columns."
+    )
+
+
+def _measure_ranges(prepared: Prepared) -> Ranges:
+    problem, sample = prepared.problem, prepared.sample
+    ranges = np.array([[0], [-np.inf], [np.inf]]).repeat(len(prepared.location), axis=1)
+    ranges[0, problem.layout.columns] = problem.design.n_samples * (sample.seen if sample else 1)
+    if sample:
+        ranges[1:, problem.layout.columns] = sample.extremes()
+    return Ranges(*ranges)
 
 
 def _remedy(fit: Solution, problem: Problem) -> str:

@@ -16,6 +16,7 @@ from .._search.selection import choose_penalties
 from .base import Estimator
 from .building import build_model
 from .preparing import prepare_table
+from .refitting import fit_default
 
 
 class BlockCholeskyCV(Estimator):
@@ -101,7 +102,10 @@ class BlockCholeskyCV(Estimator):
                 "scoring='forecast' scores each group given earlier ones, so it needs at least "
                 "two groups and a bandwidth above 0."
             )
-        splits = split_rows(self.cv, sample, y)
+        if not (splits := split_rows(self.cv, sample, y)):
+            choice = fit_default(prepared, self.penalty, self.n_jobs)
+            self._fitted = build_model(choice, prepared)
+            return self
         loss = Loss(squared_error=1) if forecast else Loss(likelihood=1)
         folds = make_folds(problem, sample, splits_that_count(splits, sample), self.n_jobs)
         _, derived = split_redundant(problem, sample)

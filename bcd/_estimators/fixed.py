@@ -4,15 +4,13 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._common.candidate import Candidate, Pass, penalty_rate
-from .._common.errors import DegenerateFitError
+from .._common.candidate import Candidate, Pass, default_penalties
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
 from .._search.fitting import fit_whole
 from .._search.selection import Choice
-from .._solver.solution import TooDense
 from .base import Estimator
-from .building import build_model
+from .building import build_model, require_solution
 from .preparing import Prepared, prepare_covariance, prepare_table
 
 
@@ -121,21 +119,12 @@ class BlockCholesky(Estimator):
         return self._fit(prepare_covariance(S, n_samples, self.get_params(deep=False)))
 
     def _fit(self, prepared: Prepared) -> Self:
-        problem, grouping = prepared.problem, prepared.grouping
-        n = problem.design.n_samples
-        rate = penalty_rate(len(grouping.order), n)
-        lambda1 = 2 * rate if self.lambda1 is None else check_number(self.lambda1, "lambda1")
-        lambda2 = rate if self.lambda2 is None else check_number(self.lambda2, "lambda2")
+        problem = prepared.problem
+        lambda1, lambda2 = default_penalties(len(prepared.location), problem.design.n_samples)
+        lambda1 = lambda1 if self.lambda1 is None else check_number(self.lambda1, "lambda1")
+        lambda2 = lambda2 if self.lambda2 is None else check_number(self.lambda2, "lambda2")
         candidate = Candidate((Pass(self.penalty, None, lambda1, lambda2),))
         fitted = fit_whole(problem, candidate, self.n_jobs, verbose=self.verbose)
-        if isinstance(failure := fitted.failure, TooDense):
-            raise failure.error(grouping.describe_group_at(failure.row), lambda2)
-        if failure:
-            raise DegenerateFitError(
-                f"There is no finite estimate for {grouping.describe_group_at(failure.row)} at "
-                f"lambda1={lambda1:g} and lambda2={lambda2:g}: in these {n:.0f} rows, a column is "
-                "fitted exactly by earlier groups or by the rest of its own. Raise lambda1 or "
-                f"lambda2, {problem.penalty.remedy}set a bandwidth, or drop redundant columns."
-            )
+        require_solution(fitted, candidate, prepared)
         self._fitted = build_model(Choice(candidate, fitted), prepared)
         return self

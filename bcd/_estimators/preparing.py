@@ -12,7 +12,7 @@ from .._common.errors import warn
 from .._inputs.arguments import check_choice, check_integer, check_n_jobs, check_number
 from .._inputs.groups import Grouping, resolve_groups
 from .._inputs.matrices import check_covariance, check_weights
-from .._inputs.tables import check_scales, warn_if_covariance
+from .._inputs.tables import CheckedTable, check_scales, warn_if_covariance
 from .._inputs.weighting import check_weighted_table
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads, run_cancellable
@@ -48,17 +48,31 @@ def prepare_table(
     is_auto: bool = False,
     derives: bool = False,
 ) -> Prepared:
-    """Check a table and the parameters, and return the problem that they pose.
+    """Check a table and the parameters, and return the problem that they pose."""
+    table, weights = check_for_fit(X, sample_weight, params)
+    warn_if_covariance(table.values)
+    grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
+    sample = Sample(table.values, grouping.order, weights)
+    return prepare_sample(sample, grouping, params, is_auto, derives)
+
+
+def check_for_fit(
+    X: ArrayLike, sample_weight: ArrayLike | None, params: Params, min_rows: int = 2
+) -> tuple[CheckedTable, Floats | None]:
+    """Check the parameters, and return the checked table and weights."""
+    _check_params(params)
+    remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
+    return check_weighted_table(X, sample_weight, params["missing"] == "em", min_rows, remedy)
+
+
+def prepare_sample(
+    sample: Sample, grouping: Grouping, params: Params, is_auto: bool, derives: bool
+) -> Prepared:
+    """Return the problem of checked rows, and warn of any columns that it cannot fit as usual.
 
     Only Auto sets a constant column aside, and does without EM. If the estimator `derives` copies
     from their originals, they fill each other's holes.
     """
-    _check_params(params)
-    remedy = ' To fit it as it is, pass missing="em" (--missing em), or use BlockCholeskyAuto.'
-    table, weights = check_weighted_table(X, sample_weight, params["missing"] == "em", 2, remedy)
-    warn_if_covariance(table.values)
-    grouping = resolve_groups(params["groups"], table.values.shape[1], table.labels)
-    sample = Sample(table.values, grouping.order, weights)
     prepared = prepare_rows(sample, grouping, params, derives)
     _check_left_out(prepared, is_auto)
     prepared = prepared if is_auto else for_em(prepared)

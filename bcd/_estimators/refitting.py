@@ -1,46 +1,92 @@
-"""A fitted model's table once more, for the functions that question its edges."""
+"""Fits without a search: of a model's choices to other rows or to its own, or of the defaults."""
 
+from dataclasses import replace
+
+import numpy as np
 from numpy.typing import ArrayLike
 
+from .._common.candidate import Candidate, Pass, default_penalties
 from .._common.errors import warn
-from .._inputs.weighting import check_weighted_table
 from .._model.derived import Derived
 from .._model.model import Model
+from .._search.advice import warn_if_unsupported
+from .._search.evaluator import UNSCORED, Result, results_table
+from .._search.plan import Wishes
 from .._search.redundancy import split_redundant
+from .._search.rounds import refit
+from .._search.selection import Choice
 from .._solver.sample import Sample
-from .base import Estimator
-from .preparing import Prepared, prepare_rows
+from .building import build_model, require_solution
+from .conditioning import Conditioning
+from .preparing import Params, Prepared, check_for_fit, prepare_rows, prepare_sample
 
-_FEWEST_ROWS = 4
+_FEWEST_ROWS = 4  # to question a model's edges
 
 
-def sparse_part_of(model: object) -> Model:
-    """Return an estimator's model without its factors, and refuse anything else."""
-    if not isinstance(model, Estimator):
-        raise ValueError(
-            f"model must be one of the estimators of bcd that have groups; got {model!r:.60}."
-        )
-    return model._model.sparse_part
+def refit_model(estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike | None) -> Model:
+    """Return the model of `refit`."""
+    model, (sample, params) = estimator._model, _read_again(estimator, X, sample_weight)
+    derives = model.search_results is not None  # as every estimator with a search does
+    prepared = prepare_sample(sample, model.grouping, params, model.is_auto, derives)
+    choice = _fit_without_search(prepared, model.candidate, derives, estimator.n_jobs)
+    choice = replace(choice, blend=model.blend, results=model.search_results)
+    refitted = build_model(replace(choice, validation=model.validation), prepared)
+    if params.get("goal") == "graph":
+        warn_if_unsupported(refitted, prepared.problem)
+    is_sparse_part = "factors" not in params  # which keeps the trim, but not the loadings
+    return replace(refitted.sparse_part if is_sparse_part else refitted, reading=model.reading)
+
+
+def _fit_without_search(
+    prepared: Prepared, candidate: Candidate, derives: bool, n_jobs: int | None
+) -> Choice:
+    """Fit a candidate to a table, or raise the error that says why it has no solution."""
+    assert prepared.sample is not None
+    derived = _find_derived(prepared, derives)
+    fitted = refit(prepared.problem, prepared.sample, candidate, derived, n_jobs)
+    require_solution(fitted, candidate, prepared)
+    return Choice(candidate, fitted, derived=derived)
+
+
+def fit_default(
+    prepared: Prepared, penalty: str, n_jobs: int | None, wishes: Wishes | None = None
+) -> Choice:
+    """Fit the default penalties in place of a search. Auto has `wishes`, and CV none."""
+    penalties = default_penalties(len(prepared.location), prepared.problem.design.n_samples)
+    candidate = Candidate((Pass(penalty, None, *penalties),))
+    if wishes:
+        n_lags = int(prepared.problem.layout.bandwidth != 0) if wishes.shared else None
+        candidate = Candidate(candidate.passes, wishes.goal.trim(wishes.n_factors or 0), n_lags)
+    result = Result(candidate, counts=(np.nan,), costs=(np.nan,), status=UNSCORED)
+    results = results_table([result], result)
+    choice = _fit_without_search(prepared, candidate, True, n_jobs)
+    return replace(choice, results=results if wishes else results.loc[:, :"tol"])
 
 
 def prepare_again(
-    model: Estimator, X: ArrayLike, sample_weight: ArrayLike | None, purpose: str
-) -> Prepared:
-    """Return the model's problem for the rows of positive weight. `purpose` names the caller."""
-    fitted = model._model
-    table, weights = check_weighted_table(X, sample_weight, model.missing == "em")
-    if fitted.is_weighted and sample_weight is None:
+    estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike | None, purpose: str
+) -> tuple[Prepared, list[Derived]]:
+    """Return the problem of a model's own table, and its relations. `purpose` names the caller."""
+    model, (sample, params) = estimator._model, _read_again(estimator, X, sample_weight, 1)
+    if model.is_weighted and sample_weight is None:
         warn(f"The model was fitted with sample_weight, and {purpose} got none. Pass it here too.")
-    rows = fitted.in_user_order(model._in_group_order(table)[1], axis=1)
-    sample = Sample(rows, fitted.grouping.order, weights).without_idle_rows()
-    if (n := len(sample.values)) < _FEWEST_ROWS:
+    if (n := len(sample.counted)) < _FEWEST_ROWS:
         raise ValueError(f"{purpose} needs at least {_FEWEST_ROWS} rows; X has {n}.")
-    params = model.get_params(deep=False) | {"penalty": fitted.candidate.passes[0].penalty}
-    return prepare_rows(sample, fitted.grouping, params, derives=len(fitted.derived) > 0)
+    derives = len(model.derived) > 0
+    prepared = prepare_rows(sample.without_idle_rows(), model.grouping, params, derives)
+    return prepared, _find_derived(prepared, derives)
 
 
-def find_derived(model: Estimator, prepared: Prepared) -> list[Derived]:
-    """Return the relations of the copies and totals, if the model has any."""
-    if not len(model._model.derived):
-        return []
-    return split_redundant(prepared.problem, prepared.sample)[1]
+def _find_derived(prepared: Prepared, derives: bool) -> list[Derived]:
+    return split_redundant(prepared.problem, prepared.sample)[1] if derives else []
+
+
+def _read_again(
+    estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike | None, min_rows: int = 2
+) -> tuple[Sample, Params]:
+    """Return a table's rows with the model's columns, and the parameters to prepare them by."""
+    model = estimator._model
+    params = estimator.get_params(deep=False) | {"penalty": model.candidate.passes[0].penalty}
+    table, weights = check_for_fit(X, sample_weight, params, min_rows)
+    rows = model.in_user_order(estimator._in_group_order(table)[1], axis=1)
+    return Sample(rows, model.grouping.order, weights), params

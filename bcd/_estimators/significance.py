@@ -24,11 +24,11 @@ from .._solver.design import Design
 from .._solver.layout import Layout
 from .._solver.overlap import seen_patterns
 from .._solver.trimming import decompose, trim_design
-from .base import Estimator
+from .base import Estimator, sparse_part_of
 from .fitted import FittedEstimator
 from .pooling import pooled_effects, pooled_z
 from .preparing import Prepared
-from .refitting import find_derived, prepare_again, sparse_part_of
+from .refitting import prepare_again
 from .var import BlockCholeskyVAR
 
 # A column with more links than a tenth of the rows has fitted noise, which its z would take for
@@ -96,8 +96,8 @@ def links_with_z(
             return series_links_with_z(model._model, X, kinds, model.n_jobs)
     sparse = sparse_part_of(model)
     assert isinstance(model, Estimator)
-    prepared = prepare_again(model, X, sample_weight, "significance")
-    derived, layout = find_derived(model, prepared), prepared.problem.layout
+    prepared, derived = prepare_again(model, X, sample_weight, "significance")
+    layout = prepared.problem.layout
     # This may take a whole fit, so it is built only if there is a link to test.
     get_design = cache(partial(_design, model._model, prepared, derived, model.n_jobs))
 

@@ -14,9 +14,9 @@ from .._search.assembly import assemble
 from .._search.rounds import refit
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .base import Estimator
+from .base import Estimator, sparse_part_of
 from .preparing import for_em
-from .refitting import find_derived, prepare_again, sparse_part_of
+from .refitting import prepare_again
 
 
 def stability(
@@ -60,11 +60,9 @@ def stability(
     fitted = sparse_part_of(model)
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
     edges, candidate = fitted.edges(), fitted.candidate
-    prepared = prepare_again(model, X, sample_weight, "stability")
-    # Auto does without EM. Only its record has the penalty, and its `sparse_part_` shares that.
-    if fitted.search_results is None or "penalty" not in fitted.search_results:
-        prepared = for_em(prepared)
-    whole, n_jobs, derived = prepared.problem, model.n_jobs, find_derived(model, prepared)
+    prepared, derived = prepare_again(model, X, sample_weight, "stability")
+    prepared = prepared if fitted.is_auto else for_em(prepared)
+    whole, n_jobs = prepared.problem, model.n_jobs
     assert prepared.sample is not None
     n = len(prepared.sample.values)
     places, _ = fitted.ranked_links()

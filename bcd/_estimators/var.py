@@ -1,5 +1,6 @@
 """The estimator for a table with a row for each time."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any, Self
@@ -18,7 +19,7 @@ from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._search.plan import GOALS
 from .._series import prediction
-from .._series.building import fit_series
+from .._series.building import fit_series, refit_series
 from .._series.model import SeriesModel
 from .._series.storage import pack_series, unpack_series
 from .._series.summary import summarise_series
@@ -102,15 +103,37 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
         self
         """
         check_choice(self.goal, "goal", tuple(GOALS))
-        check_n_jobs(self.n_jobs)
-        tol = check_number(self.tol, "tol", positive=True)
-        stopping, lags = Stopping(tol, check_integer(self.max_iter, "max_iter", 1)), self._lags()
+        settings, lags = self._settings(), self._lags()
         unit, segment = ([] if x is None else as_names(x, X) for x in (self.unit, self.segment))
         table = read_series(X, Keys(unit, segment, self.time))
         with limit_blas(count_threads(self.n_jobs)):
-            settings = Settings(stopping, self.n_jobs, self.verbose)
             self._fitted = fit_series(table, lags, self.goal, settings)
         return self
+
+    def refit(self, X: ArrayLike) -> Self:
+        """Fit a new model to other rows, with all that this one chose and without a search.
+
+        It keeps the penalties, the lags and the form of the own past; and `validation_` and the
+        calibration of bands and p-values. All else is learned from X alone.
+
+        Parameters
+        ----------
+        X : array, DataFrame or Series
+
+        Returns
+        -------
+        a new estimator, with this one's order of the measures
+        """
+        model, settings, refitted = self._model, self._settings(), copy.copy(self)
+        with limit_blas(count_threads(self.n_jobs)):
+            refitted._fitted = refit_series(model, model.read(X), settings)
+        return refitted
+
+    def _settings(self) -> Settings:
+        check_n_jobs(self.n_jobs)
+        tol = check_number(self.tol, "tol", positive=True)
+        stopping = Stopping(tol, check_integer(self.max_iter, "max_iter", 1))
+        return Settings(stopping, self.n_jobs, self.verbose)
 
     def _lags(self) -> Ints | None:
         """Return the lags that were given, in rising order."""

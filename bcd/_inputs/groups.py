@@ -36,6 +36,14 @@ class Grouping:
     def as_dict(self) -> dict[Hashable, Ints]:
         return dict(zip(self.names, np.split(self.order.copy(), self.bounds[1:-1]), strict=True))
 
+    def locate(self, columns: Sequence[Any], argument: str) -> Ints:
+        """Return the places of the columns that an argument gives by name or by position."""
+        known = _positions(len(self.order), self.labels)
+        found = [_position(known, column) for column in columns]
+        if unknown := [column for column, at in zip(columns, found, strict=True) if at is None]:
+            raise ValueError(f"{argument}: the model has no column {list_some(unknown)}.")
+        return self.rank[np.array(found, dtype=int)]
+
     def describe(self, places: Ints | Mask) -> str:
         """Name the columns at these places in group order."""
         return describe_columns(np.sort(self.order[places]), self.labels)
@@ -130,13 +138,22 @@ def _from_labels(tags: list[str], p: int, labels: Sequence[Hashable] | None) -> 
     return Grouping(np.argsort(owners, kind="stable"), np.bincount(owners), list(numbers), labels)
 
 
-def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] | None) -> Grouping:
-    # Where the table has integer names, an integer is a name; elsewhere it is a position.
+def _positions(p: int, labels: Sequence[Hashable] | None) -> dict[Hashable, int]:
+    """Return each column's position by its name; and by itself, unless names are integers."""
     known: dict[Hashable, int] = {label: i for i, label in enumerate(labels or ())}
     if not any(_is_integer(label) for label in known):
         known.update({i: i for i in range(p)})
-    known = {_as_saved(label): i for label, i in known.items()} | known
+    return {_as_saved(label): i for label, i in known.items()} | known
 
+
+def _position(known: dict[Hashable, int], column: Any) -> int | None:
+    if not isinstance(column, Hashable) or isinstance(column, bool | np.bool_):
+        return None
+    return known.get(column, known.get(_as_saved(column)))
+
+
+def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] | None) -> Grouping:
+    known = _positions(p, labels)
     owners: dict[int, Hashable] = {}
     sizes = []
     for name, columns in groups.items():
@@ -145,9 +162,7 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
         if not members:
             raise ValueError(f"groups: group {name!r} is empty.")
         for column in members:
-            usable = isinstance(column, Hashable) and not isinstance(column, bool | np.bool_)
-            at = known.get(column) if usable else None
-            if at is None:
+            if (at := _position(known, column)) is None:
                 raise ValueError(f"groups: group {name!r} lists {column!r}, which is no column.")
             if at in owners:
                 raise ValueError(

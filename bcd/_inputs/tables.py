@@ -34,6 +34,10 @@ class CheckedTable:
             columns = self.labels if self.columns is None else self.columns
         return pd.DataFrame(values, index=self.index, columns=columns)
 
+    def per_row(self, values: Floats, name: str) -> Floats | pd.Series:
+        """Return a number for each row, as a Series if the table is labelled."""
+        return values if self.labels is None else pd.Series(values, index=self.index, name=name)
+
     def with_levels(self, labels: pd.Index) -> pd.Index:
         """Other columns of the same model, in as many levels as the table's."""
         if not (isinstance(self.columns, pd.MultiIndex) and isinstance(labels[0], tuple)):
@@ -105,6 +109,22 @@ def check_table(
             table, np.isinf(values) if allow_nan else ~np.isfinite(values), name, nan_remedy
         )
     return table
+
+
+def match_rows(given: Any, index: pd.Index | None, name: str) -> Any:
+    """Return a Series or DataFrame in the order of a table's rows, if its labels name them."""
+    if (
+        not isinstance(given, pd.Series | pd.DataFrame)
+        or index is None
+        or given.index.equals(index)
+    ):
+        return given
+    if given.index.is_unique and (places := given.index.get_indexer(index)).min() >= 0:
+        return given.iloc[places]
+    is_labelled = not any(rows.equals(pd.RangeIndex(len(rows))) for rows in (given.index, index))
+    if is_labelled and len(given) == len(index):
+        warn(f"The labels of {name} do not match the rows of X, so it is used by position.")
+    return given
 
 
 def refuse_cells(table: CheckedTable, bad: Mask, name: str, nan_remedy: str) -> None:

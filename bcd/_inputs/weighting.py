@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._common.arrays import Floats
-from .._common.errors import warn
-from .tables import CheckedTable, check_table, refuse_cells
+from .tables import CheckedTable, check_table, match_rows, refuse_cells
 
 
 def check_weighted_table(
@@ -17,24 +15,13 @@ def check_weighted_table(
     if sample_weight is None:
         return check_table(X, "X", allow_nan, min_rows, nan_remedy), None
     table = check_table(X, "X", True, min_rows)
-    weights = _check_weights(_by_label(sample_weight, table.index), len(table.values), min_rows)
+    weights = match_rows(sample_weight, table.index, "sample_weight")
+    weights = _check_weights(weights, len(table.values), min_rows)
     if not allow_nan:
         holes = np.isnan(table.values)
         holes[weights == 0] = False
         refuse_cells(table, holes, "X", nan_remedy)
     return table, None if weights.min() == weights.max() else weights / weights.max()
-
-
-def _by_label(weights: Any, index: pd.Index | None) -> Any:
-    """A Series in the order of the table's rows, if its labels name them."""
-    if not isinstance(weights, pd.Series) or index is None or weights.index.equals(index):
-        return weights
-    if weights.index.is_unique and (places := weights.index.get_indexer(index)).min() >= 0:
-        return weights.iloc[places]
-    is_labelled = not any(own.equals(pd.RangeIndex(len(own))) for own in (weights.index, index))
-    if is_labelled and len(weights) == len(index):
-        warn("The labels of sample_weight do not match the rows of X, so it is used by position.")
-    return weights
 
 
 def _check_weights(sample_weight: Any, n_rows: int, min_rows: int) -> Floats:

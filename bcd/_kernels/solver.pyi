@@ -99,6 +99,10 @@ class SparseGlasso:
     def places(self) -> Indices: ...
     def variances(self) -> Floats: ...
 
+def substitute(
+    coef: tuple[Floats, Indices, Indices], values: Floats, first: int, transposed: bool
+) -> None: ...
+
 class SparseSolver:
     n_bytes: float
     cost: float

@@ -8,13 +8,14 @@ from scipy.linalg import blas
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Ints
 from .._common.memory import memory_limit
 from .._kernels import solver
 from .._parallel.threads import Team
 
 BLOCK_CELLS = 2**20  # of a dense array that is worked through in parts
 BYTES_PER_ENTRY = 64  # of a sparse matrix, while it is formed and factored
+_FEWEST_COLUMNS = 16  # of such a part, which then fill the processor's vectors
 
 
 def paired_sums(left: Floats, right: Floats) -> Floats:
@@ -22,11 +23,18 @@ def paired_sums(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->j", left, right)
 
 
-def unit_blocks(size: int) -> Iterator[tuple[slice, Floats]]:
-    """Yield the identity matrix, a few columns at a time."""
-    width = max(BLOCK_CELLS // max(size, 1), 1)
-    for start in range(0, size, width):
-        yield slice(start, start + width), np.eye(size, min(width, size - start), -start, order="F")
+def units_at(size: int, places: Ints) -> Floats:
+    """Return these columns of the identity matrix."""
+    units = np.zeros((size, len(places)))
+    units[places, np.arange(len(places))] = 1
+    return units
+
+
+def unit_blocks(size: int, places: Ints) -> Iterator[tuple[slice, Floats]]:
+    """Yield the same a few columns at a time, each with its slice of the places."""
+    width = max(BLOCK_CELLS // max(size, 1), _FEWEST_COLUMNS)
+    for start in range(0, len(places), width):
+        yield slice(start, start + width), units_at(size, places[start : start + width])
 
 
 def factors_root(loadings: Floats, weighted: Floats) -> Floats:
@@ -57,11 +65,10 @@ def diagonal_block(matrix: csr_array, span: slice) -> csr_array:
 
 
 def factor_positive(matrix: csr_array) -> SuperLU:
-    return _factor(matrix, "MMD_AT_PLUS_A")
-
-
-def factor_triangular(matrix: csr_array) -> SuperLU:
-    return _factor(matrix, "NATURAL")
+    # Pivoting would break the symmetry, and make the factors depend on the units.
+    by_column = with_short_indices(matrix.tocsc())
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(by_column, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
 
 def with_short_indices(matrix: csr_array) -> csr_array:
@@ -69,13 +76,6 @@ def with_short_indices(matrix: csr_array) -> csr_array:
     matrix.indices = matrix.indices.astype(np.intc, copy=False)
     matrix.indptr = matrix.indptr.astype(np.intc, copy=False)
     return matrix
-
-
-def _factor(matrix: csr_array, ordering: str) -> SuperLU:
-    # Pivoting would break the symmetry, and make the factors depend on the units.
-    by_column = with_short_indices(matrix.tocsc())
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(by_column, ordering, diag_pivot_thresh=0, options=options)
 
 
 class Inverse(NamedTuple):

@@ -1,29 +1,34 @@
 """The distribution of a table's holes, each given the rest of its row.
 
-`condition` is the one way to ask for it, and chooses among three solvers. A *vector* has a number
-for each hole, row by row, as `table[missing]` has.
+`condition` is the one way to ask for it, and chooses among four solvers. A cell that was read with
+noise is a hole too. A *vector* has a number for each hole, row by row, as `table[missing]` has.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 
-from .._common.arrays import Floats, Ints
-from .._common.partitions import rows_by_pattern, sort_by_pattern
+from .._common.arrays import Floats, Ints, Mask
+from .._common.partitions import sort_by_pattern
 from .._inputs.arguments import Generator
 from .._kernels import solver
 from .._parallel.threads import Team, run_cancellable
 from .algebra import BLOCK_CELLS
-from .factored import Factored, NoFactor
+from .factored import Factored, NoFactor, Pattern
 from .gaussian import Gaussian, Sampler
 from .iterative import Horizon, Iterative
+from .kriging import Kriged, solve_pattern
 from .matrices import dense_precision
 
-_FEW_PATTERNS = 8  # up to so many, a sparse factorisation of each is quickest
+_MANY_PATTERNS = 9  # with fewer, an exact solver for each is quickest
 _MOST_DENSE_COLUMNS = 2000  # past this, a dense Ω takes longer to build than it saves
 _MOST_HORIZONS = 8  # each takes time to set up, so rows that end close together share one
 _ITERATED_ROWS, _ITERATED_CELLS = 64, 2**17  # with more of both, a product leaves the cache
+# A row with up to so many cells, and so many holes for each, is solved by itself: an iteration
+# would take more steps than the row has cells. In a narrower row, any solver is quick.
+_FEW_CELLS, _HOLES_PER_CELL, _MANY_HOLES = 400, 4, 512
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class Query:
 
     with_variances: bool = False
     with_log_dets: bool = False
+    joint: Ints | None = None  # the places of the columns whose covariance is wanted in each row
+    # A table with the variance of each cell's error, or 0. It cannot go with log dets or draws.
+    noise: Floats | None = None
     normals: Floats | None = None  # a vector of standard normals for each draw that is wanted
     rng: Generator = field(default_factory=partial(np.random.default_rng, 0))  # for all else
     # A fit needs few digits. It gives a tolerance, in standard deviations, and its last means.
@@ -47,6 +55,7 @@ class Conditional:
     variances: Floats
     deviations: Floats  # from the means: a vector for each draw
     log_dets: Floats  # for each row with a hole, log det Σ of its observed cells
+    covariances: Floats  # a matrix for each row, with zeros for the cells that it has
 
 
 def condition(
@@ -65,26 +74,34 @@ class _Solvers:
 
     def __init__(self, gaussian: Gaussian, centred: Floats, query: Query) -> None:
         self._gaussian, self._centred, self._query = gaussian, centred, query
-        self._missing = np.isnan(centred)
+        self._patterns = Pattern.without_noise(np.isnan(centred))
+        if query.noise is not None:
+            is_noisy = (query.noise > 0) & ~self._patterns.holes
+            weights = np.divide(1, query.noise, out=np.zeros(centred.shape), where=is_noisy)
+            self._patterns = Pattern(self._patterns.holes | is_noisy, weights)
+        self._missing = self._patterns.holes
         self._counts = self._missing.sum(axis=1)
         self._ends, size = self._counts.cumsum(), int(self._counts.sum())
         self._normals = np.empty((0, size)) if query.normals is None else query.normals
         variances, deviations = np.empty(size * query.with_variances), np.empty_like(self._normals)
-        self._result = Conditional(np.empty(size), variances, deviations, np.empty(len(centred)))
+        n, width = len(centred), 0 if query.joint is None else len(query.joint)
+        covariances = np.zeros((n, width, width))
+        self._result = Conditional(np.empty(size), variances, deviations, np.empty(n), covariances)
 
     def run(self, team: Team) -> Conditional:
         gaussian, query = self._gaussian, self._query
         rows: Ints = np.flatnonzero(self._counts)
         # A fitted model with factors promises to build no dense matrix unasked.
-        may_be_dense = query.tol > 0 or not gaussian.has_factors
-        if query.with_log_dets:
-            solvers = [self._factored]
-        elif len(sort_by_pattern(self._missing[rows])[1]) - 1 <= _FEW_PATTERNS:
-            solvers = [self._factored, self._iterative]
+        may_be_dense = (query.tol > 0 or not gaussian.has_factors) and query.noise is None
+        patterns = islice(self._patterns.take(rows).distinct(), _MANY_PATTERNS)
+        if query.with_log_dets or query.joint is not None:
+            solvers = [self._exact]
+        elif len(list(patterns)) < _MANY_PATTERNS:
+            solvers = [self._exact, self._iterative]
         elif may_be_dense and gaussian.p <= _MOST_DENSE_COLUMNS:
-            solvers = [self._dense, self._factored, self._iterative]
+            solvers = [self._with_few_cells, self._dense, self._exact, self._iterative]
         else:
-            solvers = [self._iterative, self._factored]
+            solvers = [self._with_few_cells, self._iterative, self._exact]
         for solve in solvers:
             rows = solve(rows, team) if len(rows) else rows
         if len(rows):
@@ -95,26 +112,44 @@ class _Solvers:
             )
         return self._result
 
-    def _factored(self, rows: Ints, team: Team) -> Ints:
-        gaussian, query, result = self._gaussian, self._query, self._result
-        unsolved = [rows[:0]]
-        for members, holes in rows_by_pattern(self._missing[rows]):
+    def _with_few_cells(self, rows: Ints, team: Team) -> Ints:
+        if self._query.tol > 0 or len(self._normals):  # a seed must keep its draws
+            return rows
+        gaussian, unseen = self._gaussian, self._patterns.take(rows).unseen
+        n_seen = np.sum(~(unseen | gaussian.aside), axis=1)
+        n_holes = gaussian.observed_end(unseen) - n_seen
+        is_few = (n_seen <= _FEW_CELLS) & (n_holes >= (_HOLES_PER_CELL * n_seen).clip(_MANY_HOLES))
+        return np.union1d(rows[~is_few], self._exact(rows[is_few], team)) if is_few.any() else rows
+
+    def _exact(self, rows: Ints, team: Team) -> Ints:
+        gaussian, query, unsolved = self._gaussian, self._query, [rows[:0]]
+        patterns = list(self._patterns.take(rows).distinct())
+        for members, pattern in patterns:
             team.check_stop()
-            alike, cells = rows[members], self._cells(rows[members])
+            settings = int(gaussian.observed_end(pattern.unseen)), team, query.with_variances
             try:
-                factored = Factored(gaussian, holes, int(gaussian.observed_end(holes)), team)
+                exact = solve_pattern(gaussian, pattern, *settings, len(patterns))
             except NoFactor:
-                unsolved.append(alike)
-                continue
-            result.means[cells] = factored.complete(self._centred[alike].T)[holes].T.ravel()
-            if query.with_log_dets:
-                result.log_dets[alike] = factored.log_det()
-            if query.with_variances:
-                result.variances[cells] = np.tile(factored.variances(), len(alike))
-            for normals, deviations in zip(self._normals, result.deviations, strict=True):
-                draws = self._sampler.centred(self._all_normals(alike, normals[cells]), query.rng)
-                deviations[cells] = (draws - factored.complete(draws))[holes].T.ravel()
+                unsolved.append(rows[members])
+            else:
+                self._answer(rows[members], pattern.holes, exact)
         return np.concatenate(unsolved)
+
+    def _answer(self, rows: Ints, holes: Mask, exact: Factored | Kriged) -> None:
+        """Write the answers for the rows of one pattern."""
+        query, result, cells = self._query, self._result, self._cells(rows)
+        result.means[cells] = exact.complete(self._centred[rows].T)[holes].T.ravel()
+        if query.with_log_dets:
+            result.log_dets[rows] = exact.log_det()
+        if query.with_variances:
+            result.variances[cells] = np.tile(exact.variances(), len(rows))
+        if query.joint is not None:
+            wanted = np.flatnonzero(holes[query.joint])
+            covariance = exact.covariance(query.joint[wanted])
+            result.covariances[np.ix_(rows, wanted, wanted)] = (covariance + covariance.T) / 2
+        for normals, deviations in zip(self._normals, result.deviations, strict=True):
+            draws = self._sampler.centred(self._all_normals(rows, normals[cells]), query.rng)
+            deviations[cells] = (draws - exact.complete(draws))[holes].T.ravel()
 
     def _dense(self, rows: Ints, team: Team) -> Ints:
         precision, result = np.ascontiguousarray(dense_precision(self._gaussian)), self._result
@@ -134,7 +169,7 @@ class _Solvers:
 
     def _iterative(self, rows: Ints, team: Team) -> Ints:
         p, unsolved = self._gaussian.p, []
-        ends = self._gaussian.observed_end(self._missing[rows]).astype(np.int64)
+        ends = self._gaussian.observed_end(self._patterns.take(rows).unseen).astype(np.int64)
         classes, height = -(-ends * _MOST_HORIZONS // p), max(_ITERATED_ROWS, _ITERATED_CELLS // p)
         for number in np.unique(classes):
             alike, end = rows[classes == number], int(ends[classes == number].max())
@@ -148,7 +183,7 @@ class _Solvers:
 
     def _iterate(self, horizon: Horizon, rows: Ints) -> Ints:
         query, result, cells = self._query, self._result, self._cells(rows)
-        holes = Iterative(horizon, self._missing[rows], query.tol)
+        holes = Iterative(horizon, self._patterns.take(rows), query.tol)
         guess = None if query.guess is None else query.guess[cells]
         result.means[cells] = holes.means(self._centred[rows], guess)
         for normals, deviations in zip(self._normals, result.deviations, strict=True):

@@ -9,7 +9,8 @@ from scipy.sparse import csc_array, csr_array, diags_array, eye_array
 
 from .._common.arrays import Floats, Ints, Mask
 from .._inputs.arguments import Generator
-from .algebra import factor_positive, factor_triangular, factors_root, paired_sums, solve_lower
+from .algebra import factor_positive, factors_root, paired_sums, solve_lower
+from .covariance import Covariance
 
 _PANEL = 2048  # columns of Θ T to form at a time, since it may be far denser than either
 
@@ -82,6 +83,11 @@ class Gaussian:
         return csr_array(self.theta + diags_array(1.0 * self.aside))
 
     @cached_property
+    def covariance(self) -> Covariance:
+        """Σ, in which a column that is set aside has a variance of 1, as in `solvable_theta`."""
+        return Covariance(self.coef, self.solvable_theta, self.bounds, self.loadings)
+
+    @cached_property
     def noise_loadings(self) -> Floats:
         """B = T L, by which the factors enter each group's regression on the earlier ones."""
         return self.whitener @ self.loadings
@@ -126,6 +132,10 @@ class Gaussian:
             product -= self.correction @ (self.correction.T @ values)
         return product
 
+    def covariance_times(self, values: Floats) -> Floats:
+        """Return Σ @ values. Unlike `covariance.times`, this method can be pickled."""
+        return self.covariance.times(values)
+
     @cached_property
     def precision_diagonal(self) -> Floats:
         rows, theta, ones = self.whitener_by_column.T, self.solvable_theta, np.ones(self.p)
@@ -141,7 +151,7 @@ class Sampler:
 
     def __init__(self, gaussian: Gaussian) -> None:
         self._gaussian, self._theta = gaussian, factor_positive(gaussian.solvable_theta)
-        self._whitener, pivots = factor_triangular(gaussian.whitener), self._theta.perm_r
+        pivots = self._theta.perm_r
         root = csr_array(self._theta.L @ diags_array(np.sqrt(self._theta.U.diagonal())))
         self._theta_root = root[pivots][:, pivots]  # Θ = theta_root @ theta_root.T
 
@@ -154,7 +164,8 @@ class Sampler:
         """Turn standard normals into draws less their mean. `rng` draws the factors."""
         gaussian = self._gaussian
         noise = self._theta.solve(self._theta_root @ normals) * ~gaussian.aside[:, None]
-        return self._whitener.solve(noise) + gaussian.loadings @ self._factors(normals, rng)
+        of_factors = gaussian.loadings @ self._factors(normals, rng)
+        return gaussian.covariance.propagate(noise) + of_factors
 
     def times_precision(self, normals: Floats, rng: Generator) -> Floats:
         """Return Ω @ centred(normals, rng), which takes no solve. Its covariance is Ω."""

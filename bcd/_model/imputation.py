@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.arrays import Floats, Mask
+from .._common.arrays import Floats, Ints
 from .._common.memory import require_memory
 from .._inputs.arguments import Generator
 from .conditional import Query, condition
@@ -15,34 +15,62 @@ BAND_LEVEL, BAND_DEVIATIONS = 0.95, 1.96
 # A hole with this many times the variance that it would have alone is in a long gap. There, the
 # narrow bands that suit a smooth table's lone holes would cover only half.
 _GAP_VARIANCE = 4
+_LEAST_NOISE = 1e-150  # a smaller deviation has no square to divide by, and counts as 0
 
 
 class Bands(NamedTuple):
     """How the Gaussian's standard deviations are corrected."""
 
-    widening: Floats | float  # for each column; above 1 if it was seldom observed
-    factors: BandFactors
+    widening: Floats | float = 1  # for each column; above 1 if it was seldom observed
+    factors: BandFactors = BandFactors()
 
 
-def fill(gaussian: Gaussian, X: Floats, bands: Bands | None) -> tuple[Floats, Floats]:
-    """Return X with the conditional mean in each hole, and its standard deviation if `bands`."""
+def fill(
+    gaussian: Gaussian, X: Floats, bands: Bands | None, noise_std: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return X with the conditional mean in each hole, and its standard deviation if `bands`.
+
+    A cell whose error has a `noise_std` above 0 is a hole with a reading.
+    """
     centred, filled = gaussian.centre(X), np.where(np.isnan(X), gaussian.mean, X)
-    missing, std = np.isnan(centred), np.zeros(X.shape)
-    found = condition(gaussian, centred, Query(with_variances=bands is not None))
-    filled[missing] += found.means
+    holes, std, noise = np.isnan(centred), np.zeros(X.shape), None
+    if noise_std is not None:
+        noise = np.where(gaussian.aside | (noise_std < _LEAST_NOISE), 0, noise_std) ** 2
+        holes |= noise > 0
+        # A constant is known whatever was read. Of a column that the fit lacks, a reading stands.
+        is_constant = gaussian.aside & np.isfinite(gaussian.mean)
+        np.copyto(filled, gaussian.mean, where=is_constant & (noise_std > 0))
+        std = np.where(is_constant, 0, noise_std)
+    found = condition(gaussian, centred, Query(with_variances=bands is not None, noise=noise))
+    filled[holes] = np.broadcast_to(gaussian.mean, X.shape)[holes] + found.means
     if bands is not None:
-        std[missing] = np.sqrt(found.variances) * np.broadcast_to(bands.widening, X.shape)[missing]
-        std[missing] *= _band_factors(gaussian, bands.factors, missing, found.variances)
-        # A column that is set aside has a spread of 0, or an unknown one, or NaN like its mean.
-        spreads = 0 * gaussian.mean + np.where(np.isinf(bands.widening), np.inf, 0)
-        np.copyto(std, spreads, where=np.isnan(X) & gaussian.aside)
+        factors = _band_factors(gaussian, bands, X, np.nonzero(holes), found.variances)
+        if noise is not None:  # only the model's share is corrected, as a reading's error is known
+            factors **= 1 - found.variances / np.where(noise > 0, noise, np.inf)[holes]
+        std[holes] = factors * np.sqrt(found.variances)
+        np.copyto(std, _spreads_aside(gaussian, bands), where=np.isnan(X) & gaussian.aside)
     return filled, std
+
+
+def joint_covariances(gaussian: Gaussian, X: Floats, bands: Bands, places: Ints) -> Floats:
+    """Return each row's conditional covariance of some columns, whose diagonal has their bands."""
+    n, k = len(X), len(places)
+    what = f"The covariance of {k:,} columns in {n:,} row{'s' * (n > 1)}"
+    require_memory(8.0 * k * ((n + 3) * k + 4 * gaussian.p), what, "Take fewer at a time.")
+    covariances = condition(gaussian, gaussian.centre(X), Query(joint=places)).covariances
+    cells, variances = np.ix_(np.arange(n), places), np.einsum("nii->ni", covariances)
+    factors = _band_factors(gaussian, bands, X, cells, variances)
+    covariances *= factors[:, None]
+    covariances *= factors[:, :, None]
+    is_aside = np.isnan(X[cells]) & gaussian.aside[places]
+    np.copyto(variances, _spreads_aside(gaussian, bands)[places] ** 2, where=is_aside)
+    return covariances
 
 
 def draw_holes(
     gaussian: Gaussian, X: Floats, widening: Floats | float, n_draws: int, rng: Generator
-) -> list[Floats]:
-    """Return copies of X, each with a joint draw in the holes of every row."""
+) -> tuple[Floats, list[Floats]]:
+    """Return X with the means in its holes; and copies, each with a joint draw in those."""
     centred, filled = gaussian.centre(X), np.where(np.isnan(X), gaussian.mean, X)
     n_holes = int(np.sum(missing := np.isnan(centred)))
     n_bytes = 8 * n_draws * (X.size + 2 * n_holes)
@@ -53,18 +81,27 @@ def draw_holes(
     for deviations in found.deviations:
         tables.append(table := filled.copy())
         table[missing] += np.broadcast_to(widening, X.shape)[missing] * deviations
-    return tables
+    return filled, tables
 
 
 def _band_factors(
-    gaussian: Gaussian, factors: BandFactors, missing: Mask, variances: Floats
-) -> Floats | float:
-    """Return each hole's factor: a forecast's after its row's last cell, or in a long gap."""
-    forecast, imputation = factors
-    if forecast == imputation:
-        return forecast
-    is_unknown = (missing | gaussian.aside)[:, ::-1]
-    is_ahead = np.logical_and.accumulate(is_unknown, axis=1)[:, ::-1][missing]
-    over_least = variances * np.broadcast_to(gaussian.precision_diagonal, missing.shape)[missing]
-    shares = np.log(over_least.clip(1, _GAP_VARIANCE)) / np.log(_GAP_VARIANCE)
-    return imputation * (forecast / imputation) ** np.where(is_ahead, 1, shares)
+    gaussian: Gaussian, bands: Bands, X: Floats, cells: tuple[Ints, ...], variances: Floats
+) -> Floats:
+    """Return the factor on the deviations of some cells, which are given by row and by place.
+
+    It is a forecast's after the row's last cell, or in a long gap.
+    """
+    (forecast, imputation), places = bands.factors, cells[1]
+    shares = np.ones(variances.shape)
+    if forecast != imputation:
+        is_unknown = (np.isnan(X) | gaussian.aside)[:, ::-1]
+        is_ahead = np.logical_and.accumulate(is_unknown, axis=1)[:, ::-1][cells]
+        over_least = (variances * gaussian.precision_diagonal[places]).clip(1, _GAP_VARIANCE)
+        shares = np.where(is_ahead, 1, np.log(over_least) / np.log(_GAP_VARIANCE))
+    widening = np.where(gaussian.aside, 1, bands.widening)[places]
+    return np.asarray(widening * imputation * (forecast / imputation) ** shares)
+
+
+def _spreads_aside(gaussian: Gaussian, bands: Bands) -> Floats:
+    """Return the spread of any column that is set aside: 0, or unknown, or NaN like its mean."""
+    return 0 * gaussian.mean + np.where(np.isinf(bands.widening), np.inf, 0)

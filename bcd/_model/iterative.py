@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.arrays import Floats, Mask
-from .._common.partitions import rows_by_pattern
+from .._common.arrays import Floats
 from .._inputs.arguments import Generator
 from .._parallel.threads import Team
-from .factored import Factored, NoFactor
+from .factored import Factored, NoFactor, Pattern
 from .gaussian import Gaussian, Sampler
+from .kriging import solve_pattern
 
 _MOST_STEPS = 400  # past this, it is quicker to factor the row's holes
 # An error may be a thousand times the residual, as where a column and its copy are both missing.
@@ -45,7 +45,7 @@ class Horizon:
     def future(self) -> Factored:
         """The future, given all of the past."""
         is_future = (np.arange(self.gaussian.p) >= self.end) & ~self.gaussian.aside
-        return Factored(self.gaussian, is_future, self.end, self.team)
+        return Factored(self.gaussian, Pattern.without_noise(is_future), self.end, self.team)
 
     @cached_property
     def future_variances(self) -> Floats:
@@ -59,21 +59,24 @@ class Iterative:
     call may clear a row's `is_solved`, which makes all its results void; so read that last.
     """
 
-    def __init__(self, horizon: Horizon, missing: Mask, tol: float) -> None:
+    def __init__(self, horizon: Horizon, patterns: Pattern, tol: float) -> None:
+        missing, self._patterns = patterns.holes, patterns
         self._horizon, self._missing, self._tol = horizon, missing, tol
         self._in_past = np.nonzero(missing)[1] < horizon.end
         rows, columns = np.nonzero(past := missing[:, : horizon.end])
         self._places, self._array = columns * len(missing) + rows, np.zeros(past.T.shape)
-        self._counts, self._diagonal = past.sum(axis=1), horizon.past.precision_diagonal[columns]
+        self._counts, self._weights = past.sum(axis=1), patterns.weights[rows, columns]
+        self._diagonal = horizon.past.precision_diagonal[columns] + self._weights
         self._starts = self._counts.cumsum() - self._counts
         self.is_solved = np.ones(len(missing), dtype=bool)
 
     def means(self, centred: Floats, guess: Floats | None) -> Floats:
-        """Return the conditional means, starting from a guess of them."""
-        known = np.ascontiguousarray(np.where(self._missing, 0, centred).T)
+        """Return the conditional means, starting from a guess of their moves from any readings."""
+        known = np.ascontiguousarray(np.where(self._patterns.unseen, 0, centred).T)
         target = -self._horizon.past.precision_times(known[: self._horizon.end]).take(self._places)
         guess = None if guess is None else guess[self._in_past]
-        return self._with_future(self._solve(target, _MEAN_TOL, guess), known)
+        moves = self._solve(target, _MEAN_TOL, guess)
+        return self._with_future(known.take(self._places) + moves, known)
 
     def deviations(self, normals: Floats, rng: Generator) -> Floats:
         """Return one draw less the means, from an array of normals that is overwritten."""
@@ -90,13 +93,15 @@ class Iterative:
         gaussian, past = self._horizon.gaussian, self._horizon.past
         product = 2 * past.whitener.nnz + past.theta.nnz + past.loadings.size / 2
         variances = np.empty(self._missing.shape)
-        for rows, holes in rows_by_pattern(self._missing):
+        patterns = list(self._patterns.distinct())
+        for rows, pattern in patterns:
             budget = max(len(rows) * _PRODUCTS_TO_ESTIMATE * product, _SMALL_COST)
+            settings = gaussian.p, self._horizon.team, True, len(patterns), budget
             try:
-                factored = Factored(gaussian, holes, gaussian.p, self._horizon.team, budget)
+                exact = solve_pattern(gaussian, pattern, *settings)
             except NoFactor:
                 return self._estimate_variances(rng)
-            variances[np.ix_(rows, holes)] = factored.variances()
+            variances[np.ix_(rows, pattern.holes)] = exact.variances()
         return variances[self._missing]
 
     def _estimate_variances(self, rng: Generator) -> Floats:
@@ -115,6 +120,8 @@ class Iterative:
         """Return a draw's deviations with their effect on the future's mean, and Ω times them."""
         # The target has the holes' precision as its covariance, so its solution has the inverse.
         target = self._horizon.past_sampler.times_precision(normals, rng).take(self._places)
+        if self._patterns.has_noise:
+            target += np.sqrt(self._weights) * rng.standard_normal(len(target))
         solution = self._solve(target, _DRAW_TOL)
         return self._with_future(solution, np.zeros(self._missing.T.shape)), target
 
@@ -126,11 +133,12 @@ class Iterative:
         return self._horizon.future.complete(known).T[self._missing]
 
     def _solve(self, target: Floats, tol: float, guess: Floats | None = None) -> Floats:
-        """Solve with Ω on each row's holes, with its diagonal as the preconditioner."""
+        """Solve with Ω on each row's holes, plus their weights. The diagonal preconditions it."""
 
         def times(vector: Floats) -> Floats:
             self._array.put(self._places, vector)
-            return self._horizon.past.precision_times(self._array).take(self._places)
+            product = self._horizon.past.precision_times(self._array).take(self._places)
+            return product + self._weights * vector
 
         def dots(left: Floats, right: Floats) -> Floats:
             return np.add.reduceat(left * right, self._starts)

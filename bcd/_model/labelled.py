@@ -20,6 +20,7 @@ from .._inputs.tables import CheckedTable
 from . import matrices
 from .gaussian import Gaussian
 from .imputation import Bands, fill
+from .operators import SymmetricOperator
 
 Labelled: TypeAlias = Floats | pd.DataFrame
 
@@ -88,6 +89,10 @@ class LabelledGaussian:
         full[:, places] = values
         return full
 
+    def absent(self, places: Ints) -> Ints:
+        """Return the places that are not among these, in the user's order."""
+        return self.grouping.rank[~np.isin(self.grouping.rank, places)]
+
     def lacking(self, rows: Floats) -> Ints:
         """Return the places of the columns that have a NaN, in the user's order."""
         return self.grouping.rank[np.isnan(rows).any(axis=0).take(self.grouping.rank)]
@@ -103,12 +108,14 @@ class LabelledGaussian:
         warn_if_no_cell(rows)
         return rows
 
-    def forecast(self, table: CheckedTable, bands: Bands | None) -> tuple[Labelled, Labelled]:
-        """Return the means and standard deviations of the columns that some row lacks."""
-        places = self.lacking(rows := self.early_rows(table))
-        mean, std = fill(self.gaussian, rows, bands)
-        columns = table.with_levels(self.labels_at(places))
-        return table.like(mean[:, places], columns), table.like(std[:, places], columns)
+    def fill(self, rows: Floats, with_std: bool) -> tuple[Floats, Floats]:
+        """Return the rows with the conditional mean in each hole, and the standard deviations."""
+        return fill(self.gaussian, rows, Bands() if with_std else None)
+
+    def forecast(self, table: CheckedTable, rows: Floats, with_std: bool) -> list[Labelled]:
+        """Return the means and deviations of the columns that a table's `early_rows` lack."""
+        columns = table.with_levels(self.labels_at(places := self.lacking(rows)))
+        return [table.like(part[:, places], columns) for part in self.fill(rows, with_std)]
 
     @cached_property
     def groups(self) -> dict[Hashable, Ints]:
@@ -139,6 +146,14 @@ class LabelledGaussian:
     def covariance(self) -> Floats:
         matrices.require_dense_room(self.gaussian, "covariance_")
         return self._dense_in_user_order(matrices.dense_covariance(self.gaussian))
+
+    @cached_property
+    def precision_operator(self) -> SymmetricOperator:
+        return SymmetricOperator(self.gaussian.precision_times, self.grouping, self.gaussian.aside)
+
+    @cached_property
+    def covariance_operator(self) -> SymmetricOperator:
+        return SymmetricOperator(self.gaussian.covariance_times, self.grouping, self.gaussian.aside)
 
     def partial_correlation(self) -> csr_array:
         return self._sparse_in_user_order(self.correlations_in_group_order())

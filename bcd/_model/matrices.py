@@ -1,15 +1,16 @@
 """A Gaussian's p x p matrices, which are built only on request."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky
 from scipy.sparse import block_diag, csr_array
 
-from .._common.arrays import Floats
+from .._common.arrays import Floats, Ints
 from .._common.memory import require_memory
 from .._kernels import solver
-from .algebra import factor_positive, factor_triangular, solve_lower, unit_blocks
+from .algebra import solve_lower, unit_blocks
 from .gaussian import Gaussian
 
 _FACTORS_REMEDY = "With common factors every pair is linked, so use sparse_part_ and loadings_."
@@ -68,15 +69,12 @@ def dense_precision(gaussian: Gaussian) -> Floats:
 
 
 def dense_covariance(gaussian: Gaussian) -> Floats:
-    whitener, theta = factor_triangular(gaussian.whitener), factor_positive(gaussian.solvable_theta)
     covariance = np.empty((gaussian.p, gaussian.p))
-    for block, units in unit_blocks(gaussian.p):
-        covariance[block] = whitener.solve(theta.solve(whitener.solve(units, trans="T"))).T
+    for block, units in unit_blocks(gaussian.p, np.arange(gaussian.p)):
+        covariance[block] = gaussian.covariance.times(units).T
     covariance += covariance.T
     covariance /= 2
     covariance[gaussian.aside] = 0
-    if gaussian.has_factors:
-        covariance += gaussian.loadings @ gaussian.loadings.T
     return covariance
 
 
@@ -97,6 +95,15 @@ def overall_coef(gaussian: Gaussian) -> csr_array:
     return csr_array(coef)
 
 
+def factors_roots(gaussian: Gaussian, bounds: Ints) -> Iterator[tuple[slice, Floats]]:
+    """Yield each group, with the root of the factors' precision given the groups so far."""
+    loadings, weighted = gaussian.noise_loadings, gaussian.weighted_loadings
+    precision = np.eye(loadings.shape[1])
+    for first, end in pairwise(bounds):
+        precision += loadings[first:end].T @ weighted[first:end]
+        yield slice(first, end), cholesky(precision, lower=True)
+
+
 def overall_theta(gaussian: Gaussian) -> csr_array:
     """Return each group's precision given the earlier ones, which leave the factors in doubt."""
     if not gaussian.has_factors:
@@ -104,10 +111,8 @@ def overall_theta(gaussian: Gaussian) -> csr_array:
     sizes = np.diff(gaussian.bounds)
     what = f"A dense noise_precision_ for groups of up to {sizes.max():,} columns"
     require_memory(64 * np.sum(sizes**2.0), what, _FACTORS_REMEDY)
-    loadings, weighted = gaussian.noise_loadings, gaussian.weighted_loadings
-    blocks, precision = [], np.eye(loadings.shape[1])
-    for first, end in pairwise(gaussian.bounds):
-        precision += loadings[first:end].T @ weighted[first:end]
-        lost = solve_lower(cholesky(precision, lower=True), weighted[first:end].T)
-        blocks.append(csr_array(gaussian.theta[first:end, first:end].toarray() - lost.T @ lost))
+    blocks = []
+    for span, root in factors_roots(gaussian, gaussian.bounds):
+        lost = solve_lower(root, gaussian.weighted_loadings[span].T)
+        blocks.append(csr_array(gaussian.theta[span, span].toarray() - lost.T @ lost))
     return csr_array(block_diag(blocks))

@@ -9,11 +9,17 @@ import pandas as pd
 from scipy.sparse import coo_array
 
 from .._common.arrays import Floats, Ints
-from .._common.candidate import Candidate
+from .._common.candidate import NO_BLEND, Blend, Candidate
+from .._common.errors import warn
+from .._inputs.arguments import Generator
+from .blame import blame_cells
 from .gaussian import Gaussian
-from .imputation import Bands, fill
+from .imputation import Bands, draw_holes, fill
 from .labelled import LabelledGaussian
+from .limits import probability_within
 from .matrices import overall_coef
+from .ranges import Ranges
+from .total_effects import find_total_effects
 from .validation import SHOWN_MEASURES, BandFactors, Validation
 
 
@@ -51,12 +57,52 @@ class Model(LabelledGaussian):
     validation: Validation | None  # only Auto has one
     reading: dict[str, list[str]] | None = None  # how `bcd fit` read its table
     scale: Floats | None = None  # the columns' deviations in the fit; 0 for one that is set aside
+    ranges: Ranges | None = None  # a series has none, nor has a model saved before format 9
+    blend: Blend = NO_BLEND
     part_of: Gaussian | None = None  # for a sparse part, the Gaussian with the factors; not saved
 
     @property
     def bands(self) -> Bands:
         factors = BandFactors() if self.validation is None else self.validation.band_factors
         return Bands(self.widening, factors)
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether Auto made it, or the model whose sparse part it is."""
+        return self.search_results is not None and "penalty" in self.search_results
+
+    def fill(
+        self, rows: Floats, with_std: bool, noise_std: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Fill the rows, with the model's own bands, and warn of any that it must extrapolate."""
+        filled, std = fill(self.gaussian, rows, self.bands if with_std else None, noise_std)
+        self._warn_if_extrapolated(rows, filled)
+        return filled, std
+
+    def draw_holes(self, rows: Floats, n_draws: int, rng: Generator) -> list[Floats]:
+        """Return copies of the rows with joint draws in their holes, and warn as `fill` does."""
+        filled, draws = draw_holes(self.gaussian, rows, self.widening, n_draws, rng)
+        self._warn_if_extrapolated(rows, filled)
+        return draws
+
+    def probability(self, rows: Floats, filled: Floats, limits: Floats) -> Floats:
+        """Return each row's probability of ending within the limits, from what `fill` gave."""
+        return probability_within(self.gaussian, rows, filled, self.bands, limits)
+
+    def _warn_if_extrapolated(self, rows: Floats, filled: Floats) -> None:
+        """Warn of rows that were filled from cells unlike any in the fit, and name the worst."""
+        if self.ranges is None or self.scale is None:
+            return
+        is_far = self.ranges.are_exceeded(filled, ~np.isnan(rows), self.scale)
+        if len(far := np.flatnonzero(is_far.any(axis=1) & (filled != rows).any(axis=1))):
+            place, expected = blame_cells(self.gaussian, rows[far[:1]], self.widening)
+            others = f" (and of {len(far) - 1:,} more)" * (len(far) > 1)
+            warn(
+                f"The known cells of row {far[0]}{others} are unlike any in the fit, so what is "
+                "estimated from them may be far off. The worst is in "
+                f"{self.grouping.describe(place)}: {rows[far[0], place[0]]:.6g}, where the rest of "
+                f"the row suggests {expected[0]:.4g}. If that is a mistake, leave the cell blank."
+            )
 
     @property
     def sparse_part(self) -> "Model":
@@ -91,13 +137,36 @@ class Model(LabelledGaussian):
         """The columns' deviations; or the model's own, if it was saved without those."""
         if self.scale is not None:
             return self.scale
-        nothing, bands = np.full((1, self.gaussian.p), np.nan), Bands(1, BandFactors())
-        return np.asarray(fill(self.part_of or self.gaussian, nothing, bands)[1][0])
+        whole = self.part_of or self.gaussian
+        return np.sqrt(whole.covariance.diagonal) * ~whole.aside
+
+    def total_effects(self, target: int) -> pd.DataFrame:
+        """Return the table of `total_effects` for the column at this place."""
+        direct, total, variances = find_total_effects(self.gaussian, target)
+        sources, scale = slice(len(total)), self._deviations
+        if self.ranges is None:
+            warn(
+                "This model was saved by a release that did not keep its number of rows, so it has "
+                "no std_error. Use its refit on the same table."
+            )
+        counts = np.full(len(scale), np.nan) if self.ranges is None else self.ranges.counts
+        standardized = total * scale[sources] / (scale[target] or 1)
+        table = {
+            "source": self.labels_at(sources),
+            "group": self.group_index().repeat(self.grouping.sizes)[sources],
+            "direct": direct,
+            "total": total,
+            "std_error": np.sqrt(variances / np.minimum(counts[sources], counts[target]).clip(1)),
+            "standardized": standardized,
+        }
+        strongest = np.argsort(-np.abs(standardized), kind="stable")
+        return pd.DataFrame(table).iloc[strongest].reset_index(drop=True)
 
     def skill(self) -> pd.DataFrame:
         """Return `validation_`."""
         if self.validation is None:
             raise AttributeError(
-                "This model was saved by a release that did not keep validation_. Fit it again."
+                "This model has no validation_: it had too few rows to hold any out, or was saved "
+                "by a release that did not keep it. Fit it again."
             )
         return self.by_column(self.validation.skill[:, : len(SHOWN_MEASURES)], SHOWN_MEASURES)

@@ -58,8 +58,8 @@ def _p_values(model: Model, distances: Floats, counts: Ints) -> Floats:
         return model.validation.law.p_values(distances, counts)
     warn(
         "The p-values are not calibrated: they take the model as exact, and so flag too many rows. "
-        "The model has no distances of held-out rows, as when it was saved by an earlier release "
-        "or fitted by another estimator. Fit it again with BlockCholeskyAuto."
+        "The model has no distances of held-out rows, as when it had too few, was saved by an "
+        "earlier release, or is another estimator's. Fit it again with BlockCholeskyAuto."
     )
     return chdtrc(counts, distances)
 

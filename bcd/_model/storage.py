@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._common.candidate import Candidate, Pass, Trim
+from .._common.candidate import NO_BLEND, Blend, Candidate, Pass, Trim
 from .._common.times import Times
 from .._inputs.groups import Grouping
 from .archive import Archive
 from .gaussian import Gaussian
 from .model import Certificate, Model, results_frame
+from .ranges import Ranges
 from .validation import MEASURES, BandFactors, DistanceLaw, Validation
 
 Arrays = dict[str, np.ndarray]
@@ -25,8 +26,8 @@ def pack_model(model: Model) -> Archive:
     arrays |= {"loadings": gaussian.loadings, "derived": model.derived}
     arrays["widening"] = np.broadcast_to(model.widening, gaussian.p).astype(float)
     arrays |= pack_matrix("coef", gaussian.coef) | pack_matrix("theta", gaussian.theta)
-    optional = {"noise_scale": model.noise_scale, "scale": model.scale}
-    arrays |= {name: values for name, values in optional.items() if values is not None}
+    optional = {"noise_scale": model.noise_scale, "scale": model.scale, "ranges": model.ranges}
+    arrays |= {name: np.asarray(values) for name, values in optional.items() if values is not None}
     archive = Archive({}, arrays, {label: label for label in grouping.labels or ()})
     archive.header = {
         "columns": archive.encode(grouping.labels),
@@ -36,6 +37,7 @@ def pack_model(model: Model) -> Archive:
         "passes": model.candidate.passes,
         "trim": model.candidate.trim,
         "n_lags": model.candidate.n_lags,
+        "blend": model.blend,
         "weighted": model.is_weighted,
         "validation": model.validation and _pack_validation(model.validation, arrays),
         "reading": model.reading,
@@ -89,6 +91,13 @@ def unpack_model(archive: Archive) -> Model:
         n_lags is None or (type(n_lags) is int and 0 <= n_lags < Times.of(grouping.sizes).n_times),
         "its number of lags does not match its groups",
     )
+    blend, ranges = Blend(*map(float, header["blend"])), arrays.get("ranges")
+    require(0 < blend.c < math.inf and 0 <= blend.rho <= 1, "its c and rho are not valid")
+    require(
+        ranges is None
+        or (ranges.shape == (3, p) and ranges.dtype.kind == "f" and (ranges[0] >= 0).all()),
+        "its ranges do not match its columns",
+    )
     return Model(
         gaussian,
         grouping,
@@ -102,6 +111,8 @@ def unpack_model(archive: Archive) -> Model:
         None if header["validation"] is None else _unpack_validation(header["validation"], arrays),
         reading,
         scale,
+        None if ranges is None else Ranges(*ranges),
+        blend,
     )
 
 
@@ -128,6 +139,21 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
         header["n_lags"] = None
         if header["validation"] is not None:
             arrays["skill"] = np.insert(arrays["skill"], 4, np.nan, axis=1)
+    if header["version"] < 9:  # only the record of the search had c and ρ
+        header["blend"] = _find_blend(header)
+
+
+def _find_blend(header: dict[str, Any]) -> Blend:
+    """Return the c and ρ of the best result in the search that is like the model's candidate."""
+    if "c" not in (header["search_results"] or ()):
+        return NO_BLEND
+    results = results_frame(header["search_results"])
+    chosen = Pass(*header["passes"][-1])._asdict()
+    chosen |= {"n_passes": len(header["passes"]), "n_factors": header["trim"][0]}
+    for name, value in (chosen | {"n_lags": header["n_lags"]}).items():
+        if name in results:
+            results = results[results[name].isna() if value is None else results[name] == value]
+    return Blend(*results.sort_values("score")[["c", "rho"]].iloc[0]) if len(results) else NO_BLEND
 
 
 def _unpack_grouping(archive: Archive) -> Grouping:

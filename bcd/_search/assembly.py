@@ -1,37 +1,19 @@
 """From a fit, which is trimmed and standardised, to a Gaussian and its certificate."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.arrays import Floats, Ints
-from .._common.candidate import Pass
+from .._common.candidate import NO_BLEND, Blend, Pass
 from .._common.errors import warn
 from .._model.derived import Derived, derive
 from .._model.gaussian import Gaussian
 from .._model.model import Certificate
 from .._solver.solution import Rows, Solution
 from .fitter import Fitted
-
-
-class Blend(NamedTuple):
-    """How the factors are added back to the sparse part, whose covariance is Σ_s.
-
-    Σ = c Σ_s + L L', where L also has a share ρ of the trimmed table's sample covariance.
-    """
-
-    c: float = 1
-    rho: float = 0
-
-    def scale(self, fitted: Fitted) -> Floats:
-        """Return the columns' units in c Σ_s, which is the fit to sqrt(c) times the table."""
-        return np.sqrt(self.c) * fitted.problem.design.scale
-
-
-NO_BLEND = Blend()
 
 
 def assemble(
@@ -45,7 +27,7 @@ def assemble(
     One that the fit lacks is set aside at `location`, unless it is among the `derived`.
     """
     fit, design, layout = fitted.whole, fitted.problem.design, fitted.problem.layout
-    columns, p, scale = layout.columns, int(layout.starts[-1]), blend.scale(fitted)
+    columns, p, scale = layout.columns, int(layout.starts[-1]), blend.scale(design.scale)
     mean = np.zeros(p) + location
     mean[columns] = design.location + design.scale * fit.shift
     coef = _spread(fit.coef_rows.rescaled(scale, 1 / scale), columns, p)

@@ -12,14 +12,14 @@ from statistics import fmean
 import pandas as pd
 
 from .._common.arrays import Floats
-from .._common.candidate import Candidate
+from .._common.candidate import NO_BLEND, Blend, Candidate
 from .._model.model import results_frame
-from .assembly import NO_BLEND, Blend
 
 # From best to worst. Over several replicates, the worst stands.
 STATUSES = OK, NOT_CONVERGED, TOO_SLOW, TOO_DENSE, SATURATED, DEGENERATE = (
     *("ok", "not converged", "too slow", "too dense", "saturated", "degenerate"),
 )
+UNSCORED = "not scored"  # as the rows were too few to hold any out
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,30 @@ class Result:
         if self.depth == leader.depth:
             return fmean(self.scores)
         return fmean(leader.scores) + fmean(self.scores) - fmean(leader.scores[: self.depth])
+
+
+def results_table(results: Iterable[Result], leader: Result) -> pd.DataFrame:
+    """Return a row for each result, with its score beside the leader's."""
+    rows = [
+        {
+            "lambda1": result.candidate.last.lambda1,
+            "lambda2": result.candidate.last.lambda2,
+            "score": result.estimate(leader) if result.usable else math.nan,
+            "n_nonzero": fmean(result.counts),
+            "status": result.status,
+            "n_folds": result.depth,
+            "tol": result.tol,
+            "penalty": result.candidate.last.penalty,
+            "reweighting": result.candidate.last.reweighting,
+            "n_passes": len(result.candidate.passes),
+            "n_factors": result.candidate.trim.n_factors,
+            **result.blend._asdict(),
+            "n_operations": fmean(result.costs),
+            "n_lags": result.candidate.n_lags if result.candidate.is_shared else math.nan,
+        }
+        for result in results
+    ]
+    return results_frame({name: [row[name] for row in rows] for name in rows[0]})
 
 
 # Takes some results to a depth, within a budget of operations. It may read all that are known.
@@ -110,27 +134,7 @@ class Evaluator:
 
     def table(self) -> pd.DataFrame:
         """Return Auto's `search_results_`."""
-        leader = self._leader()
-        rows = [
-            {
-                "lambda1": candidate.last.lambda1,
-                "lambda2": candidate.last.lambda2,
-                "score": result.estimate(leader) if result.usable else math.nan,
-                "n_nonzero": fmean(result.counts),
-                "status": result.status,
-                "n_folds": result.depth,
-                "tol": result.tol,
-                "penalty": candidate.last.penalty,
-                "reweighting": candidate.last.reweighting,
-                "n_passes": len(candidate.passes),
-                "n_factors": candidate.trim.n_factors,
-                **result.blend._asdict(),
-                "n_operations": fmean(result.costs),
-                "n_lags": candidate.n_lags if candidate.is_shared else math.nan,
-            }
-            for candidate, result in self.results.items()
-        ]
-        return results_frame({name: [row[name] for row in rows] for name in rows[0]})
+        return results_table(self.results.values(), self._leader())
 
     def _leader(self) -> Result:
         """Return the best of the deepest results."""

@@ -8,14 +8,13 @@ from itertools import repeat
 import numpy as np
 
 from .._common.arrays import Floats
-from .._common.candidate import Candidate, Pass, penalty_rate
+from .._common.candidate import NO_BLEND, Candidate, Pass, penalty_rate
 from .._common.memory import memory_limit
 from .._parallel.threads import count_threads
 from .._solver.em import expecting
 from .._solver.problem import Problem
 from .._solver.solution import Solution, TooDense
 from .._solver.workers import Progress, start_workers
-from .assembly import NO_BLEND
 from .evaluator import (
     DEGENERATE,
     NOT_CONVERGED,

@@ -8,13 +8,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._common.arrays import Floats
+from .._common.candidate import Blend
 from .._kernels import solver
 from .._model.algebra import lower_root, paired_sums, solve_lower
 from .._model.kalman import filter_groups
 from .._parallel.threads import map_on_threads
 from .._solver.solution import stack_rows
 from .._solver.trimming import Trimmed
-from .assembly import Blend
 from .fitter import Fitted
 from .folds import Fold
 from .loss import Loss, Misses

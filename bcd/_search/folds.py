@@ -25,6 +25,7 @@ Split = tuple[Ints, Ints]
 
 # Of the heaviest fold's weight. A lighter one would be fitted, and change nothing.
 _LIGHTEST = 1e-4
+_FEWEST_ROWS = 5  # to hold out one at a time; with fewer, the choice would be chance
 WIDEST = 256  # a wider group is sampled in pieces, since its time grows faster than its size
 
 
@@ -48,16 +49,21 @@ class Fold:
 
 
 def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
-    """Return the training and held-out rows of each fold that `cv` stands for."""
+    """Return the training and held-out rows of each fold that `cv` stands for.
+
+    There are none if it is a number, and the rows are too few to choose a model by.
+    """
     X, rows = sample.values, np.arange(len(sample.values))
     if cv is None or isinstance(cv, Integral):
         return _shuffled_folds(check_integer(5 if cv is None else cv, "cv", 2), sample)
+    splitter = check_cv(cv)
     try:
-        splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y)]
-    except (IndexError, ValueError) as error:
+        splits = [(rows[train], rows[test]) for train, test in splitter.split(X, y)]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(
-            f"cv could not split the rows of X ({error}). If it needs row groups, pass "
-            "cv=list(splitter.split(X, groups=row_groups))."
+            f"cv could not split the rows of X ({error}). A splitter gets a bare array. If it "
+            "needs groups of rows or the table's index, pass "
+            "cv=list(splitter.split(table, groups=...))."
         ) from None
     _check_sizes(splits, len(X))
     if isinstance(cv, list) and max(np.append(*split).max() for split in splits) < len(X) - 1:
@@ -67,10 +73,13 @@ def split_rows(cv: Any, sample: Sample, y: Any) -> list[Split]:
 
 def _shuffled_folds(count: int, sample: Sample) -> list[Split]:
     rows = sample.counted
+    if len(rows) < min(max(count, 4), _FEWEST_ROWS):  # even two folds need four rows
+        warn(f"X has {len(rows)} rows, too few to choose by, so it gets the default penalties.")
+        return []
     if count > len(rows):
-        raise ValueError(f"cv={count} needs at least that many rows; X has {len(rows)}.")
-    folds = KFold(count, shuffle=True, random_state=0).split(rows)
-    _check_sizes(splits := [(rows[train], rows[test]) for train, test in folds], len(rows))
+        warn(f"X has fewer rows than cv={count} has folds, so each of its {len(rows)} is a fold.")
+    folds = KFold(min(count, len(rows)), shuffle=True, random_state=0).split(rows)
+    splits = [(rows[train], rows[test]) for train, test in folds]
     warn_if_autocorrelated(sample.values[rows[:10_000], :: 1 + sample.values.shape[1] // 500])
     return splits
 

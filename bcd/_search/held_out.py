@@ -12,13 +12,14 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from .._common.arrays import Floats, Ints, Mask
+from .._common.candidate import Blend
 from .._common.times import Times
 from .._model.algebra import paired_sums
 from .._model.conditional import Query, condition
 from .._model.gaussian import Gaussian
 from .._model.kalman import step_errors
 from .._parallel.threads import Team
-from .assembly import Blend, assemble
+from .assembly import assemble
 from .evaluator import Result
 from .experiment import Experiment
 from .fitter import Fitted, Job

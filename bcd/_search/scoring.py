@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Floats, Ints
+from .._common.candidate import NO_BLEND, Blend
 from .._kernels import solver
 from .._model.likelihood import Innovations, innovations
 from .._model.matrices import count_precision_entries
 from .._parallel.threads import map_on_threads
-from .assembly import NO_BLEND, Blend
 from .factors import FactorNoise, choose_blend
 from .fitter import Fitted
 from .folds import Fold

@@ -10,14 +10,13 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._common.arrays import Floats
-from .._common.candidate import Candidate, Pass
+from .._common.candidate import NO_BLEND, Blend, Candidate, Pass
 from .._common.errors import DegenerateFitError, warn
 from .._model.derived import Derived
 from .._model.validation import Validation
 from .._solver.problem import Problem
 from .._solver.sample import Sample
 from .advice import warn_if_on_edge
-from .assembly import NO_BLEND, Blend
 from .axes import Grids, make_axes
 from .calibration import validate
 from .contest import search_models

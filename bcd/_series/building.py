@@ -11,28 +11,56 @@ from .._common.errors import warn
 from .._inputs.groups import Grouping, resolve_groups
 from .._inputs.tables import check_scales
 from .._model.gaussian import Gaussian
-from .._model.validation import MEASURES
+from .._model.validation import MEASURES, Validation
 from .._search.assembly import certify
 from .._solver.sample import Sample
+from .bands import Bands
 from .model import SeriesModel
 from .prediction import EXPLODES
-from .selection import choose_process
+from .runs import Runs
+from .selection import Winner, choose_process, refit_process
 from .table import SeriesTable
 from .training import Settings
 
 
 def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Settings) -> SeriesModel:
     """Choose and fit the model of a table, with these lags if they are given."""
-    values, q = table.runs.values, table.runs.values.shape[1]
-    grouping = resolve_groups(None, q, table.measures.labels)
-    location, scale = _measure_columns(values, grouping)
-    used = np.flatnonzero(scale)
-    standardised = values.take(used, axis=1)
-    standardised -= location[used]
-    standardised /= scale[used]
-    runs = replace(table.runs, values=standardised)
+    grouping = resolve_groups(None, table.runs.values.shape[1], table.measures.labels)
+    runs, location, scale = _standardise(table.runs, grouping)
     winner, validation, bands = choose_process(runs, lags, goal, settings)
+    skill = np.full((len(scale), validation.skill.shape[1]), np.nan)
+    skill[scale > 0] = validation.skill
+    skill[:, [name.startswith("mae") for name in MEASURES]] *= scale[:, None]
+    calibration = replace(validation, skill=skill), bands
+    shown = [] if lags is None else lags.tolist()
+    return _build(table, grouping, location, scale, winner, shown, *calibration, settings)
 
+
+def refit_series(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
+    """Fit a model's choices to another table. It keeps its calibration."""
+    assert model.validation is not None
+    values = model.spread(table.runs.values, model.locate_all(table))
+    runs, location, scale = _standardise(replace(table.runs, values=values), model.grouping)
+    candidate = Candidate(model.candidate.passes, n_lags=model.reach.n_of_others, form=model.form)
+    winner = refit_process(runs, candidate, model.reach, settings)
+    kept = model.lags, model.validation, model.series_bands
+    refitted = _build(table, model.grouping, location, scale, winner, *kept, settings)
+    return replace(refitted, reading=model.reading)
+
+
+def _build(
+    table: SeriesTable,
+    grouping: Grouping,
+    location: Floats,
+    scale: Floats,
+    winner: Winner,
+    lags: list[int],
+    validation: Validation,
+    bands: Bands,
+    settings: Settings,
+) -> SeriesModel:
+    """Return a winner's model, which lists these `lags` and all up to its last effect."""
+    used, q = np.flatnonzero(scale), len(scale)
     fit, last, process = winner.fit, winner.candidate.last, winner.process
     certificate = certify(fit, last, fit.objective, settings.stopping.tol, "Raise max_iter or tol.")
     if process.explodes:
@@ -40,9 +68,6 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     entries = coo_array(process.theta)
     rows, columns = used[entries.row], used[entries.col]
     theta = csr_array((entries.data / (scale[rows] * scale[columns]), (rows, columns)), (q, q))
-    skill = np.full((q, validation.skill.shape[1]), np.nan)
-    skill[used] = validation.skill
-    skill[:, [name.startswith("mae") for name in MEASURES]] *= scale[:, None]
     return SeriesModel(
         Gaussian(location, csr_array((q, q)), theta, grouping.bounds, np.empty((q, 0))),
         grouping,
@@ -53,10 +78,11 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
         widening=1,
         is_weighted=False,
         search_results=None,
-        validation=replace(validation, skill=skill),
+        validation=validation,
         scale=scale,
         process=process,
-        lags=list(range(1, process.n_lags + 1)) if lags is None else lags.tolist(),
+        lags=sorted({*lags, *(lag for lag in winner.reach.lags if lag <= process.n_lags)}),
+        reach=winner.reach,
         form=str(winner.candidate.form),
         series_bands=bands,
         keys=table.keys,
@@ -66,8 +92,12 @@ def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Setti
     )
 
 
-def _measure_columns(values: Floats, grouping: Grouping) -> tuple[Floats, Floats]:
-    """Return each measure's mean and deviation, which is 0 for one that is to be set aside."""
+def _standardise(runs: Runs, grouping: Grouping) -> tuple[Runs, Floats, Floats]:
+    """Return the runs in standard units, and each measure's mean and deviation.
+
+    One that is set aside has a deviation of 0, and is left out of the runs.
+    """
+    values = runs.values
     parts = np.array_split(grouping.order, -(-values.shape[1] // 64))
     designs = (Sample(values, part, None).design(centre=True, banded=False) for part in parts)
     location, scale = np.hstack([[design.location, design.scale] for design in designs])
@@ -76,4 +106,7 @@ def _measure_columns(values: Floats, grouping: Grouping) -> tuple[Floats, Floats
     check_scales(scale[~is_flat], grouping.order[~is_flat], grouping.labels)
     if is_flat.any():
         warn(f"Set aside as constant or wholly missing: {grouping.describe(is_flat)}.")
-    return location, scale
+    standardised = values.compress(~is_flat, axis=1)
+    standardised -= location[~is_flat]
+    standardised /= scale[~is_flat]
+    return replace(runs, values=standardised), location, scale

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Floats, Ints
-from .._model.algebra import BLOCK_CELLS, factor_triangular
+from .._model.algebra import BLOCK_CELLS
 from .._model.conditional import Query, condition
-from .._model.factored import Factored
+from .._model.factored import Factored, Pattern
 from .._model.gaussian import Gaussian, Sampler
 from .._model.likelihood import group_distances, log_densities
 from .._parallel.threads import Team
@@ -83,7 +83,6 @@ class _Paths:
     def __init__(self, process: Process) -> None:
         self._noise, self._n_lags = Sampler(process.noise), process.n_lags
         self._rng = np.random.default_rng(0)
-        self._factor_of = lru_cache(2)(lambda n: factor_triangular(process.over(n).whitener))
 
     def table(self, block: Block) -> Floats:
         (n_paths, n_times), gaussian = block.rows.shape, block.gaussian
@@ -92,7 +91,7 @@ class _Paths:
         first = self._rng.normal(0, of_start**-0.5, (n_paths, len(of_start)))
         later = self._noise.table(n_paths * (n_times - n_first), self._rng)
         noise = np.hstack([first, later.reshape(n_paths, -1)])
-        return np.asarray(gaussian.mean + self._factor_of(n_times).solve(noise.T).T)
+        return np.asarray(gaussian.mean + gaussian.covariance.propagate(noise.T).T)
 
 
 def draw(process: Process, runs: Runs) -> Floats:
@@ -173,9 +172,9 @@ def last_state(
     table = np.append(np.full(n_unseen * q, np.nan), rows[-context:])
     gaussian = gaussian_of(len(table) // q)
     holes, state = np.isnan(centred := gaussian.centre(table)), slice(-n_lags * q, None)
-    factored, n_holes = Factored(gaussian, holes, gaussian.p, Team()), int(holes[state].sum())
+    factored = Factored(gaussian, Pattern.without_noise(holes), gaussian.p, Team())
     means = factored.complete(centred[:, None])[:, 0] + gaussian.mean
-    of_holes = covariance_root(factored.covariance_of_last(n_holes))
+    of_holes = covariance_root(factored.covariance(np.arange(gaussian.p)[state][holes[state]]))
     root = np.zeros((n_lags * q, of_holes.shape[1]))
     root[holes[state]] = of_holes
     return means[state].reshape(n_lags, q), root

@@ -1,4 +1,6 @@
-"""How far back a series' windows reach, if the lags are not given."""
+"""How far back a series' windows reach."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,15 @@ _ROWS_FOR_SEASON = 4  # for each lag; with three, a fit can be far off and its b
 _KEPT_WINDOWS = 2 / 3  # of those that one lag has; no choice of lags leaves fewer
 _LEAST_GAIN = 0.002  # of the noise's variance, for each lag past the usual; less is not worth time
 _SAMPLED_WINDOWS, _SAMPLED_MEASURES = 2000, 32  # enough to show a season
+
+
+class Reach(NamedTuple):
+    """How far back a fit looked, which a refit keeps."""
+
+    lags: list[int]  # that each window had
+    n_used: int  # of those, by the own past or by the lasso
+    n_of_others: int  # at which other measures were offered to the lasso
+    n_relations: int  # cointegrating ones, if its form has any; 0 if that is not known
 
 
 def usual_lags(runs: Runs) -> Ints:

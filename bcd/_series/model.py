@@ -14,6 +14,7 @@ from .._model.validation import MEASURES, SHOWN_MEASURES
 from . import holes
 from .bands import Bands
 from .clock import Clock
+from .lags import Reach
 from .means import UnitMeans
 from .process import Process
 from .runs import Runs
@@ -31,6 +32,7 @@ class SeriesModel(Model):
     process: Process
     lags: list[int]
     form: str
+    reach: Reach
     series_bands: Bands
     keys: Keys
     clock: Clock

@@ -5,12 +5,15 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
+from .._common.arrays import Ints
 from .._common.errors import warn
 from .._inputs.groups import list_some
 from .._model.labelled import Labelled
 from .._model.outliers import find_outliers
+from .._model.ranges import GROSS_DEVIATIONS
 from . import holes
 from .model import SeriesModel
+from .runs import Runs
 from .table import SeriesTable
 
 EXPLODES = (
@@ -33,6 +36,8 @@ def forecast(
     ends = np.empty(len(firsts), dtype=int)  # of what is known of each run
     ends[which] = runs.blank_since[rows]
     steps, gaussian_of = rows + counts - ends[which], lru_cache(8)(process.over)
+
+    _warn_if_gross(model, table, runs, firsts, ends)
 
     knowns = (runs.values[first:end] for first, end in zip(firsts, ends, strict=True))
     states, roots = zip(*(holes.last_state(process, x, gaussian_of) for x in knowns), strict=True)
@@ -97,6 +102,24 @@ def outliers(model: SeriesModel, table: SeriesTable) -> pd.DataFrame:
         expected=observed + found["expected"] - found["observed"],
     )
     return found if table.frame is None else found.set_axis(table.frame.index)
+
+
+def _warn_if_gross(
+    model: SeriesModel, table: SeriesTable, runs: Runs, firsts: Ints, ends: Ints
+) -> None:
+    """Warn if a cell that these runs' forecasts start from is far from what came before it."""
+    rows = ends[:, None] - np.arange(model.process.n_lags, 0, -1)
+    rows = rows[rows >= firsts[:, None]]
+    errors = model.process.errors(runs, rows)
+    if len(far := np.argwhere(np.abs(errors) > GROSS_DEVIATIONS)):  # the later ones follow from it
+        row, place = rows[far[0, 0]], model.used[far[:1, 1]]
+        value = table.runs.values[row, np.argsort(model.locate_all(table))[place[0]]]
+        expected = value - model.scale[place[0]] * errors[tuple(far[0])]
+        warn(
+            "The latest cells are unlike any in the fit, so the forecast may be far off. One is in "
+            f"{model.grouping.describe(place)}: {value:.6g}, where the rows before it suggest "
+            f"{expected:.4g}. If that is a mistake, leave the cell blank."
+        )
 
 
 def _warn_if_blank(table: SeriesTable) -> None:

@@ -22,7 +22,7 @@ from .bands import Bands
 from .calibration import calibrate, forecast_held_out
 from .filling import fill_again, fill_first
 from .holes import guess_start
-from .lags import seasonal_lags, usual_lags
+from .lags import Reach, seasonal_lags, usual_lags
 from .means import UnitMeans
 from .own_past import form_of
 from .process import Process
@@ -48,6 +48,7 @@ class Winner(NamedTuple):
     fit: Solution
     process: Process
     unit_means: UnitMeans | None
+    reach: Reach
 
 
 def choose_process(
@@ -57,9 +58,7 @@ def choose_process(
     whole, counts = _all_windows(runs, given, goal, settings)
     ends = whole.ends
     positions, forms = _positions(runs.units[ends]), _forms(runs.units[ends], goal)
-    if runs.is_missing.any():
-        early = replace(whole, ends=ends[positions <= 1 - _HELD_OUT])
-        whole = replace(whole, filled=fill_first(early, forms[-1]))
+    whole = _filled(whole, forms[-1])
     whole = whole.with_cointegration() if goal == "predict" else whole
     folds = _make_folds(whole, positions)
 
@@ -77,6 +76,31 @@ def choose_process(
     return winner, *calibrate(held_out, GOALS[goal].scales_bands)
 
 
+def refit_process(runs: Runs, candidate: Candidate, reach: Reach, settings: Settings) -> Winner:
+    """Fit a winner's candidate to other runs, with no search."""
+    lags, form = np.array(reach.lags), form_of(candidate)
+    whole = replace(_windows_of(runs, lags, settings), lags=lags[: reach.n_used])
+    if form.has_unit_means and np.bincount(runs.units[whole.ends]).max() < FEWEST_IN_UNIT:
+        raise ValueError(
+            f"The model gives each unit its own mean, so some unit of X needs {FEWEST_IN_UNIT} "
+            "rows that have all their lags."
+        )
+    whole = _filled(whole, "unit plain" if form.has_unit_means else "levels")
+    if form.has_relations:
+        whole = replace(
+            whole, n_relations=reach.n_relations or whole.with_cointegration().n_relations
+        )
+    return _fit_winner(whole, whole, candidate)._replace(reach=reach)
+
+
+def _filled(whole: Training, form: str) -> Training:
+    """Return the windows with a first guess in any holes, from a fit that no held-out row is in."""
+    if not whole.runs.is_missing.any():
+        return whole
+    is_early = _positions(whole.runs.units[whole.ends]) <= 1 - _HELD_OUT
+    return replace(whole, filled=fill_first(replace(whole, ends=whole.ends[is_early]), form))
+
+
 def _all_windows(
     runs: Runs, given: Ints | None, goal: str, settings: Settings
 ) -> tuple[Training, list[int]]:
@@ -90,14 +114,17 @@ def _all_windows(
         most = min(len(lags), _MOST_LAGS, max(_MOST_LAGGED_COLUMNS // runs.values.shape[1], 1))
         lags = lags[: min(most, n_lags_in_units)] if goal == "graph" else lags
         counts = doubling_lags(min(most, len(lags)))
+    return replace(_windows_of(runs, lags, settings), n_lags_in_units=n_lags_in_units), counts
+
+
+def _windows_of(runs: Runs, lags: Ints, settings: Settings) -> Training:
     if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
         plural, remedy = ("s", " Use fewer lags.") if lags[-1] > 1 else ("", "")
         raise ValueError(
             f"X has only {len(ends)} rows with {lags[-1]} earlier time{plural} in the same unit "
             f"and segment, and a fit needs {FEWEST_WINDOWS}.{remedy}"
         )
-    start = guess_start(runs)
-    return Training(runs, runs.values, ends, lags, start, settings, n_lags_in_units), counts
+    return Training(runs, runs.values, ends, lags, guess_start(runs), settings)
 
 
 def _positions(units: Ints) -> Floats:
@@ -202,7 +229,9 @@ def _fit_winner(whole: Training, searched: Training, best: Candidate) -> Winner:
     if (fit := whole.fit_all(candidate, rough=False)) is None:
         raise DegenerateFitError("The chosen model fits some measure exactly. Drop that measure.")
     unit_means = whole.unit_means if form_of(best).has_unit_means else None
-    return Winner(best, candidate, fit, whole.as_process(candidate, fit), unit_means)
+    n_used = whole.pose(candidate)[0].depth
+    reach = Reach(whole.lags.tolist(), n_used, candidate.n_lags or 1, whole.n_relations)
+    return Winner(best, candidate, fit, whole.as_process(candidate, fit), unit_means, reach)
 
 
 def _warn_if_growing(whole: Training) -> None:

@@ -1,6 +1,7 @@
 """The part of a saved file that holds a series, beside the `Model` of its noise."""
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from .._model.archive import Archive
 from .._model.storage import Arrays, pack_matrix, pack_model, require, unpack_matrix, unpack_model
 from .bands import Bands
 from .clock import KINDS, Clock
+from .lags import Reach
 from .means import UnitMeans
 from .model import SeriesModel
 from .own_past import FORMS
@@ -27,6 +29,7 @@ def pack_series(model: SeriesModel) -> Archive:
         "lags": model.lags,
         "n_lags": process.n_lags,
         "form": model.form,
+        "reach": model.reach,
         "keys": archive.encode(list(model.keys)),
         "clock": model.clock,
         "units": model.unit_names,
@@ -40,10 +43,7 @@ def unpack_series(archive: Archive) -> SeriesModel:
     noise, header, arrays = unpack_model(archive), archive.header["series"], archive.arrays
     lags, names, clock = header["lags"], header["units"], Clock(*header["clock"])
     q, prior_rows = int(np.sum(~noise.gaussian.aside)), float(header["prior_rows"] or np.inf)
-    require(
-        set(map(type, lags)) == {int} and lags == sorted(set(lags)) and lags[0] > 0,
-        "its lags are not valid",
-    )
+    require(_are_lags(lags), "its lags are not valid")
     require(header["form"] in FORMS and set(map(type, names)) == {str}, "its form is not known")
     require(clock.kind in KINDS and 0 < clock.step < np.inf, "its step of time is not valid")
     require(
@@ -61,6 +61,7 @@ def unpack_series(archive: Archive) -> SeriesModel:
         process=process,
         lags=lags,
         form=header["form"],
+        reach=_unpack_reach(header.get("reach"), process, lags, header["form"]),
         series_bands=Bands(factors, prior_rows),
         keys=Keys(*archive.decode(header["keys"])),
         clock=clock,
@@ -79,6 +80,26 @@ def _unpack_process(arrays: Arrays, q: int, n_lags: int, lags: list[int]) -> Pro
     variances = start.first_variance, start.noise_variance, theta.diagonal()
     _numbers(np.array(variances), (3, q), is_positive=True)
     return Process(_numbers(arrays["intercept"], (q,)), coef, theta, start)
+
+
+def _unpack_reach(saved: list[Any] | None, process: Process, lags: list[int], form: str) -> Reach:
+    if saved is None:  # format 8 has none, so it is read off the effects
+        entries, q = process.coef.tocoo(), process.n_measures
+        of_others = process.n_lags - entries.col[entries.col % q != entries.row] // q
+        count = int(np.searchsorted(lags, of_others.max(initial=0), side="right"))
+        return Reach(lags, len(lags), max(count - FORMS[form].is_differenced, 1), 0)
+    reach = Reach(*saved)
+    require(
+        _are_lags(reach.lags)
+        and all(type(count) is int for count in reach[1:])
+        and min(reach.n_used, reach.n_of_others, reach.n_relations + 1) > 0,
+        "its reach is not valid",
+    )
+    return reach
+
+
+def _are_lags(lags: list[int]) -> bool:
+    return set(map(type, lags)) == {int} and lags == sorted(set(lags)) and lags[0] > 0
 
 
 def _numbers(values: np.ndarray, shape: tuple[int, ...], is_positive: bool = False) -> Floats:

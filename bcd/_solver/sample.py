@@ -64,6 +64,11 @@ class Sample:
         """The indices of the rows of positive weight."""
         return np.arange(len(self.values)) if self.weights is None else np.flatnonzero(self.weights)
 
+    def extremes(self) -> tuple[Floats, Floats]:
+        """Return each column's least and greatest value, in the rows of positive weight."""
+        values = self.without_idle_rows().values
+        return np.fmin.reduce(values)[self.order], np.fmax.reduce(values)[self.order]
+
     def mean_weight(self, rows: Ints) -> float:
         return 1 if self.weights is None else float(self.weights[rows].mean())
 

@@ -55,7 +55,8 @@ def count_leading(header: list[str], body: Body, left: list[int], expected: Expe
 
     values, named = column.astype(float), bool(names and _LABEL_NAME.fullmatch(names[0]))
     rising = len(values) > 3 and bool((np.diff(values) > 0).all())
-    if expected.n_columns is not None and expected.n_columns >= rest:
+    may_lack_columns = bool(names and expected.names) and expected.n_columns != rest
+    if expected.n_columns is not None and expected.n_columns >= rest and not may_lack_columns:
         are_labels = expected.n_columns == rest
     elif named or not expected.is_for_model:
         are_labels = named or rising

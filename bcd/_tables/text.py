@@ -19,7 +19,7 @@ from .cells import Source
 from .numbers import MISSING, is_missing, is_number, is_word
 from .options import ReadingOptions
 
-_SEPARATORS = "\t;,| "
+SEPARATORS = "\t;,| "
 _RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
 _SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**24
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
@@ -38,7 +38,7 @@ def open_text(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Sou
     if re.match(r"\s*<(!doctype|html|table|meta|\?xml)\b", "".join(sample[:1]), re.IGNORECASE):
         raise ValueError("it is HTML or XML; open it in a spreadsheet, and save it as .xlsx or CSV")
     sample = sample[:: 1 + len(sample) // _SAMPLE_ROWS]
-    separator = separator or max(_SEPARATORS, key=partial(_share_of_numbers, sample))
+    separator = separator or max(SEPARATORS, key=partial(_share_of_numbers, sample))
     chunks = partial(_chunks, file, separator, min(count_threads(options.jobs), 4))
     return Source(partial(_records, file, separator), chunks, n_lines, first, separator)
 
@@ -148,7 +148,7 @@ def _share_of_numbers(lines: list[str], separator: str) -> float:
     rows = [next(csv.reader([own], delimiter=separator, skipinitialspace=True)) for own in lines]
     rows = [[cell.strip() for cell in row[:100]] for row in rows]
     width = Counter(map(len, [*reversed(rows), ""])).most_common(1)[0][0]
-    rows, stronger = [row for row in rows if len(row) == width > 1], _SEPARATORS.split(separator)[0]
+    rows, stronger = [row for row in rows if len(row) == width > 1], SEPARATORS.split(separator)[0]
     # Text in the first cell may be a label, and counts against it only if it has another separator.
     cells = (own for row in rows for own in row[not is_number(row[0]) :])
     found = [is_number(cell) for cell in cells if not is_missing(cell)]

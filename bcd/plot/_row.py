@@ -14,7 +14,7 @@ from .._common.arrays import Floats, Ints
 from .._inputs.arguments import check_integer
 from .._inputs.tables import check_table
 from .._model.gaussian import Sampler
-from .._model.imputation import BAND_DEVIATIONS, fill
+from .._model.imputation import BAND_DEVIATIONS
 from .._model.model import Model
 from .._series import prediction
 from .._series.model import SeriesModel
@@ -40,7 +40,7 @@ class Row(NamedTuple):
     def of(cls, model: Model, x_early: Any, actual: Any) -> Row:
         table = check_table(_one_row(x_early, "x_early"), "x_early", allow_nan=True)
         others = model.lacking(known := model.early_rows(table))
-        filled = fill(model.gaussian, known, model.bands)
+        filled = model.fill(known, with_std=True)
         mean, std = (model.spread(values[:, others], others)[0] for values in filled)
         real = np.full_like(mean, np.nan)
         if actual is not None:

@@ -10,11 +10,10 @@ from scipy.stats import multivariate_normal
 
 import bcd
 from bcd import BlockCholesky, BlockCholeskyAuto
-from bcd._common.candidate import Trim
+from bcd._common.candidate import Blend, Trim
 from bcd._estimators.preparing import prepare_table
 from bcd._parallel.threads import Team
 from bcd._search import auto
-from bcd._search.assembly import Blend
 from bcd._search.fitting import fit_whole
 from bcd._search.folds import make_folds
 from bcd._search.loss import Loss
