@@ -26,9 +26,10 @@ _MANY_PATTERNS = 9  # with fewer, an exact solver for each is quickest
 _MOST_DENSE_COLUMNS = 2000  # past this, a dense Ω takes longer to build than it saves
 _MOST_HORIZONS = 8  # each takes time to set up, so rows that end close together share one
 _ITERATED_ROWS, _ITERATED_CELLS = 64, 2**17  # with more of both, a product leaves the cache
-# A row with up to so many cells, and so many holes for each, is solved by itself: an iteration
-# would take more steps than the row has cells. In a narrower row, any solver is quick.
-_FEW_CELLS, _HOLES_PER_CELL, _MANY_HOLES = 400, 4, 512
+# A row with up to so many cells is solved by itself, since an iteration would take more products
+# than the row has cells; or with up to the second number, if its variances are wanted too.
+_FEW_CELLS, _FEW_FOR_VARIANCES = 100, 400
+_HOLES_PER_CELL, _MANY_HOLES = 4, 512  # with fewer of either, any solver is quick
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ class _Solvers:
         gaussian, unseen = self._gaussian, self._patterns.take(rows).unseen
         n_seen = np.sum(~(unseen | gaussian.aside), axis=1)
         n_holes = gaussian.observed_end(unseen) - n_seen
-        is_few = (n_seen <= _FEW_CELLS) & (n_holes >= (_HOLES_PER_CELL * n_seen).clip(_MANY_HOLES))
+        is_few = n_seen <= (_FEW_FOR_VARIANCES if self._query.with_variances else _FEW_CELLS)
+        is_few &= n_holes >= np.maximum(_HOLES_PER_CELL * n_seen, _MANY_HOLES)
         return np.union1d(rows[~is_few], self._exact(rows[is_few], team)) if is_few.any() else rows
 
     def _exact(self, rows: Ints, team: Team) -> Ints:

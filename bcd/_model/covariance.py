@@ -13,7 +13,14 @@ from .._common.arrays import Floats, Ints
 from .._common.partitions import gather_groups
 from .._kernels import solver
 from .._parallel.threads import Team
-from .algebra import Inverse, diagonal_block, invert_sparse, paired_sums, unit_blocks
+from .algebra import (
+    Inverse,
+    diagonal_block,
+    invert_sparse,
+    paired_sums,
+    unit_blocks,
+    with_short_indices,
+)
 
 # Groups share a factor up to so many entries of Θ. Each factor takes time to call; but the dense
 # parts of all its groups become one, whose time is cubic.
@@ -25,7 +32,8 @@ class Covariance:
     """It factors each block of Θ, which must be positive definite, when that is first needed."""
 
     def __init__(self, coef: csr_array, theta: csr_array, bounds: Ints, loadings: Floats) -> None:
-        self._coef = coef.data, coef.indices.astype(np.intc), coef.indptr.astype(np.intc)
+        coef = with_short_indices(coef.copy())  # SciPy may sort the original's entries in place
+        self._coef = coef.data, coef.indices, coef.indptr
         self._theta, self._loadings, self._p = theta, loadings, len(loadings)
         cuts = bounds[gather_groups(theta.indptr[bounds].astype(np.int64), _SHARED_ENTRIES)]
         self._blocks = [slice(first, end) for first, end in pairwise(cuts.tolist())]

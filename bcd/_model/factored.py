@@ -65,11 +65,18 @@ class Factored:
     """The holes given the other cells. Arrays have a row for each column of the table.
 
     The groups from `end` on are the *future*. They must have no observed cell, and follow by
-    substitution. Only the holes before them are factored, in at most `budget` operations.
+    substitution. Only the holes before them are factored, in at most `budget` operations. Their
+    precision must be formed within that too, at `term_cost` for each term of its sums.
     """
 
     def __init__(
-        self, gaussian: Gaussian, pattern: Pattern, end: int, team: Team, budget: float = np.inf
+        self,
+        gaussian: Gaussian,
+        pattern: Pattern,
+        end: int,
+        team: Team,
+        budget: float = np.inf,
+        term_cost: float = 1,
     ) -> None:
         self._gaussian, self._pattern, self._end = gaussian, pattern, end
         self._holes = holes = np.flatnonzero(pattern.holes[:end])
@@ -80,7 +87,8 @@ class Factored:
         theta = gaussian.theta if end == gaussian.p else gaussian.theta[:end, :end]
         self._weighted_effect = weighted = theta @ effect
         n_terms = np.diff(effect.indptr) @ np.diff(weighted.indptr).astype(float)
-        if n_terms > budget or BYTES_PER_ENTRY * min(n_terms, len(holes) ** 2) > memory_limit():
+        n_bytes = BYTES_PER_ENTRY * min(n_terms, len(holes) ** 2)
+        if term_cost * n_terms > budget or n_bytes > memory_limit():
             raise NoFactor
         precision = effect.T @ weighted
         precision = precision + diags_array(weights) if pattern.has_noise else precision

@@ -19,6 +19,7 @@ from .gaussian import Gaussian
 # A conditional variance is a difference here. Below this share of the marginal one, too many of its
 # digits would be rounding.
 _LEAST_SHARE = 1e-8
+_TERM_COST = 20  # operations for a term of a sparse product; with less, trying would take longest
 _QUICK = 3e7  # operations for which a factor of the holes is always used, as it keeps more digits
 
 
@@ -100,7 +101,7 @@ def solve_pattern(
     of_kriging += with_variances * covariance.diagonal_cost / n_patterns
     if of_kriging < budget and 24 * n_seen**2 < memory_limit():
         with suppress(NoFactor):
-            return Factored(gaussian, pattern, end, team, of_kriging)
+            return Factored(gaussian, pattern, end, team, of_kriging, _TERM_COST)
         with suppress(NoFactor):
             return Kriged(gaussian, pattern, team, with_variances)
     return Factored(gaussian, pattern, end, team, budget)
