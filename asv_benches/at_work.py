@@ -115,31 +115,35 @@ def field() -> pd.DataFrame:
 
 
 def limits() -> pd.DataFrame:
-    """The largest gap between probability and frequency, in a fifth of the range with 50 rows."""
+    """The largest gap between probability and frequency, in a fifth of the range with 50 rows.
+
+    The last group is forecast. Its limits are so many deviations either side of each mean.
+    """
     tablets = [load_table("tablets").fold(remainder) for remainder in range(5)]
-    cases = {"tablets": [(x.train, x.test, x.groups) for x in tablets]}
+    fits = [(BlockCholeskyAuto(x.groups).fit(x.train), x.train, x.test) for x in tablets]
+    cases = {"tablets": (fits, 63, range(63, 69)), "their dissolution": (fits, 63, range(63, 65))}
     for family in FAMILIES[1:]:
-        X, _ = gaussian_rows(family, 4200, 30, seed=0)
-        cases[family] = [(X[:200], X[200:], even_groups(30))]
-    results = []
-    for name, splits in cases.items():
-        models = [BlockCholeskyAuto(groups, n_jobs=1).fit(train) for train, _, groups in splits]
-        for shares in ((0.025, 0.975), (0.05, 0.95), (0.1, 0.9), (0.1, 1), (0, 0.75)):
-            chances, outcomes = [], []
-            for model, (train, test, groups) in zip(models, splits, strict=True):
-                last = range(sum(groups[:-1]), sum(groups))
-                lower, upper = np.quantile(train[:, last], shares, axis=0)
-                lower, upper = lower - 1e9 * (shares[0] == 0), upper + 1e9 * (shares[1] == 1)
-                by_column = (dict(zip(last, side, strict=True)) for side in (lower, upper))
-                chances.extend(model.probability(test[:, : last[0]], *by_column))
-                outcomes.extend(np.all((lower <= test[:, last]) & (test[:, last] <= upper), axis=1))
-            rows = pd.DataFrame({"chance": chances, "gap": np.subtract(chances, outcomes)})
-            fifths = rows.groupby(np.minimum(rows["chance"] // 0.2, 4))["gap"].agg(["mean", "size"])
-            gaps = fifths["mean"][fifths["size"] >= 50]
-            results.append(
-                {"table": name, "quantiles": shares, "gap": gaps.loc[gaps.abs().idxmax()]}
-            )
-    return pd.DataFrame(results).pivot(index="quantiles", columns="table", values="gap")
+        tables = [np.split(gaussian_rows(family, 1200, 30, seed)[0], [200]) for seed in range(5)]
+        fits = [(BlockCholeskyAuto(even_groups(30)).fit(x), x, new) for x, new in tables]
+        cases[family] = fits, 24, range(24, 30)
+    gaps = {
+        name: {reach: _largest_gap(*case, reach) for reach in (1, 1.5, 2, 2.5, 3)}
+        for name, case in cases.items()
+    }
+    return pd.DataFrame(gaps)
+
+
+def _largest_gap(fits: list, n_known: int, limited: range, reach: float) -> float:
+    chances, outcomes = [], []
+    for model, train, test in fits:
+        mean, half = train[:, limited].mean(axis=0), reach * train[:, limited].std(axis=0)
+        sides = (dict(zip(limited, side, strict=True)) for side in (mean - half, mean + half))
+        chances.extend(model.probability(test[:, :n_known], *sides))
+        outcomes.extend(np.all(np.abs(test[:, limited] - mean) <= half, axis=1))
+    fifths = pd.Series(np.subtract(chances, outcomes)).groupby(
+        np.minimum(np.array(chances) // 0.2, 4)
+    )
+    return max(fifths.mean()[fifths.size() >= 50], key=abs)
 
 
 def integration() -> pd.DataFrame:
@@ -151,7 +155,8 @@ def integration() -> pd.DataFrame:
         model = BlockCholesky(lambda2=0).fit_covariance(covariance, 1000)
         reach = np.sqrt(covariance.diagonal() * np.log(2 * k)) * rng.uniform(0.8, 2, (2, k))
         found, seconds = timed(model.probability, np.full((10, k), np.nan), -reach[0], reach[1])
-        exact = multivariate_normal.cdf(reach[1], cov=model.covariance_, lower_limit=-reach[0])
+        law = multivariate_normal(cov=model.covariance_, seed=0, maxpts=400_000, abseps=3e-5)
+        exact = law.cdf(reach[1], lower_limit=-reach[0])
         results.append({"limits": k, "error": abs(found[0] - exact), "ms a row": 100 * seconds})
     return (
         pd.DataFrame(results)
@@ -161,7 +166,7 @@ def integration() -> pd.DataFrame:
 
 
 def effects() -> pd.DataFrame:
-    """The share of true total effects within 1.96 standard errors: of all, and of those over 0.2."""
+    """The share of true total effects within 1.96 standard errors: all, and those over 0.2."""
     results, groups = [], [10] * 5
     estimators = {"predict": BlockCholeskyAuto(groups), "defaults": BlockCholesky(groups)}
     estimators["graph"] = BlockCholeskyAuto(groups, goal="graph")

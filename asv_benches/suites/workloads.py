@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded, solve_banded
 from scipy.linalg.lapack import dtbtrs
 
-from bcd import BlockCholeskyAuto
+import bcd
 from bcd.datasets import make_scenario, make_staged
 
 from .oracles.real_tables import load_table, packaged_table
@@ -121,13 +121,13 @@ def search_grid(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def model_with_factors(p: int, n_factors: int) -> BlockCholeskyAuto:
+def model_with_factors(p: int, n_factors: int) -> "bcd.BlockCholeskyAuto":
     """A fit to a staged table with so many factors, whose loadings have just that rank."""
     rng, groups = np.random.default_rng(0), [100] * (p // 100)
     X = make_staged(groups, 200, random_state=0)[0]
     X += 0.3 * rng.standard_normal((200, n_factors)) @ rng.standard_normal((n_factors, p))
     settings = {"factors": n_factors, "shared": False, "bandwidth": 3, "n_jobs": 1}
-    return BlockCholeskyAuto(groups, goal="graph", **settings).fit(X)
+    return bcd.BlockCholeskyAuto(groups, goal="graph", **settings).fit(X)
 
 
 def noisy_cells(rows: np.ndarray, n_cells: int, noise_std: float) -> np.ndarray:

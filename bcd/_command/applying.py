@@ -35,11 +35,6 @@ class _Rows:
     places: Ints  # of the table's columns, in group order
     values: Floats  # in group order, with NaN for all that is not given
 
-    @property
-    def absent(self) -> Ints:
-        """The places of the columns that the table lacks, in the order of the fit."""
-        return self.model.absent(self.places)
-
     def print(self, result: pd.DataFrame) -> None:
         print_rows(self._labelled(result), self.table.notes)
 
@@ -50,7 +45,8 @@ class _Rows:
 
     def print_draws(self, places: Ints, n_draws: int) -> None:
         """With a fixed seed, so that a run can be repeated."""
-        draws = self.model.draw_holes(self.values, n_draws, np.random.default_rng(0))
+        rng = np.random.default_rng(0)
+        draws = self.model.draw_holes(self.values, self.table.frame.index, n_draws, rng)
         print(*self.table.notes, sep="\n", file=sys.stderr)
         names = self.model.labels_at(places)
         for number, values in enumerate(draws, 1):
@@ -59,7 +55,8 @@ class _Rows:
             write_csv(frame, sys.stdout, with_header=number == 1)
 
     def print_filled(self, places: Ints, has_std: bool, limits: Floats | None = None) -> None:
-        filled, names = self.model.fill(self.values, has_std), self.model.labels_at(places)
+        filled = self.model.fill(self.values, self.table.frame.index, has_std)
+        names = self.model.labels_at(places)
         mean, std = (pd.DataFrame(part[:, places], columns=names) for part in filled)
         result = with_std(mean, std, has_std)
         if limits is not None:
@@ -154,7 +151,7 @@ def _impute(model: Model, arguments: Namespace) -> None:
     if arguments.draws and arguments.std:
         raise ValueError("--std is for the means, so it cannot go with --draws.")
     rows = _read(model, arguments, whole=True)
-    places = np.append(rows.places, rows.absent)
+    places = np.append(rows.places, model.absent(rows.places))
     if arguments.draws:
         rows.print_draws(places, arguments.draws)
     else:
@@ -163,9 +160,7 @@ def _impute(model: Model, arguments: Namespace) -> None:
 
 def _score(model: Model, arguments: Namespace) -> None:
     rows = _read(model, arguments, whole=True)
-    if len(rows.absent):
-        names = rows.model.grouping.describe(rows.absent)
-        warn(f"{arguments.table} lacks {names}, so the rows are scored on the rest.")
+    model.warn_if_absent(str(arguments.table), rows.places)
     found = find_outliers(rows.model, rows.values)
     found.insert(0, "log_likelihood", log_densities(rows.model.gaussian, rows.values))
     found.insert(2, "most_unusual_group", found["group"])  # scripts read it by this name and place

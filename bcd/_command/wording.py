@@ -21,7 +21,7 @@ _FLAGS = {
     r"\bmax_iter\b": "--max-iter",
     r"\bn_jobs\b": "--jobs",
     r"\b(set )?a bandwidth\b": r"\1--bandwidth",
-    r"\bcv=5\b|^cv\b": "Cross-validation",
+    r"^cv\b": "Cross-validation",
     r"^groups:": "--groups:",
     r"Found array with (\d+) sample.*": r"The table has \1 row, and a fit needs at least 2.",
     r"^X\b": "The table",

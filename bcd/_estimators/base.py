@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from .._common.arrays import Floats, Ints
-from .._common.errors import warn
 from .._inputs.arguments import Seed, check_choice, check_integer, check_seed
 from .._inputs.matrices import match_if_named
 from .._inputs.tables import CheckedTable, check_table
@@ -285,9 +284,7 @@ class Estimator(Conditioning):
     def _scored_rows(self, table: CheckedTable) -> Floats:
         """Return a table's rows in group order, and warn if they lack whole columns."""
         places, rows = self._in_group_order(table, may_lack=self.missing == "em")
-        if len(absent := self._model.absent(places)):
-            names = self._model.grouping.describe(absent)
-            warn(f"X lacks {names}, so the rows are scored on the rest.")
+        self._model.warn_if_absent("X", places)
         return rows
 
 

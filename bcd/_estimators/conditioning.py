@@ -79,7 +79,7 @@ class Conditioning(FittedEstimator[Model]):
         model, table = self._model, check_table(X, allow_nan=True)
         places, rows = self._in_group_order(table, may_lack=True)
         noise = None if noise_std is None else check_noise(noise_std, table, places, model.grouping)
-        filled = model.fill(rows, return_std, noise)
+        filled = model.fill(rows, table.index, return_std, noise)
         mean, std = (self._as_whole_table(table, places, part) for part in filled)
         return (mean, std) if return_std else mean
 
@@ -102,7 +102,7 @@ class Conditioning(FittedEstimator[Model]):
         """
         n_draws, rng = check_integer(n_draws, "n_draws", 1), check_seed(random_state)
         places, rows = self._in_group_order(table := check_table(X, allow_nan=True), may_lack=True)
-        draws: list[Labelled] = self._model.draw_holes(rows, n_draws, rng)
+        draws: list[Labelled] = self._model.draw_holes(rows, table.index, n_draws, rng)
         for i, draw in enumerate(draws):  # one at a time, so that there is never a second set
             draws[i] = self._as_whole_table(table, places, draw)
         return draws
@@ -113,7 +113,8 @@ class Conditioning(FittedEstimator[Model]):
         """For each row, the probability that every limited column ends within its limits.
 
         It is that of the Gaussian which `forecast(return_cov=True)` gives. The integral is seeded,
-        and its error is under about 0.001. A known cell outside its limits gives 0.
+        and is off by about 0.0001 for a few limits, and by up to 0.002 for dozens. A known cell
+        outside its limits gives 0.
 
         Parameters
         ----------
@@ -132,7 +133,7 @@ class Conditioning(FittedEstimator[Model]):
             rows = self._in_group_order(table, may_lack=True)[1]
         else:
             rows = model.early_rows(table)
-        filled = model.fill(rows, with_std=False)[0]
+        filled = model.fill(rows, table.index, with_std=False)[0]
         return table.per_row(model.probability(rows, filled, limits), "probability")
 
     def _in_group_order(self, table: CheckedTable, may_lack: bool = False) -> tuple[Ints, Floats]:

@@ -6,6 +6,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 _BUILT_ON_USE = {"precision_", "covariance_", "sparse_precision_", "coef_", "noise_precision_"}
+_BUILT_ON_USE |= {"log_det_", "precision_operator_", "covariance_operator_"}
 
 
 class LazyEstimator(BaseEstimator):

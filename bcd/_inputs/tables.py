@@ -45,9 +45,15 @@ class CheckedTable:
         return pd.MultiIndex.from_tuples(labels, names=self.columns.names)
 
     def place(self, row: int, column: int) -> str:
-        index = None if isinstance(self.index, pd.RangeIndex) else self.index
-        label = "" if index is None else f" ({index[row]!s})"
-        return f"{describe_columns([column], self.labels)}, first in row {row}{label}"
+        name = describe_columns([column], self.labels)
+        return f"{name}, first in {describe_row(row, self.index)}"
+
+
+def describe_row(row: int, index: pd.Index | None) -> str:
+    """Name a row by its position, and by its label if that says more."""
+    if index is None or index.equals(pd.RangeIndex(len(index))):
+        return f"row {row}"
+    return f"row {row} ({index[row]!s})"
 
 
 def as_pandas(table: Any) -> pd.DataFrame:

@@ -26,9 +26,9 @@ class Bands(NamedTuple):
 
 
 def fill(
-    gaussian: Gaussian, X: Floats, bands: Bands | None, noise_std: Floats | None = None
+    gaussian: Gaussian, X: Floats, bands: Bands, with_std: bool, noise_std: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Return X with the conditional mean in each hole, and its standard deviation if `bands`.
+    """Return X with the conditional mean in each hole, and if wanted its standard deviation.
 
     A cell whose error has a `noise_std` above 0 is a hole with a reading.
     """
@@ -38,12 +38,12 @@ def fill(
         noise = np.where(gaussian.aside | (noise_std < _LEAST_NOISE), 0, noise_std) ** 2
         holes |= noise > 0
         # A constant is known whatever was read. Of a column that the fit lacks, a reading stands.
-        is_constant = gaussian.aside & np.isfinite(gaussian.mean)
+        is_constant = gaussian.aside & (_spreads_aside(gaussian, bands) == 0)
         np.copyto(filled, gaussian.mean, where=is_constant & (noise_std > 0))
         std = np.where(is_constant, 0, noise_std)
-    found = condition(gaussian, centred, Query(with_variances=bands is not None, noise=noise))
+    found = condition(gaussian, centred, Query(with_variances=with_std, noise=noise))
     filled[holes] = np.broadcast_to(gaussian.mean, X.shape)[holes] + found.means
-    if bands is not None:
+    if with_std:
         factors = _band_factors(gaussian, bands, X, np.nonzero(holes), found.variances)
         if noise is not None:  # only the model's share is corrected, as a reading's error is known
             factors **= 1 - found.variances / np.where(noise > 0, noise, np.inf)[holes]
@@ -56,12 +56,11 @@ def joint_covariances(gaussian: Gaussian, X: Floats, bands: Bands, places: Ints)
     """Return each row's conditional covariance of some columns, whose diagonal has their bands."""
     n, k = len(X), len(places)
     what = f"The covariance of {k:,} columns in {n:,} row{'s' * (n > 1)}"
-    require_memory(8.0 * k * ((n + 3) * k + 4 * gaussian.p), what, "Take fewer at a time.")
+    require_memory(8.0 * k * ((2 * n + 2) * k + 4 * gaussian.p), what, "Take fewer at a time.")
     covariances = condition(gaussian, gaussian.centre(X), Query(joint=places)).covariances
     cells, variances = np.ix_(np.arange(n), places), np.einsum("nii->ni", covariances)
     factors = _band_factors(gaussian, bands, X, cells, variances)
-    covariances *= factors[:, None]
-    covariances *= factors[:, :, None]
+    covariances *= factors[:, None] * factors[:, :, None]
     is_aside = np.isnan(X[cells]) & gaussian.aside[places]
     np.copyto(variances, _spreads_aside(gaussian, bands)[places] ** 2, where=is_aside)
     return covariances

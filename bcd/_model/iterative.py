@@ -18,6 +18,7 @@ from .kriging import solve_pattern
 _MOST_STEPS = 400  # past this, it is quicker to factor the row's holes
 # An error may be a thousand times the residual, as where a column and its copy are both missing.
 _MEAN_TOL, _DRAW_TOL = 1e-8, 1e-4
+_NOISY_TOL = 1e-10  # readings keep the system well conditioned, so the last digits take few steps
 _VARIANCE_DRAWS = 32  # enough for a standard deviation with a standard error of 12.5% at most
 _PRODUCTS_TO_ESTIMATE = 800  # products with Ω that those draws take
 _SMALL_COST = 2e9  # operations that exact variances are always worth; 2,000 holes take fewer
@@ -75,7 +76,7 @@ class Iterative:
         known = np.ascontiguousarray(np.where(self._patterns.unseen, 0, centred).T)
         target = -self._horizon.past.precision_times(known[: self._horizon.end]).take(self._places)
         guess = None if guess is None else guess[self._in_past]
-        moves = self._solve(target, _MEAN_TOL, guess)
+        moves = self._solve(target, _NOISY_TOL if self._patterns.has_noise else _MEAN_TOL, guess)
         return self._with_future(known.take(self._places) + moves, known)
 
     def deviations(self, normals: Floats, rng: Generator) -> Floats:

@@ -93,6 +93,12 @@ class LabelledGaussian:
         """Return the places that are not among these, in the user's order."""
         return self.grouping.rank[~np.isin(self.grouping.rank, places)]
 
+    def warn_if_absent(self, name: str, places: Ints) -> None:
+        """Warn if a table that is to be scored has only some of the places."""
+        if len(absent := self.absent(places)):
+            names = self.grouping.describe(absent)
+            warn(f"{name} lacks {names}, so the rows are scored on the rest.")
+
     def lacking(self, rows: Floats) -> Ints:
         """Return the places of the columns that have a NaN, in the user's order."""
         return self.grouping.rank[np.isnan(rows).any(axis=0).take(self.grouping.rank)]
@@ -108,14 +114,18 @@ class LabelledGaussian:
         warn_if_no_cell(rows)
         return rows
 
-    def fill(self, rows: Floats, with_std: bool) -> tuple[Floats, Floats]:
-        """Return the rows with the conditional mean in each hole, and the standard deviations."""
-        return fill(self.gaussian, rows, Bands() if with_std else None)
+    def fill(self, rows: Floats, index: pd.Index | None, with_std: bool) -> tuple[Floats, Floats]:
+        """Return the rows with the conditional mean in each hole, and the standard deviations.
+
+        A fitted model names a row by the `index`, if it must warn of it.
+        """
+        return fill(self.gaussian, rows, Bands(), with_std)
 
     def forecast(self, table: CheckedTable, rows: Floats, with_std: bool) -> list[Labelled]:
         """Return the means and deviations of the columns that a table's `early_rows` lack."""
         columns = table.with_levels(self.labels_at(places := self.lacking(rows)))
-        return [table.like(part[:, places], columns) for part in self.fill(rows, with_std)]
+        filled = self.fill(rows, table.index, with_std)
+        return [table.like(part[:, places], columns) for part in filled]
 
     @cached_property
     def groups(self) -> dict[Hashable, Ints]:

@@ -10,7 +10,7 @@ from .algebra import BLOCK_CELLS
 from .gaussian import Gaussian
 from .imputation import Bands, joint_covariances
 
-_POINTS = 2**12  # of the integral; docs/trust.md has the error that this leaves
+_POINTS = 2**12  # of the integral; docs/at-work.md has the error that this leaves
 _RIDGE = 1e-12  # on the correlations, which rounding can leave singular
 _TAIL = 1e-16  # nearer to 0 or 1, a quantile would be infinite
 

@@ -12,6 +12,7 @@ from .._common.arrays import Floats, Ints
 from .._common.candidate import NO_BLEND, Blend, Candidate
 from .._common.errors import warn
 from .._inputs.arguments import Generator
+from .._inputs.tables import describe_row
 from .blame import blame_cells
 from .gaussian import Gaussian
 from .imputation import Bands, draw_holes, fill
@@ -72,35 +73,39 @@ class Model(LabelledGaussian):
         return self.search_results is not None and "penalty" in self.search_results
 
     def fill(
-        self, rows: Floats, with_std: bool, noise_std: Floats | None = None
+        self, rows: Floats, index: pd.Index | None, with_std: bool, noise_std: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Fill the rows, with the model's own bands, and warn of any that it must extrapolate."""
-        filled, std = fill(self.gaussian, rows, self.bands if with_std else None, noise_std)
-        self._warn_if_extrapolated(rows, filled)
+        filled, std = fill(self.gaussian, rows, self.bands, with_std, noise_std)
+        self._warn_if_extrapolated(rows, index, filled)
         return filled, std
 
-    def draw_holes(self, rows: Floats, n_draws: int, rng: Generator) -> list[Floats]:
+    def draw_holes(
+        self, rows: Floats, index: pd.Index | None, n_draws: int, rng: Generator
+    ) -> list[Floats]:
         """Return copies of the rows with joint draws in their holes, and warn as `fill` does."""
         filled, draws = draw_holes(self.gaussian, rows, self.widening, n_draws, rng)
-        self._warn_if_extrapolated(rows, filled)
+        self._warn_if_extrapolated(rows, index, filled)
         return draws
 
     def probability(self, rows: Floats, filled: Floats, limits: Floats) -> Floats:
         """Return each row's probability of ending within the limits, from what `fill` gave."""
         return probability_within(self.gaussian, rows, filled, self.bands, limits)
 
-    def _warn_if_extrapolated(self, rows: Floats, filled: Floats) -> None:
+    def _warn_if_extrapolated(self, rows: Floats, index: pd.Index | None, filled: Floats) -> None:
         """Warn of rows that were filled from cells unlike any in the fit, and name the worst."""
         if self.ranges is None or self.scale is None:
             return
-        is_far = self.ranges.are_exceeded(filled, ~np.isnan(rows), self.scale)
-        if len(far := np.flatnonzero(is_far.any(axis=1) & (filled != rows).any(axis=1))):
-            place, expected = blame_cells(self.gaussian, rows[far[:1]], self.widening)
-            others = f" (and of {len(far) - 1:,} more)" * (len(far) > 1)
+        excess = self.ranges.excess(filled, ~np.isnan(rows), self.scale)
+        excess *= (filled != rows).any(axis=1)  # nothing is estimated from a whole row
+        if count := int(np.sum(excess > 1)):
+            row = int(excess.argmax())
+            place, expected = blame_cells(self.gaussian, rows[[row]], self.widening)
+            others = f", and of {count - 1:,} more," * (count > 1)
             warn(
-                f"The known cells of row {far[0]}{others} are unlike any in the fit, so what is "
-                "estimated from them may be far off. The worst is in "
-                f"{self.grouping.describe(place)}: {rows[far[0], place[0]]:.6g}, where the rest of "
+                f"The known cells of {describe_row(row, index)}{others} are unlike any in the fit, "
+                "so what is estimated from them may be far off. The worst is in "
+                f"{self.grouping.describe(place)}: {rows[row, place[0]]:.6g}, where the rest of "
                 f"the row suggests {expected[0]:.4g}. If that is a mistake, leave the cell blank."
             )
 

@@ -19,13 +19,14 @@ class Ranges(NamedTuple):
     lowest: Floats  # infinite where the fit had only a covariance
     highest: Floats
 
-    def are_exceeded(self, filled: Floats, is_known: Mask, scale: Floats) -> Mask:
-        """Return which cells are far outside. A column that is set aside has a scale of 0."""
-        with np.errstate(invalid="ignore"):
-            beyond = np.maximum(self.lowest - filled, filled - self.highest)
-        least = GROSS_DEVIATIONS * np.where(scale > 0, scale, np.inf)
-        rows, places = np.nonzero(is_far := beyond > _OF_FORECAST * least)
-        student = -stdtrit(np.maximum(self.counts[places] - 1, 1), _CHANCE) * scale[places]
-        margins = np.maximum(least[places], student) * np.where(is_known[is_far], 1, _OF_FORECAST)
-        is_far[rows, places] = beyond[is_far] > margins
-        return is_far
+    def excess(self, filled: Floats, is_known: Mask, scale: Floats) -> Floats:
+        """Return how far each row's farthest cell is outside, over the margin that it is allowed.
+
+        A column that is set aside has a scale of 0, and is not judged.
+        """
+        counts, which = np.unique(self.counts, return_inverse=True)
+        student = -stdtrit(np.maximum(counts - 1, 1), _CHANCE)[which]
+        margins = np.maximum(student, GROSS_DEVIATIONS) * np.where(scale > 0, scale, np.inf)
+        beyond = np.abs(filled - filled.clip(self.lowest, self.highest)) / margins
+        beyond[~is_known] /= _OF_FORECAST
+        return np.asarray(np.fmax.reduce(beyond, axis=1, initial=0))

@@ -20,6 +20,7 @@ EXPLODES = (
     "The fitted model explodes: a shock grows exponentially, and so will forecasts far ahead. Fit "
     "logarithms or differences of any measure that grows, or use fewer lags."
 )
+_LARGE_MOVE = 3  # of a forecast, in deviations; a gross cell that the model hardly uses is harmless
 
 
 def forecast(
@@ -107,12 +108,15 @@ def outliers(model: SeriesModel, table: SeriesTable) -> pd.DataFrame:
 def _warn_if_gross(
     model: SeriesModel, table: SeriesTable, runs: Runs, firsts: Ints, ends: Ints
 ) -> None:
-    """Warn if a cell that these runs' forecasts start from is far from what came before it."""
-    rows = ends[:, None] - np.arange(model.process.n_lags, 0, -1)
-    rows = rows[rows >= firsts[:, None]]
-    errors = model.process.errors(runs, rows)
-    if len(far := np.argwhere(np.abs(errors) > GROSS_DEVIATIONS)):  # the later ones follow from it
-        row, place = rows[far[0, 0]], model.used[far[:1, 1]]
+    """Warn if these runs' forecasts rest on a cell that is far from what came before it."""
+    process, states = model.process, ends[:, None] - np.arange(model.process.n_lags, 0, -1)
+    times = np.nonzero(is_in_run := states >= firsts[:, None])[1]
+    errors = process.errors(runs, rows := states[is_in_run])
+    if not (is_gross := np.abs(errors) > GROSS_DEVIATIONS).any():
+        return
+    effects = abs(process.coef).max(axis=0).toarray().reshape(process.n_lags, -1)[times]
+    if len(far := np.argwhere(is_gross & (effects * np.abs(errors) > _LARGE_MOVE))):
+        row, place = rows[far[0, 0]], model.used[far[:1, 1]]  # any later ones may follow from it
         value = table.runs.values[row, np.argsort(model.locate_all(table))[place[0]]]
         expected = value - model.scale[place[0]] * errors[tuple(far[0])]
         warn(

@@ -40,7 +40,7 @@ class Row(NamedTuple):
     def of(cls, model: Model, x_early: Any, actual: Any) -> Row:
         table = check_table(_one_row(x_early, "x_early"), "x_early", allow_nan=True)
         others = model.lacking(known := model.early_rows(table))
-        filled = model.fill(known, with_std=True)
+        filled = model.fill(known, table.index, with_std=True)
         mean, std = (model.spread(values[:, others], others)[0] for values in filled)
         real = np.full_like(mean, np.nan)
         if actual is not None:

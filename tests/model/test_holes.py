@@ -45,7 +45,7 @@ def holed(fitted, rng):
 @pytest.fixture(params=["by pattern", "narrow", "iterative", "iterative, cut short"])
 def way(request, monkeypatch):
     if request.param == "by pattern":
-        monkeypatch.setattr(routes, "_FEW_PATTERNS", 1000)
+        monkeypatch.setattr(routes, "_MANY_PATTERNS", 1000)
     elif request.param != "narrow":
         as_if_wide(monkeypatch)
         monkeypatch.setattr(iterative, "_MOST_STEPS", 5 if "short" in request.param else 400)

@@ -53,6 +53,8 @@ def test_a_loaded_model_is_identical(model, frame, tmp_path):
                 pd.testing.assert_frame_equal(after, before, check_exact=True)
             elif name == "sparse_part_":
                 assert_array_equal(after.precision_, before.precision_)
+            elif name.endswith("operator_"):
+                assert_array_equal(after @ np.eye(15), before @ np.eye(15))
             elif hasattr(before, "toarray"):
                 assert_array_equal(after.toarray(), before.toarray())
             else:
@@ -112,8 +114,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 9})
-    with pytest.raises(ValueError, match=r"version 9.*upgrade"):
+    rewrite(path, {"version": 10})
+    with pytest.raises(ValueError, match=r"version 10.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):

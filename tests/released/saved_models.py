@@ -86,6 +86,8 @@ def state(model):
         arrays["skill"] = model._fitted.validation.skill
     if model._fitted.reading is not None:
         arrays["reading"] = str(model._fitted.reading)
+    if (ranges := model._fitted.ranges) is not None:
+        arrays |= {"ranges": ranges, "blend": model._fitted.blend}
     arrays["standardized"] = np.sort(model.effects()["standardized"])
     nothing = np.full((1, model.n_features_in_), np.nan)
     arrays["std"] = model.impute(nothing, return_std=True)[1]
@@ -117,6 +119,7 @@ def series_state(model, X):
     arrays |= {"validation_": model.validation_, "standardized": model.effects()["standardized"]}
     arrays["mean"], arrays["std"] = mean, _ = model.forecast(X, 14, return_std=True)
     arrays["newcomer"] = model.forecast(X.replace({"id": {"w": "new"}}))
+    arrays["reach"] = np.hstack(model._fitted.reach)
     arrays["times"] = list(map(str, mean.index.get_level_values(-1)))
     arrays |= {"p_value": model.outliers(X)["p_value"], "score": model.score(X)}
     return {name: np.asarray(values) for name, values in arrays.items()}

@@ -79,3 +79,31 @@ def test_the_series_is_that_saved(path, saved_again, tmp_path):
     assert_array_equal(found["times"], own.pop("times"))
     for name, values in own.items():
         assert_allclose(found[name], values, rtol=1e-8, atol=1e-12, err_msg=name)
+
+
+@every_file_of(CASES)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_saved_model_can_be_refitted(path, rng):
+    model = bcd.load(path)
+    X = rng.standard_normal((40, 6)).cumsum(axis=1)
+    other = model.refit(X)
+    assert (other.lambda1_, other.lambda2_) == (model.lambda1_, model.lambda2_)
+    assert_allclose(other.location_, X.mean(axis=0) * (not model.assume_centered))
+    target = model.groups_[list(model.groups_)[-1]][0]
+    name = (CASES[path.stem][1] if CASES[path.stem][1] is not None else range(6))[target]
+    assert other.total_effects(name)["std_error"].notna().all()
+    assert model.total_effects(name)["total"].notna().all()
+
+
+@every_file_of(["auto_factors_total", "auto_seldom_weighted", "auto_shared"])
+def test_c_and_rho_are_recovered_from_the_search(path):
+    model = bcd.load(path)
+    results = model.search_results_.query("n_folds == n_folds.max()")
+    assert model._fitted.blend == tuple(results.loc[results["score"].idxmin(), ["c", "rho"]])
+
+
+@every_file_of(SERIES_CASES)
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_a_saved_series_is_its_own_refit(path):
+    model, X = bcd.load(path), series_table(path.stem)
+    assert model.refit(X).score(X) == pytest.approx(model.score(X), abs=0.01)

@@ -139,7 +139,7 @@ def test_a_search_that_cannot_converge_says_so(X, kind):
         *((BlockCholeskyIC, {"lambda1s": grid}) for grid in ([], 3, [0.1, -1], [np.nan])),
         (BlockCholeskyCV, {"scoring": "r2"}),
         (BlockCholeskyCV, {"scoring": "forecast"}),
-        *((BlockCholeskyCV, {"cv": cv}) for cv in (1, 61, "five", [], [([0, 1], [99])])),
+        *((BlockCholeskyCV, {"cv": cv}) for cv in (1, "five", [], [([0, 1], [99])])),
     ],
 )
 def test_a_bad_argument_is_named(X, kind, settings):
