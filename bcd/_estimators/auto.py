@@ -117,10 +117,8 @@ class BlockCholeskyAuto(Estimator):
         assert sample is not None
         wishes = Wishes(goal, self._count_factors(problem), self._is_shared(problem.layout.sizes))
         if splits := split_rows(self.cv, sample, y):
-            derived, counted = (
-                split_redundant(problem, sample)[1],
-                splits_that_count(splits, sample),
-            )
+            derived = split_redundant(problem, sample)[1]
+            counted = splits_that_count(splits, sample)
             choice = choose_everything(
                 problem, derived, sample, prepared.widening, counted, wishes, n_jobs, self.verbose
             )

@@ -155,8 +155,10 @@ class Conditioning(FittedEstimator[Model]):
         """Return rows in the form of a table, and after its columns any that it lacks."""
         if not len(absent := self._model.absent(places)):
             return table.like(rows[:, places])
-        places = np.append(places, absent)
-        return table.like(rows[:, places], table.with_levels(self._model.labels_at(places)))
+        labels = pd.Index(
+            [*(table.labels or ()), *self._model.labels_at(absent)], tupleize_cols=False
+        )
+        return table.like(rows[:, np.append(places, absent)], table.with_levels(labels))
 
 
 def _check_rows(X: ArrayLike, name: str) -> CheckedTable:

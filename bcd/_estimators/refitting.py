@@ -21,6 +21,7 @@ from .conditioning import Conditioning
 from .preparing import Params, Prepared, check_for_fit, prepare_rows, prepare_sample
 
 _FEWEST_ROWS = 4  # to question a model's edges
+_FAR_FEWER = 1 / 8  # of the model's rows; penalties that low can all but interpolate them
 
 
 def refit_model(estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike | None) -> Model:
@@ -28,6 +29,11 @@ def refit_model(estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike 
     model, (sample, params) = estimator._model, _read_again(estimator, X, sample_weight)
     derives = model.search_results is not None  # as every estimator with a search does
     prepared = prepare_sample(sample, model.grouping, params, model.is_auto, derives)
+    if model.ranges and sample.n_samples < _FAR_FEWER * (before := model.ranges.counts.max()):
+        warn(
+            f"X has {sample.n_samples:,.0f} rows, and the model's choices were made for "
+            f"{before:,.0f}. They are likely to overfit so few; use fit instead."
+        )
     choice = _fit_without_search(prepared, model.candidate, derives, estimator.n_jobs)
     choice = replace(choice, blend=model.blend, results=model.search_results)
     refitted = build_model(replace(choice, validation=model.validation), prepared)

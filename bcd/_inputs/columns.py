@@ -48,7 +48,7 @@ def check_noise(noise_std: Any, table: CheckedTable, places: Ints, grouping: Gro
 
 def _by_column(given: Any, name: str, grouping: Grouping, places: Ints, default: float) -> Floats:
     """Return a number for each place: from one for all, a mapping, or one for each of `places`."""
-    values = np.full(len(grouping.order), float(default))
+    values, n_columns = np.full(len(grouping.order), float(default)), len(places)
     if isinstance(given, Mapping | pd.Series):
         columns, given = list(given.keys()), [value for _, value in given.items()]
         places = grouping.locate(columns, name)
@@ -60,8 +60,8 @@ def _by_column(given: Any, name: str, grouping: Grouping, places: Ints, default:
         raise ValueError(f"{name} must hold numbers; got {given!r:.60}.") from None
     if numbers.shape not in ((), places.shape):
         raise ValueError(
-            f"{name} must be a number, a mapping by column, or have a number for each of the "
-            f"{len(places)} columns; its shape is {numbers.shape}."
+            f"{name} must be a number, map columns to single numbers, or have one for each of the "
+            f"{n_columns} columns; its shape is {numbers.shape}."
         )
     values[places] = numbers
     return values

@@ -1,6 +1,6 @@
 """Every form of the `groups` argument, resolved to one order of the columns."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -38,8 +38,7 @@ class Grouping:
 
     def locate(self, columns: Sequence[Any], argument: str) -> Ints:
         """Return the places of the columns that an argument gives by name or by position."""
-        known = _positions(len(self.order), self.labels)
-        found = [_position(known, column) for column in columns]
+        found = list(map(_positions(len(self.order), self.labels), columns))
         if unknown := [column for column, at in zip(columns, found, strict=True) if at is None]:
             raise ValueError(f"{argument}: the model has no column {list_some(unknown)}.")
         return self.rank[np.array(found, dtype=int)]
@@ -138,22 +137,24 @@ def _from_labels(tags: list[str], p: int, labels: Sequence[Hashable] | None) -> 
     return Grouping(np.argsort(owners, kind="stable"), np.bincount(owners), list(numbers), labels)
 
 
-def _positions(p: int, labels: Sequence[Hashable] | None) -> dict[Hashable, int]:
-    """Return each column's position by its name; and by itself, unless names are integers."""
+def _positions(p: int, labels: Sequence[Hashable] | None) -> Callable[[Any], int | None]:
+    """Return the function that finds a column by name, or else by position."""
     known: dict[Hashable, int] = {label: i for i, label in enumerate(labels or ())}
-    if not any(_is_integer(label) for label in known):
-        known.update({i: i for i in range(p)})
-    return {_as_saved(label): i for label, i in known.items()} | known
+    places = {} if any(map(_is_integer, known)) else {i: i for i in range(p)}
+    known = places | {_as_saved(label): i for label, i in known.items()} | known
 
+    def find(column: Any) -> int | None:
+        if not isinstance(column, Hashable) or isinstance(column, bool | np.bool_):
+            return None
+        return known.get(column, known.get(_as_saved(column)))
 
-def _position(known: dict[Hashable, int], column: Any) -> int | None:
-    if not isinstance(column, Hashable) or isinstance(column, bool | np.bool_):
-        return None
-    return known.get(column, known.get(_as_saved(column)))
+    return find
 
 
 def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] | None) -> Grouping:
-    known = _positions(p, labels)
+    find = _positions(p, labels)
+    # Here an integer is a position even beside a name such as 2.0, unless the names are integers.
+    by_integer = find if any(map(_is_integer, labels or ())) else _positions(p, None)
     owners: dict[int, Hashable] = {}
     sizes = []
     for name, columns in groups.items():
@@ -162,7 +163,8 @@ def _from_mapping(groups: Mapping[Any, Any], p: int, labels: Sequence[Hashable] 
         if not members:
             raise ValueError(f"groups: group {name!r} is empty.")
         for column in members:
-            if (at := _position(known, column)) is None:
+            at = by_integer(column) if _is_integer(column) and column < p else find(column)
+            if at is None:
                 raise ValueError(f"groups: group {name!r} lists {column!r}, which is no column.")
             if at in owners:
                 raise ValueError(

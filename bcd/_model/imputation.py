@@ -15,7 +15,7 @@ BAND_LEVEL, BAND_DEVIATIONS = 0.95, 1.96
 # A hole with this many times the variance that it would have alone is in a long gap. There, the
 # narrow bands that suit a smooth table's lone holes would cover only half.
 _GAP_VARIANCE = 4
-_LEAST_NOISE = 1e-150  # a smaller deviation has no square to divide by, and counts as 0
+_NOISE_RANGE = 1e-150, 1e150  # of a deviation that has a square; a smaller one counts as 0
 
 
 class Bands(NamedTuple):
@@ -35,7 +35,8 @@ def fill(
     centred, filled = gaussian.centre(X), np.where(np.isnan(X), gaussian.mean, X)
     holes, std, noise = np.isnan(centred), np.zeros(X.shape), None
     if noise_std is not None:
-        noise = np.where(gaussian.aside | (noise_std < _LEAST_NOISE), 0, noise_std) ** 2
+        is_noisy = ~gaussian.aside & (noise_std >= _NOISE_RANGE[0])
+        noise = is_noisy * noise_std.clip(*_NOISE_RANGE) ** 2
         holes |= noise > 0
         # A constant is known whatever was read. Of a column that the fit lacks, a reading stands.
         is_constant = gaussian.aside & (_spreads_aside(gaussian, bands) == 0)

@@ -99,14 +99,15 @@ class Model(LabelledGaussian):
         excess = self.ranges.excess(filled, ~np.isnan(rows), self.scale)
         excess *= (filled != rows).any(axis=1)  # nothing is estimated from a whole row
         if count := int(np.sum(excess > 1)):
-            row = int(excess.argmax())
-            place, expected = blame_cells(self.gaussian, rows[[row]], self.widening)
-            others = f", and of {count - 1:,} more," * (count > 1)
+            row = rows[[at := int(excess.argmax())]]
+            place, expected = blame_cells(self.gaussian, row, self.widening)
+            name = describe_row(at, index) + f", and of {count - 1:,} more," * (count > 1)
+            is_known_far = self.ranges.excess(row, ~np.isnan(row), self.scale)[0] > 1
             warn(
-                f"The known cells of {describe_row(row, index)}{others} are unlike any in the fit, "
-                "so what is estimated from them may be far off. The worst is in "
-                f"{self.grouping.describe(place)}: {rows[row, place[0]]:.6g}, where the rest of "
-                f"the row suggests {expected[0]:.4g}. If that is a mistake, leave the cell blank."
+                f"The known cells of {name} {'are' if is_known_far else 'lead to values'} unlike "
+                "any in the fit, so the estimates may be far off. The worst cell is in "
+                f"{self.grouping.describe(place)}: {row[0, place[0]]:.6g}, where the rest of the "
+                f"row suggests {expected[0]:.4g}. If that is a mistake, leave the cell blank."
             )
 
     @property
@@ -147,7 +148,7 @@ class Model(LabelledGaussian):
 
     def total_effects(self, target: int) -> pd.DataFrame:
         """Return the table of `total_effects` for the column at this place."""
-        direct, total, variances = find_total_effects(self.gaussian, target)
+        direct, total, errors = find_total_effects(self.gaussian, target)
         sources, scale = slice(len(total)), self._deviations
         if self.ranges is None:
             warn(
@@ -161,7 +162,7 @@ class Model(LabelledGaussian):
             "group": self.group_index().repeat(self.grouping.sizes)[sources],
             "direct": direct,
             "total": total,
-            "std_error": np.sqrt(variances / np.minimum(counts[sources], counts[target]).clip(1)),
+            "std_error": errors / np.sqrt(np.minimum(counts[sources], counts[target]).clip(1)),
             "standardized": standardized,
         }
         strongest = np.argsort(-np.abs(standardized), kind="stable")

@@ -15,7 +15,7 @@ class TotalEffects(NamedTuple):
 
     direct: Floats
     total: Floats
-    variances: Floats  # of the total as least squares would estimate it, times the number of rows
+    errors: Floats  # the total's standard error by least squares, times the root of the rows
 
 
 def find_total_effects(gaussian: Gaussian, target: int) -> TotalEffects:
@@ -42,5 +42,5 @@ def find_total_effects(gaussian: Gaussian, target: int) -> TotalEffects:
             precisions[span] -= paired_sums(gains, gains)
         slopes = solve_lower(root, solve_lower(root, gaussian.noise_loadings[target]), trans=1)
         direct += gaussian.whitener[:size].T @ (weighted[:size] @ slopes)
-    variances = left.repeat(np.diff(bounds)) * precisions[:size].clip(0)
-    return TotalEffects(direct[:size], total[:size], variances)
+    errors = np.sqrt(left).repeat(np.diff(bounds)) * np.sqrt(precisions[:size].clip(0))
+    return TotalEffects(direct[:size], total[:size], errors)

@@ -108,22 +108,27 @@ def outliers(model: SeriesModel, table: SeriesTable) -> pd.DataFrame:
 def _warn_if_gross(
     model: SeriesModel, table: SeriesTable, runs: Runs, firsts: Ints, ends: Ints
 ) -> None:
-    """Warn if these runs' forecasts rest on a cell that is far from what came before it."""
-    process, states = model.process, ends[:, None] - np.arange(model.process.n_lags, 0, -1)
-    times = np.nonzero(is_in_run := states >= firsts[:, None])[1]
-    errors = process.errors(runs, rows := states[is_in_run])
-    if not (is_gross := np.abs(errors) > GROSS_DEVIATIONS).any():
-        return
-    effects = abs(process.coef).max(axis=0).toarray().reshape(process.n_lags, -1)[times]
-    if len(far := np.argwhere(is_gross & (effects * np.abs(errors) > _LARGE_MOVE))):
-        row, place = rows[far[0, 0]], model.used[far[:1, 1]]  # any later ones may follow from it
-        value = table.runs.values[row, np.argsort(model.locate_all(table))[place[0]]]
-        expected = value - model.scale[place[0]] * errors[tuple(far[0])]
-        warn(
-            "The latest cells are unlike any in the fit, so the forecast may be far off. One is in "
-            f"{model.grouping.describe(place)}: {value:.6g}, where the rows before it suggest "
-            f"{expected:.4g}. If that is a mistake, leave the cell blank."
-        )
+    """Warn if these runs' forecasts rest on a cell that is far from its measure's recent level."""
+    n_lags = model.process.n_lags
+    rows = ends[:, None] - np.arange(2 * n_lags + 3, 0, -1)
+    recent = runs.values.take(rows, axis=0, mode="clip")
+    recent[rows < firsts[:, None]] = np.nan
+    spans = np.fmax.reduce(recent, axis=1) - np.fmin.reduce(recent, axis=1)
+    for run, measure in np.argwhere(spans > GROSS_DEVIATIONS):
+        gaps = recent[run, -n_lags:, measure] - np.nanmedian(recent[run, :, measure])
+        effects = abs(model.process.coef[:, measure :: len(model.used)]).toarray().max(axis=0)
+        is_gross = (np.abs(gaps) > GROSS_DEVIATIONS) & (effects * np.abs(gaps) > _LARGE_MOVE)
+        if is_gross.any():
+            place, time = model.used[[measure]], is_gross.argmax()
+            column = np.argsort(model.locate_all(table))[place[0]]
+            value = table.runs.values[rows[run, time - n_lags], column]
+            warn(
+                "The latest cells are unlike any in the fit, so the forecast may be far off. One "
+                f"is in {model.grouping.describe(place)}: {value:.6g}, where the rows near it have "
+                f"about {value - model.scale[place[0]] * gaps[time]:.4g}. If that is a mistake, "
+                "leave the cell blank."
+            )
+            return
 
 
 def _warn_if_blank(table: SeriesTable) -> None:

@@ -79,7 +79,12 @@ def choose_process(
 def refit_process(runs: Runs, candidate: Candidate, reach: Reach, settings: Settings) -> Winner:
     """Fit a winner's candidate to other runs, with no search."""
     lags, form = np.array(reach.lags), form_of(candidate)
-    whole = replace(_windows_of(runs, lags, settings), lags=lags[: reach.n_used])
+    used = lags[: reach.n_used]
+    # The same windows give the same model; but short runs cannot spare rows for unused lags.
+    if len(runs.window_ends(lags)) < max(len(runs.window_ends(used)) / 2, FEWEST_WINDOWS):
+        lags = used
+    remedy = " refit keeps the model's lags, and its step of time."
+    whole = replace(_windows_of(runs, lags, settings, remedy), lags=used)
     if form.has_unit_means and np.bincount(runs.units[whole.ends]).max() < FEWEST_IN_UNIT:
         raise ValueError(
             f"The model gives each unit its own mean, so some unit of X needs {FEWEST_IN_UNIT} "
@@ -87,9 +92,8 @@ def refit_process(runs: Runs, candidate: Candidate, reach: Reach, settings: Sett
         )
     whole = _filled(whole, "unit plain" if form.has_unit_means else "levels")
     if form.has_relations:
-        whole = replace(
-            whole, n_relations=reach.n_relations or whole.with_cointegration().n_relations
-        )
+        count = reach.n_relations or whole.with_cointegration().n_relations
+        whole = replace(whole, n_relations=count)
     return _fit_winner(whole, whole, candidate)._replace(reach=reach)
 
 
@@ -114,14 +118,15 @@ def _all_windows(
         most = min(len(lags), _MOST_LAGS, max(_MOST_LAGGED_COLUMNS // runs.values.shape[1], 1))
         lags = lags[: min(most, n_lags_in_units)] if goal == "graph" else lags
         counts = doubling_lags(min(most, len(lags)))
-    return replace(_windows_of(runs, lags, settings), n_lags_in_units=n_lags_in_units), counts
+    whole = _windows_of(runs, lags, settings, " Use fewer lags." * bool(lags[-1] > 1))
+    return replace(whole, n_lags_in_units=n_lags_in_units), counts
 
 
-def _windows_of(runs: Runs, lags: Ints, settings: Settings) -> Training:
+def _windows_of(runs: Runs, lags: Ints, settings: Settings, remedy: str) -> Training:
     if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
-        plural, remedy = ("s", " Use fewer lags.") if lags[-1] > 1 else ("", "")
+        rows, times = "row" + "s" * (len(ends) != 1), "time" + "s" * bool(lags[-1] > 1)
         raise ValueError(
-            f"X has only {len(ends)} rows with {lags[-1]} earlier time{plural} in the same unit "
+            f"X has only {len(ends)} {rows} with {lags[-1]} earlier {times} in the same unit "
             f"and segment, and a fit needs {FEWEST_WINDOWS}.{remedy}"
         )
     return Training(runs, runs.values, ends, lags, guess_start(runs), settings)

@@ -1,7 +1,5 @@
 """`refit`: a model's choices, on other rows."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +94,7 @@ def test_copies_constants_and_holes_are_those_of_the_new_rows(tables, rng):
 def test_the_sparse_part_of_a_refit_is_the_refit_of_the_sparse_part(tables):
     model = clone(ESTIMATORS["factors"]).fit(tables[0])
     assert_same_model(model.sparse_part_.refit(tables[1]), model.refit(tables[1]).sparse_part_)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with pytest.warns(UserWarning, match="2 rows, and .* made for 120"):
         assert np.isfinite(model.refit(tables[1][:2]).score(tables[0]))
 
 
@@ -111,6 +109,6 @@ def test_bad_rows_are_refused_as_in_a_fit(tables):
         with pytest.raises(ValueError, match=message):
             model.refit(rows)
     with pytest.raises(bcd.DegenerateFitError, match="no finite estimate"):
-        BlockCholesky(GROUPS, lambda1=0, lambda2=0).fit(table).refit(table[:8])
+        BlockCholesky(GROUPS, lambda1=0, lambda2=0).fit(table).refit(table[:15])
     with pytest.raises(NotFittedError):
         BlockCholesky().refit(table)

@@ -50,7 +50,7 @@ def test_cells_that_are_unlike_only_together_warn(rng):
     a, gap = rng.standard_normal((2, 200))
     X = np.column_stack([a, a + 0.01 * gap, gap + 0.1 * rng.standard_normal(200)])
     model = BlockCholesky([2, 1], lambda1=0, lambda2=0).fit(X)
-    with pytest.warns(UserWarning, match="unlike any in the fit"):
+    with pytest.warns(UserWarning, match="lead to values unlike any in the fit"):
         assert model.forecast([[0, 1]]) > 50
 
 
@@ -66,6 +66,8 @@ def test_a_series_warns_of_a_gross_last_cell(rng):
     walks = pd.DataFrame(rng.standard_normal((200, 2)).cumsum(axis=0), columns=["a", "b"])
     model = bcd.BlockCholeskyVAR(2).fit(walks)
     assert (model.forecast(walks + 1000) > 500).all(axis=None)  # a walk has no usual level
+    expected, walks.loc[197, "b"] = model.forecast(walks), 1234  # before the lags
+    assert model.forecast(walks).equals(expected)
     walks.loc[199, "b"] = 1234
     with pytest.warns(UserWarning, match="unlike any in the fit.* column 'b': 1234,"):
         model.forecast(walks[["b", "a"]])

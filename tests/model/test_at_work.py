@@ -358,3 +358,34 @@ def test_the_standard_errors_cover_the_true_total_effects():
     )
     found = pd.concat(model.total_effects(k).sort_values("source") for k in range(40, 50))
     assert np.mean(np.abs(found["total"] - truth.T.ravel()) <= 1.96 * found["std_error"]) >= 0.93
+
+
+def test_a_name_that_is_a_whole_float_is_no_position(X):
+    frame = pd.DataFrame(X, columns=np.arange(1.0, 16))
+    named = BlockCholesky({"a": range(5), "b": frame.columns[5:]}).fit(frame)
+    bare = BlockCholesky([5, 10]).fit(X)
+    assert_allclose(
+        named.probability(frame.iloc[:, :5], {9.0: 0}), bare.probability(X[:, :5], {8: 0})
+    )
+    assert_allclose(named.total_effects(6.0)["total"], bare.total_effects(5)["total"])
+    assert_allclose(
+        named.impute(frame, noise_std=frame.std()), bare.impute(X, noise_std=X.std(0, ddof=1))
+    )
+
+
+def test_every_result_follows_extreme_units(X):
+    units, hidden = np.geomspace(1e-100, 1e100, 15), np.where(np.eye(60, 15), np.nan, X)
+
+    def results(units):
+        model = BlockCholesky([5, 4, 6], tol=1e-9).fit(X * units)
+        effects = model.total_effects(14).sort_values("source")[["total", "std_error"]]
+        early = X[:3, :9] * units[:9]
+        return (
+            effects.T * units[:9] / units[14],
+            model.impute(hidden * units, True, noise_std=units) / units,
+            model.forecast(early, return_cov=True)[1] / np.outer(units[9:], units[9:]),
+            model.probability(early, upper=3 * units),
+        )
+
+    for found, expected in zip(results(units), results(np.ones(15)), strict=True):
+        assert_allclose(found, expected, atol=1e-6)

@@ -50,6 +50,13 @@ def test_the_choices_stay_and_the_estimates_follow_the_rows(case, tmp_path):
     assert_allclose(std, expected[1], rtol=close)
 
 
+def test_a_short_run_needs_only_the_lags_that_are_used(series):
+    model = BlockCholeskyVAR().fit(series)
+    assert model.refit(series[: 10 + model.lags_[-1]]).converged_
+    with pytest.raises(ValueError, match="refit keeps the model's lags"):
+        model.refit(series[:5])
+
+
 def test_a_refit_has_the_new_units_and_scales(panel):
     model = BlockCholeskyVAR(goal="graph", unit="id", time="week").fit(panel)
     renamed = panel.assign(id=panel["id"] + "x", a=10 * panel["a"] + 5)
