@@ -22,11 +22,13 @@ class Ranges(NamedTuple):
     def excess(self, filled: Floats, is_known: Mask, scale: Floats) -> Floats:
         """Return how far each row's farthest cell is outside, over the margin that it is allowed.
 
-        A column that is set aside has a scale of 0, and is not judged.
+        It may be 0 where that is under 1. A column with a scale of 0 is set aside, and not judged.
         """
         counts, which = np.unique(self.counts, return_inverse=True)
         student = -stdtrit(np.maximum(counts - 1, 1), _CHANCE)[which]
         margins = np.maximum(student, GROSS_DEVIATIONS) * np.where(scale > 0, scale, np.inf)
-        beyond = np.abs(filled - filled.clip(self.lowest, self.highest)) / margins
-        beyond[~is_known] /= _OF_FORECAST
-        return np.asarray(np.fmax.reduce(beyond, axis=1, initial=0))
+        least, excess = _OF_FORECAST * margins, np.zeros(len(filled))
+        rows = np.any((filled < self.lowest - least) | (filled > self.highest + least), axis=1)
+        beyond = np.abs(filled[rows] - filled[rows].clip(self.lowest, self.highest))
+        excess[rows] = np.fmax.reduce(beyond / np.where(is_known[rows], margins, least), axis=1)
+        return excess

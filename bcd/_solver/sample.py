@@ -11,6 +11,7 @@ from .design import CHUNK_CELLS, Design, count_effective, design_from_data, rows
 
 # A gap under this share of a column's largest is rounding, as in a cell filled from a copy.
 _ROUNDING = 1e-6
+_ROW_CELLS = 1024  # narrow rows are laid side by side up to so many, as NumPy is slow on short ones
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,12 @@ class Sample:
     @cached_property
     def is_holed(self) -> Mask:
         """For each column, whether it is missing in any row of positive weight."""
-        has_weight = True if self.weights is None else self.weights[:, None] > 0
-        return np.isnan(np.min(self.values, axis=0, where=has_weight, initial=np.inf)[self.order])
+        return np.isnan(self._least)
+
+    @cached_property
+    def _least(self) -> Floats:
+        """Each column's least value, or NaN if it has a hole."""
+        return self._reduce(np.minimum, np.inf)
 
     @cached_property
     def seen(self) -> Floats:
@@ -66,8 +71,17 @@ class Sample:
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Return each column's least and greatest value, in the rows of positive weight."""
-        values = self.without_idle_rows().values
-        return np.fmin.reduce(values)[self.order], np.fmax.reduce(values)[self.order]
+        least = self._reduce(np.fmin, np.inf) if self.has_holes else self._least
+        return least, self._reduce(np.fmax, -np.inf)
+
+    def _reduce(self, function: np.ufunc, start: float) -> Floats:
+        """Reduce each column over the rows of positive weight."""
+        values, (n, p) = self.values, self.values.shape
+        if self.weights is None and values.flags.c_contiguous and n > (k := _ROW_CELLS // p) > 1:
+            folded = function.reduce(values[n % k :].reshape(-1, k * p))
+            values = np.vstack([values[: n % k], folded.reshape(k, p)])
+        has_weight = True if self.weights is None else self.weights[:, None] > 0
+        return np.asarray(function.reduce(values, where=has_weight, initial=start)[self.order])
 
     def mean_weight(self, rows: Ints) -> float:
         return 1 if self.weights is None else float(self.weights[rows].mean())

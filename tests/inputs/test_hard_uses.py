@@ -134,3 +134,14 @@ def test_a_splitter_that_needs_more_than_an_array_says_what_to_pass(kind, splitt
     with pytest.raises(ValueError, match=r"cv=list\(splitter.split\(table, groups=...\)\)"):
         kind(cv=splitter).fit(frame)
     assert kind(cv=list(splitter.split(frame, groups=frame.index.str[-1]))).fit(frame).converged_
+
+
+@pytest.mark.parametrize("row", [0, 1500, 2999])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_range_has_every_row_of_positive_weight(row, sign, rng):
+    X = rng.standard_normal((3000, 3))
+    X[row, 0] = 100 * sign
+    assert np.isfinite(BlockCholesky([2, 1]).fit(X).forecast(X[[row], :2])).all()
+    model = BlockCholesky([2, 1]).fit(X, sample_weight=np.arange(3000) != row)
+    with pytest.warns(UserWarning, match="unlike any in the fit"):
+        model.forecast(X[[row], :2])
