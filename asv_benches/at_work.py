@@ -3,6 +3,7 @@
 import argparse
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import eye_array
 from scipy.sparse.linalg import splu
+from scipy.special import ndtri
 from scipy.stats import multivariate_normal
 from sklearn.covariance import LedoitWolf
 from threadpoolctl import threadpool_limits
@@ -119,27 +121,42 @@ def limits() -> pd.DataFrame:
 
     The last group is forecast. Its limits are so many deviations either side of each mean.
     """
-    tablets = [load_table("tablets").fold(remainder) for remainder in range(5)]
-    fits = [(BlockCholeskyAuto(x.groups).fit(x.train), x.train, x.test) for x in tablets]
-    cases = {"tablets": (fits, 63, range(63, 69)), "their dissolution": (fits, 63, range(63, 65))}
+    folds = [load_table("tablets").fold(remainder) for remainder in range(5)]
+    tablets, groups = [(fold.train, fold.test) for fold in folds], folds[0].groups
+    gaps = {
+        "tablets": _gaps(tablets, groups, range(63, 69)),
+        "their dissolution": _gaps(tablets, groups, range(63, 65)),
+        "their normal scores": _gaps(tablets, groups, range(63, 69), _normal_scores),
+    }
     for family in FAMILIES[1:]:
         tables = [np.split(gaussian_rows(family, 1200, 30, seed)[0], [200]) for seed in range(5)]
-        fits = [(BlockCholeskyAuto(even_groups(30)).fit(x), x, new) for x, new in tables]
-        cases[family] = fits, 24, range(24, 30)
-    gaps = {
-        name: {reach: _largest_gap(*case, reach) for reach in (1, 1.5, 2, 2.5, 3)}
-        for name, case in cases.items()
-    }
+        gaps[family] = _gaps(tables, even_groups(30), range(24, 30))
     return pd.DataFrame(gaps)
 
 
-def _largest_gap(fits: list, n_known: int, limited: range, reach: float) -> float:
-    chances, outcomes = [], []
-    for model, train, test in fits:
-        mean, half = train[:, limited].mean(axis=0), reach * train[:, limited].std(axis=0)
-        sides = (dict(zip(limited, side, strict=True)) for side in (mean - half, mean + half))
-        chances.extend(model.probability(test[:, :n_known], *sides))
-        outcomes.extend(np.all(np.abs(test[:, limited] - mean) <= half, axis=1))
+def _normal_scores(rows: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Return the normal quantile of each cell's mid-rank in its column of `train`."""
+    ranks = np.sum(train < rows[:, None], axis=1) + np.sum(train == rows[:, None], axis=1) / 2
+    return np.where(np.isnan(rows), np.nan, ndtri((ranks + 0.5) / (len(train) + 1)))
+
+
+def _gaps(
+    splits: list, groups: list, limited: range, transform: Callable = lambda rows, train: rows
+) -> dict[float, float]:
+    chances, outcomes = defaultdict(list), defaultdict(list)
+    for train, test in splits:
+        model = BlockCholeskyAuto(groups).fit(transform(train, train))
+        known = transform(test, train)[:, : limited.start]
+        for reach in (1, 1.5, 2, 2.5, 3):
+            bounds = train.mean(axis=0) + reach * np.outer([-1, 1], train.std(axis=0))
+            sides = [{j: side[j] for j in limited} for side in transform(bounds, train)]
+            chances[reach].extend(model.probability(known, *sides))
+            is_within = (bounds[0] <= test) & (test <= bounds[1])
+            outcomes[reach].extend(is_within[:, limited].all(axis=1))
+    return {reach: _largest_gap(chances[reach], outcomes[reach]) for reach in chances}
+
+
+def _largest_gap(chances: list[float], outcomes: list[bool]) -> float:
     fifths = pd.Series(np.subtract(chances, outcomes)).groupby(
         np.minimum(np.array(chances) // 0.2, 4)
     )
