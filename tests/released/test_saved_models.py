@@ -41,6 +41,14 @@ def plain(value):
     return [plain(item) for item in value] if is_sequence else value
 
 
+def rounding_of_inverse(precision):
+    """The relative error that any machine may make in inverting it: its condition times eps."""
+    kept = np.flatnonzero(np.diag(precision))
+    scale = np.sqrt(np.diag(precision)[kept])
+    unit_diagonal = precision[np.ix_(kept, kept)] / np.outer(scale, scale)
+    return np.linalg.cond(unit_diagonal) * np.finfo(float).eps
+
+
 def test_every_case_has_a_file():
     assert {path.stem for path in SAVED} == {*CASES, *SERIES_CASES}
 
@@ -64,7 +72,10 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
             "coef_",
             "noise_precision_",
         )
-        if is_computed or name in ("precision_", "covariance_", "std", "p_value", "standardized"):
+        if name in ("covariance_", "std", "standardized"):
+            rtol = np.clip(rounding_of_inverse(own["noise_precision_"]), 1e-10, 1e-8)
+            assert_allclose(found[name], values, rtol=rtol, atol=1e-12)
+        elif is_computed or name in ("precision_", "p_value"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:
             assert_array_equal(found[name], values, err_msg=name)
