@@ -42,7 +42,7 @@ def plain(value):
 
 
 def rounding_of_inverse(precision):
-    """The relative error that any machine may make in inverting it: its condition times eps."""
+    """The relative error that rounding may leave in its inverse: condition number times eps."""
     kept = np.flatnonzero(np.diag(precision))
     scale = np.sqrt(np.diag(precision)[kept])
     unit_diagonal = precision[np.ix_(kept, kept)] / np.outer(scale, scale)
@@ -72,10 +72,10 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
             "coef_",
             "noise_precision_",
         )
-        if name in ("covariance_", "std", "standardized"):
+        if name == "covariance_":
             rtol = np.clip(rounding_of_inverse(own["noise_precision_"]), 1e-10, 1e-8)
             assert_allclose(found[name], values, rtol=rtol, atol=1e-12)
-        elif is_computed or name in ("precision_", "p_value"):
+        elif is_computed or name in ("precision_", "std", "p_value", "standardized"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:
             assert_array_equal(found[name], values, err_msg=name)
