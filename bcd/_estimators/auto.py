@@ -50,6 +50,9 @@ class BlockCholeskyAuto(Estimator):
         in the group, and a first group of another size holds covariates. `bandwidth` caps the lags.
         "auto" lets held-out rows decide. None is "auto" to predict, with three or more times and
         no `weights`, unless there are both covariates and a `bandwidth`; and otherwise False.
+    robust : bool
+        Treat gross cells as missing: those too far from what the rest of their row predicts, such
+        as a slipped decimal point. `gross_cells_` lists them.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
 
@@ -71,6 +74,7 @@ class BlockCholeskyAuto(Estimator):
         goal: str = "predict",
         factors: int | str | None = None,
         shared: bool | str | None = None,
+        robust: bool = False,
         cv: Any = 5,
         missing: str = "em",
         bandwidth: int | None = None,
@@ -85,6 +89,7 @@ class BlockCholeskyAuto(Estimator):
         self.goal = goal
         self.factors = factors
         self.shared = shared
+        self.robust = robust
         self.cv = cv
         self.missing = missing
         self.bandwidth = bandwidth
@@ -118,9 +123,10 @@ class BlockCholeskyAuto(Estimator):
         wishes = Wishes(goal, self._count_factors(problem), self._is_shared(problem.layout.sizes))
         if splits := split_rows(self.cv, sample, y):
             derived = split_redundant(problem, sample)[1]
-            counted = splits_that_count(splits, sample)
+            counted, table = splits_that_count(splits, sample), (problem, derived, sample)
+            guess = prepared.origin and prepared.origin.guess
             choice = choose_everything(
-                problem, derived, sample, prepared.widening, counted, wishes, n_jobs, self.verbose
+                *table, prepared.widening, counted, wishes, n_jobs, self.verbose, guess
             )
         else:
             choice = fit_default(prepared, "two-step", n_jobs, wishes)
@@ -225,6 +231,11 @@ class BlockCholeskyAuto(Estimator):
     def constant_columns_(self) -> Ints:
         """The positions of the columns that were set aside as constant or wholly missing."""
         return np.sort(self._model.grouping.order[self._model.gaussian.aside])
+
+    @property
+    def gross_cells_(self) -> pd.DataFrame:
+        """The cells that `robust` has hidden: `row`, `column`, `observed` and `expected`."""
+        return self._model.list_gross_cells()
 
     @property
     def search_results_(self) -> pd.DataFrame:

@@ -2,8 +2,13 @@
 
 import numpy as np
 
+from .._common.arrays import Ints
 from .._common.candidate import Candidate
 from .._common.errors import DegenerateFitError
+from .._model.fingerprint import Fingerprint
+from .._model.gaussian import Gaussian
+from .._model.gross import GrossCells
+from .._model.imputation import Bands, fill
 from .._model.model import Model
 from .._model.ranges import Ranges
 from .._search.assembly import assemble, certify
@@ -11,7 +16,7 @@ from .._search.fitter import Fitted
 from .._search.selection import Choice
 from .._solver.problem import Problem
 from .._solver.solution import Solution, TooDense
-from .preparing import Prepared
+from .preparing import Origin, Prepared
 
 
 def build_model(choice: Choice, prepared: Prepared) -> Model:
@@ -30,20 +35,24 @@ def build_model(choice: Choice, prepared: Prepared) -> Model:
     if windows := choice.fitted.of_windows:  # which are standardised, and have no other units
         objective = sum(part.objective for part in windows.solutions)
     advice = f"The estimate is still positive definite. {_remedy(fit, problem)}"
+    gaussian = assemble(choice.fitted, choice.blend, choice.derived, prepared.location)
+    origin, order = prepared.origin, prepared.grouping.order
     return Model(
-        assemble(choice.fitted, choice.blend, choice.derived, prepared.location),
+        gaussian,
         prepared.grouping,
         choice.candidate,
         certify(fit, last, objective, problem.stopping.tol, advice),
         noise_scale=noise_scale if problem.penalty.has_pilot else None,
         derived=derived,
         widening=prepared.widening,
-        is_weighted=prepared.sample is not None and prepared.sample.weights is not None,
+        is_weighted=origin is not None and origin.is_weighted,
         search_results=choice.results,
         validation=choice.validation,
         scale=deviations,
         ranges=_measure_ranges(prepared),
         blend=choice.blend,
+        gross_cells=origin and _list_gross_cells(gaussian, origin, order),
+        fingerprint=origin and Fingerprint.of(origin.table.values, order),
     )
 
 
@@ -65,12 +74,23 @@ def require_solution(fitted: Fitted, candidate: Candidate, prepared: Prepared) -
     )
 
 
+def _list_gross_cells(gaussian: Gaussian, origin: Origin, order: Ints) -> GrossCells | None:
+    if origin.is_gross is None:
+        return None
+    rows = np.flatnonzero(origin.is_gross.any(axis=1))
+    is_gross, values = origin.is_gross[rows], origin.table.values[rows][:, order]
+    filled = fill(gaussian, np.where(is_gross, np.nan, values), Bands(), with_std=False)[0]
+    at, places = np.nonzero(is_gross)
+    return GrossCells(origin.table.labels_of(rows[at]), places, values[is_gross], filled[is_gross])
+
+
 def _measure_ranges(prepared: Prepared) -> Ranges:
-    problem, sample = prepared.problem, prepared.sample
+    columns, sample = prepared.problem.layout.columns, prepared.observed
     ranges = np.array([[0], [-np.inf], [np.inf]]).repeat(len(prepared.location), axis=1)
-    ranges[0, problem.layout.columns] = problem.design.n_samples * (sample.seen if sample else 1)
     if sample:
-        ranges[1:, problem.layout.columns] = sample.extremes()
+        ranges[:, columns] = sample.n_samples * sample.seen, *sample.extremes
+    else:
+        ranges[0, columns] = prepared.problem.design.n_samples
     return Ranges(*ranges)
 
 

@@ -4,14 +4,14 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._common.candidate import Candidate, Pass, default_penalties
+from .._common.candidate import Candidate, Pass
 from .._inputs.arguments import check_number
 from .._inputs.groups import GroupsArgument
 from .._search.fitting import fit_whole
 from .._search.selection import Choice
 from .base import Estimator
 from .building import build_model, require_solution
-from .preparing import Prepared, prepare_covariance, prepare_table
+from .preparing import Prepared, prepare_covariance, prepare_table, usual_penalties
 
 
 class BlockCholesky(Estimator):
@@ -120,7 +120,7 @@ class BlockCholesky(Estimator):
 
     def _fit(self, prepared: Prepared) -> Self:
         problem = prepared.problem
-        lambda1, lambda2 = default_penalties(len(prepared.location), problem.design.n_samples)
+        lambda1, lambda2 = usual_penalties(prepared)
         lambda1 = lambda1 if self.lambda1 is None else check_number(self.lambda1, "lambda1")
         lambda2 = lambda2 if self.lambda2 is None else check_number(self.lambda2, "lambda2")
         candidate = Candidate((Pass(self.penalty, None, lambda1, lambda2),))

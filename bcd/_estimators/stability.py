@@ -64,11 +64,11 @@ def stability(
     prepared = prepared if fitted.is_auto else for_em(prepared)
     whole, n_jobs = prepared.problem, model.n_jobs
     assert prepared.sample is not None
-    n = len(prepared.sample.values)
+    n = len((rows := prepared.sample.without_idle_rows()).values)
     places, _ = fitted.ranked_links()
     counts, n_fitted, n_unfinished = np.zeros(len(edges)), 0, 0
     for _ in range(n_resamples):
-        half = prepared.sample.take(np.sort(rng.permutation(n)[: n // 2]))
+        half = rows.take(np.sort(rng.permutation(n)[: n // 2]))
         if refitted := _refit(whole.on_sample(half), half, candidate, derived, n_jobs):
             precision, violation = refitted
             counts += np.ravel(precision[places[0], places[1]] != 0) if places.size else 0

@@ -51,6 +51,9 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
         step is a missing row; but a business day that no unit has is a holiday.
     segment : column name, list of them, or None
         No lag crosses a change in these, such as the day. Times may start again in each.
+    robust : bool
+        Treat gross cells as missing: those too far from what the cells before, beside and after
+        them predict. `gross_cells_` lists them. A table that is given later is taken as it is.
     tol, max_iter, n_jobs, verbose
         As in `BlockCholesky`.
 
@@ -69,6 +72,7 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
         unit: Names = None,
         time: Hashable | None = None,
         segment: Names = None,
+        robust: bool = False,
         tol: float = 1e-4,
         max_iter: int = 100,
         n_jobs: int | None = -1,
@@ -79,6 +83,7 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
         self.unit = unit
         self.time = time
         self.segment = segment
+        self.robust = robust
         self.tol = tol
         self.max_iter = max_iter
         self.n_jobs = n_jobs
@@ -103,11 +108,12 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
         self
         """
         check_choice(self.goal, "goal", tuple(GOALS))
+        check_choice(self.robust, "robust", (False, True))
         settings, lags = self._settings(), self._lags()
         unit, segment = ([] if x is None else as_names(x, X) for x in (self.unit, self.segment))
         table = read_series(X, Keys(unit, segment, self.time))
         with limit_blas(count_threads(self.n_jobs)):
-            self._fitted = fit_series(table, lags, self.goal, settings)
+            self._fitted = fit_series(table, lags, self.goal, self.robust, settings)
         return self
 
     def refit(self, X: ArrayLike) -> Self:
@@ -155,6 +161,11 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
     def coef_(self) -> list[csr_array]:
         """The effects: `coef_[lag - 1][target, source]`, with a measure's own past folded in."""
         return self._model.coefs
+
+    @property
+    def gross_cells_(self) -> pd.DataFrame:
+        """The cells that `robust` has hidden: `row`, `column`, `observed` and `expected`."""
+        return self._model.list_gross_cells()
 
     @property
     def validation_(self) -> pd.DataFrame:

@@ -44,6 +44,10 @@ class CheckedTable:
             return labels
         return pd.MultiIndex.from_tuples(labels, names=self.columns.names)
 
+    def labels_of(self, rows: Ints) -> pd.Index:
+        """Return the labels of these rows, or their positions if they have none."""
+        return pd.Index(rows) if self.index is None else self.index[rows].to_flat_index()
+
     def place(self, row: int, column: int) -> str:
         name = describe_columns([column], self.labels)
         return f"{name}, first in {describe_row(row, self.index)}"
@@ -144,9 +148,16 @@ def refuse_cells(table: CheckedTable, bad: Mask, name: str, nan_remedy: str) -> 
         )
 
 
+def with_masks(X: Any) -> Any:
+    """Return a list of masked rows or cells as one masked array, and all else as it is."""
+    if isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):
+        return np.ma.stack(X)
+    return X
+
+
 def _cells(X: Any) -> Any:
     """Unpack the containers whose missing values or types NumPy would misread."""
-    if isinstance(X, np.ma.MaskedArray):
+    if isinstance(X := with_masks(X), np.ma.MaskedArray):
         return np.ma.filled(X.astype(np.float64), np.nan)
     if isinstance(X, pd.DataFrame):
         if all(dtype.kind in "biuf" for dtype in set(X.dtypes)):

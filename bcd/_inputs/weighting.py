@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._common.arrays import Floats
-from .tables import CheckedTable, check_table, match_rows, refuse_cells
+from .tables import CheckedTable, check_table, match_rows, refuse_cells, with_masks
 
 
 def check_weighted_table(
@@ -25,6 +25,8 @@ def check_weighted_table(
 
 
 def _check_weights(sample_weight: Any, n_rows: int, min_rows: int) -> Floats:
+    if np.ma.is_masked(with_masks(sample_weight)):
+        raise ValueError("sample_weight has masked entries. To leave a row out, give it a 0.")
     try:
         weights = np.asarray(sample_weight, dtype=np.float64)
     except (TypeError, ValueError):

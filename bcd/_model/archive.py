@@ -22,7 +22,7 @@ from .._common.files import replacing
 from .._common.memory import memory_limit
 from .._inputs.matrices import with_row_labels
 
-FORMAT, VERSION = "block-cholesky", 9
+FORMAT, VERSION = "block-cholesky", 10
 
 # What zipfile, NumPy, SciPy and json raise on bytes that they cannot make sense of.
 _DAMAGE = (

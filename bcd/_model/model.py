@@ -14,7 +14,9 @@ from .._common.errors import warn
 from .._inputs.arguments import Generator
 from .._inputs.tables import describe_row
 from .blame import blame_cells
+from .fingerprint import Fingerprint
 from .gaussian import Gaussian
+from .gross import GrossCells
 from .imputation import Bands, draw_holes, fill
 from .labelled import LabelledGaussian
 from .limits import probability_within
@@ -60,6 +62,8 @@ class Model(LabelledGaussian):
     scale: Floats | None = None  # the columns' deviations in the fit; 0 for one that is set aside
     ranges: Ranges | None = None  # a series has none, nor has a model saved before format 9
     blend: Blend = NO_BLEND
+    gross_cells: GrossCells | None = None  # only a robust fit has looked for any
+    fingerprint: Fingerprint | None = None  # of the fit's table, since format 10; a series has none
     part_of: Gaussian | None = None  # for a sparse part, the Gaussian with the factors; not saved
 
     @property
@@ -167,6 +171,15 @@ class Model(LabelledGaussian):
         }
         strongest = np.argsort(-np.abs(standardized), kind="stable")
         return pd.DataFrame(table).iloc[strongest].reset_index(drop=True)
+
+    def list_gross_cells(self) -> pd.DataFrame:
+        """Return `gross_cells_`, which is empty unless the fit was robust."""
+        none = np.empty(0, dtype=int)
+        rows, places, observed, expected = self.gross_cells or (none, none, 1.0 * none, 1.0 * none)
+        columns = self.labels_at(places)
+        return pd.DataFrame(
+            {"row": rows, "column": columns, "observed": observed, "expected": expected}
+        )
 
     def skill(self) -> pd.DataFrame:
         """Return `validation_`."""

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._common.arrays import Floats, Mask
+from .._inputs.tails import GROSS_DEVIATIONS
 
-# A known cell is unlike the fit's at so many deviations beyond their range. Clean rows of real
-# tables with heavy tails reach about ten.
-GROSS_DEVIATIONS = 15
-_OF_FORECAST = 1 / 3  # of that margin; a forecast from clean cells all but stays in the range
+# A known cell is unlike the fit's at GROSS_DEVIATIONS beyond their range, and a forecast at this
+# share of that margin. One from clean cells all but stays in the range.
+_OF_FORECAST = 1 / 3
 _CHANCE = 1e-7  # of a Gaussian cell beyond the margin, where few rows leave its deviation in doubt
 
 

@@ -5,13 +5,16 @@ from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
 from .._common.candidate import NO_BLEND, Blend, Candidate, Pass, Trim
 from .._common.times import Times
 from .._inputs.groups import Grouping
 from .archive import Archive
+from .fingerprint import Fingerprint
 from .gaussian import Gaussian
+from .gross import GrossCells
 from .model import Certificate, Model, results_frame
 from .ranges import Ranges
 from .validation import MEASURES, BandFactors, DistanceLaw, Validation
@@ -41,7 +44,12 @@ def pack_model(model: Model) -> Archive:
         "weighted": model.is_weighted,
         "validation": model.validation and _pack_validation(model.validation, arrays),
         "reading": model.reading,
+        "fingerprint": model.fingerprint,
+        "gross_rows": None,
     }
+    if cells := model.gross_cells:
+        archive.header["gross_rows"] = archive.encode(list(cells.rows))
+        arrays["gross_places"], arrays["gross_values"] = cells.places, np.array(cells[2:])
     return archive
 
 
@@ -113,6 +121,8 @@ def unpack_model(archive: Archive) -> Model:
         scale,
         None if ranges is None else Ranges(*ranges),
         blend,
+        None if header["gross_rows"] is None else _unpack_gross_cells(archive, p),
+        None if header["fingerprint"] is None else _unpack_fingerprint(*header["fingerprint"]),
     )
 
 
@@ -141,6 +151,8 @@ def _migrate(header: dict[str, Any], arrays: Arrays) -> None:
             arrays["skill"] = np.insert(arrays["skill"], 4, np.nan, axis=1)
     if header["version"] < 9:  # only the record of the search had c and ρ
         header["blend"] = _find_blend(header)
+    if header["version"] < 10:  # no fit was robust, and none knows its own table
+        header["gross_rows"] = header["fingerprint"] = None
 
 
 def _find_blend(header: dict[str, Any]) -> Blend:
@@ -210,6 +222,25 @@ def _unpack_validation(header: dict[str, Any], arrays: Arrays) -> Validation:
     )
     law = DistanceLaw(*held_out) if held_out.size else None
     return Validation(skill, int(header["n_rows"]), factors, law)
+
+
+def _unpack_gross_cells(archive: Archive, p: int) -> GrossCells:
+    rows = archive.decode(archive.header["gross_rows"])
+    places, values = archive.arrays["gross_places"], archive.arrays["gross_values"]
+    require(
+        places.shape == (len(rows),)
+        and places.dtype.kind == "i"
+        and np.isin(places, range(p)).all()
+        and values.shape == (2, len(rows))
+        and values.dtype.kind == "f",
+        "its gross cells are not valid",
+    )
+    return GrossCells(pd.Index(rows if len(rows) else places, tupleize_cols=False), places, *values)
+
+
+def _unpack_fingerprint(n_rows: int, hashes: list[int]) -> Fingerprint:
+    require(all(type(x) is int for x in [n_rows, *hashes]), "its table's fingerprint is not valid")
+    return Fingerprint(n_rows, hashes)
 
 
 def pack_matrix(name: str, matrix: csr_array) -> Arrays:

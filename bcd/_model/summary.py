@@ -28,6 +28,8 @@ def summarise(model: Model, method: str, tol: float) -> str:
     if len(model.derived):
         names = model.grouping.describe(model.derived)
         lines.append(f"exact copies or totals, which follow from their parts: {names}")
+        lines.append("  They hide their parts' links in the edges; significance leaves them out.")
+    lines += describe_gross_cells(model)
     if (n_lags := model.candidate.n_lags) is not None:
         lines.append(_describe_sharing(Times.of(model.grouping.sizes), n_lags))
     if model.validation is not None:
@@ -40,6 +42,15 @@ def summarise(model: Model, method: str, tol: float) -> str:
     lines.append(describe_penalties(model, method))
     lines += _count_edges(model, is_graph=method.endswith("a graph"))
     return "\n".join([*lines, describe_certificate(model, tol)])
+
+
+def describe_gross_cells(model: Model) -> list[str]:
+    """Return a line on the cells that the fit has hidden, if it was robust."""
+    if model.gross_cells is None:
+        return []
+    places = model.gross_cells.places
+    where = f", in {model.grouping.describe(np.unique(places))}" if len(places) else ""
+    return [f"gross cells, treated as missing: {len(places):,}{where}"]
 
 
 def describe_penalties(model: Model, method: str) -> str:

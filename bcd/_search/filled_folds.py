@@ -13,6 +13,7 @@ import numpy as np
 from .._common.arrays import Ints
 from .._common.candidate import Candidate
 from .._model.derived import Derived
+from .._model.gaussian import Gaussian
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .._solver.problem import Problem
@@ -28,6 +29,8 @@ _GUESS_SHARE = 0.55
 # Filled folds favour what is like the guess. Where more is missing, a search of one fold gives a
 # narrow table a better guess; without that, a graph has twice the false edges.
 _MOST_MISSING_FOR_FIRST_GUESS = 0.15
+# Fewer holes hardly sway a score, so a known model of all rows may fill them and save the guesses.
+_MOST_MISSING_FOR_KNOWN = 0.03
 
 
 class FoldFiller:
@@ -41,7 +44,9 @@ class FoldFiller:
         splits: Sequence[Split],
         is_sampled: bool,
         n_jobs: int | None,
+        known: Gaussian | None = None,
     ) -> None:
+        self._known = known if sample.missing_share < _MOST_MISSING_FOR_KNOWN else None
         self._sample, self._problem, self._derived = sample, problem, derived
         self._is_sampled, self._n_jobs = is_sampled, n_jobs
         self._runs = self._share_guesses(splits)
@@ -88,6 +93,9 @@ class FoldFiller:
         """Return the whole table, filled from a guess that is fitted to these rows alone."""
         table, sample = Filling(self._sample, self._problem, self._derived), self._sample.take(rows)
         with limit_blas(n_threads := count_threads(self._n_jobs)):
+            if self._known:
+                table.redraw(self._known)
+                return table
             problem = self._problem.on_sample(sample)
             kept = informative_columns(problem, sample)
         if len(kept) == 0:

@@ -20,6 +20,7 @@ from .._solver.sample import Sample
 from .._solver.sparsity import lowest_searched_level
 from .advice import warn_if_autocorrelated
 from .redundancy import split_redundant
+from .repeats import number_sources
 
 Split = tuple[Ints, Ints]
 
@@ -78,10 +79,18 @@ def _shuffled_folds(count: int, sample: Sample) -> list[Split]:
         return []
     if count > len(rows):
         warn(f"X has fewer rows than cv={count} has folds, so each of its {len(rows)} is a fold.")
-    folds = KFold(min(count, len(rows)), shuffle=True, random_state=0).split(rows)
-    splits = [(rows[train], rows[test]) for train, test in folds]
+    splits = deal_rows(count, sample)
     warn_if_autocorrelated(sample.values[rows[:10_000], :: 1 + sample.values.shape[1] // 500])
     return splits
+
+
+def deal_rows(count: int, sample: Sample) -> list[Split]:
+    """Return up to so many seeded folds of the rows that count. Repeats of a row stay together."""
+    rows, sources = sample.counted, number_sources(sample)
+    n_sources = int(sources.max()) + 1
+    folds = KFold(min(count, n_sources), shuffle=True, random_state=0).split(np.arange(n_sources))
+    held_out = (np.isin(sources, test) for _, test in folds)
+    return [(rows[~is_held_out], rows[is_held_out]) for is_held_out in held_out]
 
 
 def _check_sizes(splits: list[Split], n_rows: int) -> None:

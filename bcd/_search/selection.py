@@ -13,6 +13,7 @@ from .._common.arrays import Floats
 from .._common.candidate import NO_BLEND, Blend, Candidate, Pass
 from .._common.errors import DegenerateFitError, warn
 from .._model.derived import Derived
+from .._model.gaussian import Gaussian
 from .._model.validation import Validation
 from .._solver.problem import Problem
 from .._solver.sample import Sample
@@ -118,14 +119,18 @@ def choose_everything(
     wishes: Wishes,
     n_jobs: int | None,
     verbose: bool,
+    known: Gaussian | None = None,
 ) -> Choice:
-    """Choose the penalties, the weights, and all that the wishes leave open, for Auto."""
+    """Choose the penalties, the weights, and all that the wishes leave open, for Auto.
+
+    `known` is a rough model of the whole table, if there is one already.
+    """
     goal = wishes.goal
     effort = Effort.of(len(whole.design.scale), len(splits[0][1]), len(splits))
     problem = whole.unlinking([column.place for column in derived])
     splits, is_sampled, filler = splits[: effort.n_folds], effort.n_columns is not None, None
     if sample.has_holes:
-        filler = FoldFiller(sample, problem, derived, splits, is_sampled, n_jobs)
+        filler = FoldFiller(sample, problem, derived, splits, is_sampled, n_jobs, known)
         splits = filler.splits
     folds = make_folds(whole, sample, splits, n_jobs, goal.fold_exponent)
     floor = lowest_lambda2(folds)

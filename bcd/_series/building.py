@@ -18,26 +18,39 @@ from .bands import Bands
 from .model import SeriesModel
 from .prediction import EXPLODES
 from .runs import Runs
+from .screening import hide_gross_cells, warn_of_doubts, with_gross_cells
 from .selection import Winner, choose_process, refit_process
 from .table import SeriesTable
 from .training import Settings
 
 
-def fit_series(table: SeriesTable, lags: Ints | None, goal: str, settings: Settings) -> SeriesModel:
+def fit_series(
+    table: SeriesTable, lags: Ints | None, goal: str, robust: bool, settings: Settings
+) -> SeriesModel:
     """Choose and fit the model of a table, with these lags if they are given."""
     grouping = resolve_groups(None, table.runs.values.shape[1], table.measures.labels)
-    runs, location, scale = _standardise(table.runs, grouping)
+    shown = hide_gross_cells(table, settings) if robust else table
+    runs, location, scale = _standardise(shown.runs, grouping)
+    warn_of_doubts(shown, grouping, location, scale, robust, is_graph=goal == "graph")
     winner, validation, bands = choose_process(runs, lags, goal, settings)
     skill = np.full((len(scale), validation.skill.shape[1]), np.nan)
     skill[scale > 0] = validation.skill
     skill[:, [name.startswith("mae") for name in MEASURES]] *= scale[:, None]
     calibration = replace(validation, skill=skill), bands
-    shown = [] if lags is None else lags.tolist()
-    return _build(table, grouping, location, scale, winner, shown, *calibration, settings)
+    listed = [] if lags is None else lags.tolist()
+    model = _build(table, grouping, location, scale, winner, listed, *calibration, settings)
+    return with_gross_cells(model, table, shown) if robust else model
 
 
 def refit_series(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
     """Fit a model's choices to another table. It keeps its calibration."""
+    shown = hide_gross_cells(table, settings) if model.gross_cells else table
+    refitted = refit_runs(model, shown, settings)
+    return with_gross_cells(refitted, table, shown) if model.gross_cells else refitted
+
+
+def refit_runs(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
+    """Fit a model's choices to a table's runs as they are, without a look for gross cells."""
     assert model.validation is not None
     values = model.spread(table.runs.values, model.locate_all(table))
     runs, location, scale = _standardise(replace(table.runs, values=values), model.grouping)

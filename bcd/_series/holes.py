@@ -46,7 +46,7 @@ def _block_sizes(process: Process) -> tuple[int, int]:
     return max(n_times, 2 * context), context
 
 
-def _blocks(process: Process, runs: Runs, looks_ahead: bool) -> Iterator[Block]:
+def blocks(process: Process, runs: Runs, looks_ahead: bool) -> Iterator[Block]:
     """Yield blocks whose cores cover every row once, those of each run in order of time."""
     (size, context), lengths = _block_sizes(process), np.diff(runs.bounds)
     gaussian_of = lru_cache(2)(process.over)
@@ -64,7 +64,7 @@ def _blocks(process: Process, runs: Runs, looks_ahead: bool) -> Iterator[Block]:
 def complete(process: Process, runs: Runs, with_variances: bool) -> tuple[Floats, Floats]:
     """Return the values with each hole at its mean given the rest, and the variances."""
     means, variances = runs.values.copy(), np.zeros(runs.values.shape)
-    for block in _blocks(process, runs, looks_ahead=True):
+    for block in blocks(process, runs, looks_ahead=True):
         if runs.is_missing[block.rows[:, block.core]].any():
             centred = block.gaussian.centre(table := block.table(runs.values))
             found = condition(block.gaussian, centred, Query(with_variances))
@@ -107,7 +107,7 @@ def draw(process: Process, runs: Runs) -> Floats:
     filled, simulated = runs.values.copy(), _Paths(process)
     # One gross cell can pull a hole far beyond all that was seen, and that would ruin the next fit.
     lowest, highest = np.fmin.reduce(filled, initial=-1), np.fmax.reduce(filled, initial=1)
-    for block in _blocks(process, runs, looks_ahead=True):
+    for block in blocks(process, runs, looks_ahead=True):
         if runs.is_missing[block.rows[:, block.core]].any():
             holes, paths = np.isnan(table := block.table(filled)), simulated.table(block)
             found = condition(block.gaussian, table - paths, Query(tol=_DRAW_TOL))
@@ -132,7 +132,7 @@ def _keep_steady(filled: Floats, runs: Runs) -> Floats:
 def log_likelihood(process: Process, runs: Runs) -> float:
     """Return the log density of all the observed cells."""
     total = 0.0
-    for block in _blocks(process, runs, looks_ahead=False):
+    for block in blocks(process, runs, looks_ahead=False):
         table, n_context = block.table(runs.values), block.core.start * process.n_measures
         total += log_densities(block.gaussian, table).sum()
         if not np.isnan(context := table[:, :n_context]).all():
@@ -143,7 +143,7 @@ def log_likelihood(process: Process, runs: Runs) -> float:
 def distances(process: Process, runs: Runs) -> Floats:
     """Return each row's squared Mahalanobis distance, given the rows before it."""
     found = np.empty((len(runs.values), 1))
-    for block in _blocks(process, runs, looks_ahead=False):
+    for block in blocks(process, runs, looks_ahead=False):
         block.put(group_distances(block.gaussian, block.table(runs.values)), found)
     return found[:, 0]
 
@@ -151,7 +151,7 @@ def distances(process: Process, runs: Runs) -> Floats:
 def filled_errors(process: Process, runs: Runs) -> Floats:
     """Return each cell's one-step error, with the holes before it at their means; NaN in a hole."""
     errors = np.empty(runs.values.shape)
-    for block in _blocks(process, runs, looks_ahead=False):
+    for block in blocks(process, runs, looks_ahead=False):
         centred = block.gaussian.centre(block.table(runs.values))
         centred[np.isnan(centred)] = condition(block.gaussian, centred, Query()).means
         block.put((block.gaussian.whitener @ centred.T).T, errors)

@@ -8,9 +8,9 @@ import pandas as pd
 from .._common.arrays import Ints
 from .._common.errors import warn
 from .._inputs.groups import list_some
+from .._inputs.tails import GROSS_DEVIATIONS
 from .._model.labelled import Labelled
 from .._model.outliers import find_outliers
-from .._model.ranges import GROSS_DEVIATIONS
 from . import holes
 from .model import SeriesModel
 from .runs import Runs

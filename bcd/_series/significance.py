@@ -16,6 +16,7 @@ from .holes import draw
 from .model import SeriesModel
 from .own_past import FORMS
 from .regression import Regression
+from .screening import hide_gross_cells
 from .selection import FEWEST_WINDOWS
 from .training import Settings, Training
 
@@ -28,13 +29,14 @@ def series_links_with_z(
     model: SeriesModel, X: Any, kinds: Sequence[str], n_jobs: int | None
 ) -> dict[str, pd.DataFrame]:
     """Return the table of `significance` for a series' "edges", "effects" or both."""
-    runs, process, q = model.standardise(model.read(X))[0], model.process, len(model.used)
+    settings, table = Settings(_STOPPING, n_jobs, verbose=False), model.read(X)
+    table = hide_gross_cells(table, settings) if model.gross_cells else table
+    runs, process, q = model.standardise(table)[0], model.process, len(model.used)
     lags = np.array([lag for lag in model.lags if lag <= process.n_lags])
     if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
         raise ValueError(
             f"significance needs {FEWEST_WINDOWS} rows that have all their lags; X has {len(ends)}."
         )
-    settings = Settings(_STOPPING, n_jobs, verbose=False)
     training = Training(runs, draw(process, runs), ends, lags, process.start, settings)
     form = "unit plain" if FORMS[model.form].has_unit_means else "plain"
     plain = Candidate((), n_lags=len(lags), form=form)

@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from .._model.summary import compare_with_last_value, describe_certificate, describe_penalties
+from .._model.summary import (
+    compare_with_last_value,
+    describe_certificate,
+    describe_gross_cells,
+    describe_penalties,
+)
 from .model import SeriesModel
 from .own_past import FORMS
 
@@ -19,6 +24,7 @@ def summarise_series(model: SeriesModel, method: str, tol: float) -> str:
         lines.append(f"no lag crosses a change of: {', '.join(map(str, model.keys.segment))}")
     if model.gaussian.aside.any():
         lines.append(f"set aside: {model.grouping.describe(model.gaussian.aside)}")
+    lines += describe_gross_cells(model)
     listed = f"1 to {lags[-1]}" if lags[-1] == len(lags) > 2 else ", ".join(map(str, lags))
     lines.append(f"lags: {listed}; a measure's own past: {form.description}")
 

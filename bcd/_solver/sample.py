@@ -69,8 +69,9 @@ class Sample:
         """The indices of the rows of positive weight."""
         return np.arange(len(self.values)) if self.weights is None else np.flatnonzero(self.weights)
 
+    @cached_property
     def extremes(self) -> tuple[Floats, Floats]:
-        """Return each column's least and greatest value, in the rows of positive weight."""
+        """Each column's least and greatest value, in the rows of positive weight."""
         least = self._reduce(np.fmin, np.inf) if self.has_holes else self._least
         return least, self._reduce(np.fmax, -np.inf)
 
@@ -107,7 +108,19 @@ class Sample:
 
     def select(self, kept: Ints) -> "Sample":
         """Return the sample of these columns alone."""
-        return replace(self, order=self.order[kept])
+        is_all = np.array_equal(kept, np.arange(len(self.order)))  # then its caches still hold
+        return self if is_all else replace(self, order=self.order[kept])
+
+    def counting(self, rows: Mask) -> "Sample":
+        """Return the same rows, of which only these keep their weight."""
+        if rows[self.counted].all():
+            return self
+        return replace(self, weights=rows * (1.0 if self.weights is None else self.weights))
+
+    def count_cells(self) -> Ints:
+        """Return each row's number of observed cells."""
+        holed = self.order[self.is_holed]
+        return np.asarray(len(self.order) - np.isnan(self.values)[:, holed].sum(axis=1))
 
     def without_idle_rows(self) -> "Sample":
         """Return the sample without its rows of weight 0."""
