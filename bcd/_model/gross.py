@@ -1,19 +1,18 @@
 """Gross cells: those too far from what the rest of their row predicts. See docs/method.md."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.special import ndtri
 
 from .._common.arrays import Floats, Ints, Mask
 from .._common.spreads import quantiles, robust_deviations
 from .conditional import Query, condition
 from .gaussian import Gaussian
-from .matrices import sparse_precision
 
 FAR = 5  # robust deviations; a cell so far from its first guess is kept out of the first fit
 _GROSS_Z = 4  # at 4.5, half of the cells that are off by four deviations would stay
@@ -66,23 +65,20 @@ class WholeTable:
         values[:] = table
 
 
-# Each call yields parts that cover all the cells.
-Parts = Callable[[], Iterable[Part]]
+Parts = Sequence[Part]  # that cover all the cells
 
 
-def find_gross_cells(
-    values: Floats, guesses: Floats, fit: Callable[[Floats], Parts | None]
-) -> Mask:
+def find_gross_cells(values: Floats, guesses: Floats, fit: Callable[[Floats], Parts]) -> Mask:
     """Return which cells are gross, from a guess at each that needs no model, such as the median.
 
-    `fit` gives a rough model of the values with their holes filled, or None if there is none.
+    `fit` gives a rough model of the values with their holes filled, or no parts if it fails.
     """
     is_hole, errors = np.isnan(values), values - guesses
     is_gross = np.abs(errors) > FAR * robust_deviations(errors)
     is_judged = is_gross | ~_is_coarse(values)
     filled = np.where(is_gross | is_hole, guesses, values)
     for round_ in range(_LARGE_ROUNDS if values.size > _LARGE_CELLS else _ROUNDS):
-        if (parts := fit(filled)) is None:
+        if not (parts := fit(filled)):
             break
         z = np.where(is_gross | is_hole, np.nan, _z_scores(parts, filled))
         of_columns = np.nan_to_num(robust_deviations(z), posinf=1).clip(1)
@@ -90,7 +86,7 @@ def find_gross_cells(
             z = np.where(is_hole, np.nan, _z_scores(parts, np.where(is_hole, filled, values)))
         spreads = of_columns * _row_spreads(z / of_columns)[:, None]
         limits, mended = np.where(is_judged, _GROSS_Z * spreads, np.inf), values.copy()
-        for part in parts():
+        for part in parts:
             part.put(_mend(part.gaussian, part.table(values), part.table(limits)), mended)
         was_gross, is_gross = is_gross, (mended != values) & ~is_hole
         if np.array_equal(was_gross, is_gross) and (round_ or not is_hole.any()):
@@ -120,7 +116,7 @@ def _row_spreads(z: Floats) -> Floats:
 def _z_scores(parts: Parts, values: Floats) -> Floats:
     """Return each cell's error given all others, in the standard deviations of that error."""
     z = np.empty(values.shape)
-    for part in parts():
+    for part in parts:
         centred = _complete(part.gaussian, part.gaussian.centre(part.table(values)))
         part.put(_z_of_complete(part.gaussian, centred), z)
     return z
@@ -159,10 +155,16 @@ def _mend(gaussian: Gaussian, table: Floats, limits: Floats) -> Floats:
 
 
 def _strong_links(gaussian: Gaussian) -> csr_array:
-    """Return the pattern of the sparse part's larger partial correlations, and its diagonal."""
-    precision = sparse_precision(gaussian.without_factors()) + diags_array(1.0 * gaussian.aside)
-    units = diags_array(precision.diagonal() ** -0.5)
-    return csr_array(abs(units @ precision @ units) > _WEAK_LINK)
+    """Return the pattern of the larger terms in T' Θ T, which is far sparser than Ω."""
+
+    def strong(left: Floats, matrix: csr_array, right: Floats) -> csr_array:
+        sizes = csr_array(abs(diags_array(left) @ matrix @ diags_array(right)))
+        return csr_array(sizes.multiply(sizes > _WEAK_LINK))
+
+    roots = np.sqrt(gaussian.solvable_theta.diagonal())
+    whitener = strong(roots, gaussian.whitener, gaussian.precision_diagonal**-0.5)
+    theta = strong(1 / roots, gaussian.solvable_theta, 1 / roots)
+    return csr_array(whitener.T @ theta @ whitener + eye_array(gaussian.p) > _WEAK_LINK)
 
 
 def _worst_cells(rows: Ints, places: Ints, sizes: Floats, links: csr_array) -> tuple[Ints, Ints]:

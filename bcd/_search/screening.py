@@ -26,13 +26,13 @@ def hide_gross_cells(
     """
     counted, models = sample.without_idle_rows(), []
 
-    def fit(filled: Floats) -> Parts | None:
+    def fit(filled: Floats) -> Parts:
         problem = pose(rows := Sample(filled, np.arange(filled.shape[1]), counted.weights))
         if not len(kept := problem.layout.columns):
-            return None
+            return []
         guess = first_guess(problem, None, False, lowest_lambda2([Fold(problem)])).earlier
         models.append(model := guess_model(problem, rows.select(kept), guess, n_jobs))
-        return model and (lambda: [WholeTable(model)])
+        return [WholeTable(model)] if model else []
 
     values, is_gross = counted.ordered, np.zeros(sample.values.shape, dtype=bool)
     with limit_blas(count_threads(n_jobs)):

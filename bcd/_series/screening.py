@@ -1,7 +1,6 @@
 """A series' gross cells: the cheap look for one, and a robust fit's search for all."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -79,13 +78,13 @@ def hide_gross_cells(table: SeriesTable, settings: Settings) -> SeriesTable:
     rate = min(penalty_rate(2 * values.shape[1], len(ends)), 0.5)
     rough = Candidate((Pass("two-step", None, 2 * rate, rate),), n_lags=1, form="levels")
 
-    def fit(filled: Floats) -> Parts | None:
+    def fit(filled: Floats) -> Parts:
         whole = replace(runs, values=filled)
         training = Training(whole, filled, ends, lags, holes.guess_start(whole), settings)
         if (found := training.fit_all(rough)) is None:
-            return None
+            return []
         process = training.as_process(rough, found)
-        return None if process.explodes else partial(holes.blocks, process, whole, True)
+        return [] if process.explodes else list(holes.blocks(process, whole, looks_ahead=True))
 
     is_gross = np.zeros(runs.values.shape, dtype=bool)
     is_gross[:, is_used] = find_gross_cells(values, guesses, fit)
