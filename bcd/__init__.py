@@ -10,10 +10,13 @@ if _TYPE_CHECKING:
     from . import baselines, datasets, metrics, plot
     from ._common.errors import DegenerateFitError
     from ._estimators.auto import BlockCholeskyAuto
+    from ._estimators.comparison import compare_edges
+    from ._estimators.cross_outliers import cross_val_outliers
     from ._estimators.cv import BlockCholeskyCV
     from ._estimators.fixed import BlockCholesky
     from ._estimators.graphical_lasso import graphical_lasso
     from ._estimators.ic import BlockCholeskyIC
+    from ._estimators.imputer import Imputer
     from ._estimators.load import load
     from ._estimators.significance import significance
     from ._estimators.stability import stability
@@ -27,7 +30,10 @@ __all__ = [
     "BlockCholeskyIC",
     "BlockCholeskyVAR",
     "DegenerateFitError",
+    "Imputer",
     "baselines",
+    "compare_edges",
+    "cross_val_outliers",
     "datasets",
     "graphical_lasso",
     "load",
@@ -46,6 +52,9 @@ _HOMES = {
     "BlockCholeskyIC": "_estimators.ic",
     "BlockCholeskyVAR": "_estimators.var",
     "DegenerateFitError": "_common.errors",
+    "Imputer": "_estimators.imputer",
+    "compare_edges": "_estimators.comparison",
+    "cross_val_outliers": "_estimators.cross_outliers",
     "graphical_lasso": "_estimators.graphical_lasso",
     "load": "_estimators.load",
     "pivot": "_long.pivot",

@@ -130,7 +130,6 @@ def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> 
     if arguments.select == "graph":
         links = links_with_z(model, X, ["edges", "effects"])
         rate = f"up to about {_FALSE_SHARE:.0%} of those are false"
-        rate = "with factors, many of those can be false" if sparse_part.part_of else rate
         lines += [
             f"significant {of}: {np.sum(table['q_value'] <= _FALSE_SHARE):,} of {len(table):,}, at "
             f"q_value <= {_FALSE_SHARE:g}; {rate}"

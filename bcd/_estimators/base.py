@@ -288,10 +288,10 @@ class Estimator(Conditioning):
         return rows
 
 
-def sparse_part_of(model: object) -> Model:
-    """Return an estimator's model without its factors, and refuse anything else."""
+def require_groups(model: object, name: str = "model") -> Estimator:
+    """Return an estimator with groups, and refuse anything else."""
     if not isinstance(model, Estimator):
         raise ValueError(
-            f"model must be one of the estimators of bcd that have groups; got {model!r:.60}."
+            f"{name} must be one of the estimators of bcd that have groups; got {model!r:.60}."
         )
-    return model._model.sparse_part
+    return model

@@ -36,24 +36,30 @@ _FAR_FEWER = 1 / 8  # of the model's rows; penalties that low can all but interp
 def refit_model(estimator: Conditioning, X: ArrayLike, sample_weight: ArrayLike | None) -> Model:
     """Return the model of `refit`."""
     model, (table, weights, params) = estimator._model, read_again(estimator, X, sample_weight)
-    derives = model.search_results is not None  # as every estimator with a search does
-    prepared = prepare_for_fit(table, weights, model.grouping, params, model.is_auto, derives)
+    prepared = prepare_for_fit(table, weights, model.grouping, params, model.is_auto, model.derives)
     n_rows = prepared.problem.design.n_samples
     if model.ranges and n_rows < _FAR_FEWER * (before := model.ranges.counts.max()):
         warn(
             f"X has {n_rows:,.0f} rows, and the model's choices were made for "
             f"{before:,.0f}. They are likely to overfit so few; use fit instead."
         )
-    choice = fit_without_search(prepared, model.candidate, derives, estimator.n_jobs)
-    choice = replace(choice, blend=model.blend, results=model.search_results)
-    refitted = build_model(replace(choice, validation=model.validation), prepared)
+    refitted = refit_prepared(estimator, prepared)
     if params.get("goal") == "graph":
         warn_if_unsupported(refitted, prepared.problem)
-    is_sparse_part = "factors" not in params  # which keeps the trim, but not the loadings
+    return refitted
+
+
+def refit_prepared(estimator: Conditioning, prepared: Prepared) -> Model:
+    """Return the model that an estimator's choices give for another problem."""
+    model = estimator._model
+    choice = _fit_without_search(prepared, model.candidate, model.derives, estimator.n_jobs)
+    choice = replace(choice, blend=model.blend, results=model.search_results)
+    refitted = build_model(replace(choice, validation=model.validation), prepared)
+    is_sparse_part = not hasattr(estimator, "factors")  # which keeps the trim, but not the loadings
     return replace(refitted.sparse_part if is_sparse_part else refitted, reading=model.reading)
 
 
-def fit_without_search(
+def _fit_without_search(
     prepared: Prepared, candidate: Candidate, derives: bool, n_jobs: int | None
 ) -> Choice:
     """Fit a candidate to a table, or raise the error that says why it has no solution."""
@@ -74,7 +80,7 @@ def fit_default(
         candidate = Candidate(candidate.passes, wishes.goal.trim(wishes.n_factors or 0), n_lags)
     result = Result(candidate, counts=(np.nan,), costs=(np.nan,), status=UNSCORED)
     results = results_table([result], result)
-    choice = fit_without_search(prepared, candidate, True, n_jobs)
+    choice = _fit_without_search(prepared, candidate, True, n_jobs)
     return replace(choice, results=results if wishes else results.loc[:, :"tol"])
 
 

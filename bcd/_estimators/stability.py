@@ -14,7 +14,7 @@ from .._search.assembly import assemble
 from .._search.rounds import refit
 from .._solver.problem import Problem
 from .._solver.sample import Sample
-from .base import Estimator, sparse_part_of
+from .base import Estimator, require_groups
 from .preparing import for_em
 from .refitting import prepare_again
 
@@ -57,7 +57,7 @@ def stability(
     >>> float(edges["frequency"].iloc[0])
     1.0
     """
-    fitted = sparse_part_of(model)
+    fitted = require_groups(model)._model.sparse_part
     n_resamples, rng = check_integer(n_resamples, "n_resamples", 1), check_seed(random_state)
     edges, candidate = fitted.edges(), fitted.candidate
     prepared, derived = prepare_again(model, X, sample_weight, "stability")

@@ -1,10 +1,12 @@
 """The cell of each row that is farthest from what the rest of that row predicts.
 
-With P the precision of a row's observed cells, it has the largest |(P x)_i| / sqrt(P_ii). Arrays
-have a row for each column of the table.
+With P the precision of a row's observed cells, it has the largest |(P x)_i| / sqrt(P_ii). But two
+bad cells that are linked excuse each other, and accuse their neighbours. So the blame goes to one of
+a pair, where that explains far more. Arrays have a row for each column of the table.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,6 +21,10 @@ from .likelihood import NARROW
 
 # In a wide table, draws estimate each P_ii. It is then solved for on a shortlist of each row.
 _DRAWS, _SHORTLIST = 32, 16
+# Pairs are tried among so many of a row's worst cells, if its second worst has at least this z. The
+# best must explain that z squared more than the worst cell does alone.
+_SUSPECTS, _CLEAR_Z = 6, 3
+_ROWS_AT_ONCE = 32
 
 
 def blame_cells(gaussian: Gaussian, X: Floats, widening: Floats | float) -> tuple[Ints, Floats]:
@@ -34,7 +40,8 @@ def blame_cells(gaussian: Gaussian, X: Floats, widening: Floats | float) -> tupl
             values = np.where(holes, 0, centred[rows]).T
             products, diagonal = marginals.products(values, holes, emphasis)
             diagonal = np.maximum(diagonal, 1e-15 * gaussian.precision_diagonal)
-            places[rows] = worst = _errors(products, diagonal, emphasis).argmax(axis=1)
+            errors = _errors(products, diagonal, emphasis)
+            places[rows] = worst = _worst_of_pairs(errors, products, partial(marginals.block, holes))
             expected[rows] = X[rows, worst] - products[worst, range(len(rows))] / diagonal[worst]
     return places, expected
 
@@ -42,6 +49,33 @@ def blame_cells(gaussian: Gaussian, X: Floats, widening: Floats | float) -> tupl
 def _errors(products: Floats, diagonal: Floats, emphasis: Floats) -> Floats:
     """Return a table of standardised errors, with -1 for a cell that is not judged."""
     return np.where(emphasis > 0, np.abs(products.T) * emphasis / np.sqrt(diagonal), -1)
+
+
+def _worst_of_pairs(errors: Floats, products: Floats, block: Callable[[Ints], Floats]) -> Ints:
+    """Return the place to blame in each row. `block` gives P among some places."""
+    worst, count = errors.argmax(axis=1), min(_SUSPECTS, errors.shape[1])
+    in_doubt = np.flatnonzero(np.sum(errors > _CLEAR_Z, axis=1) > 1)
+    for start in range(0, len(in_doubt), _ROWS_AT_ONCE):
+        rows = in_doubt[start : start + _ROWS_AT_ONCE, None]
+        suspects = np.argpartition(-errors[rows[:, 0]], count - 1, axis=1)[:, :count]
+        z = errors[rows, suspects].clip(0) * np.sign(products[suspects, rows])
+        entries = block(listed := np.unique(suspects))
+        at, roots = np.searchsorted(listed, suspects), np.sqrt(entries.diagonal().clip(1e-300))
+        links = entries[at[:, :, None], at[:, None]] / roots[at][:, :, None] / roots[at][:, None]
+        # A copy and its original are no pair, as neither can be told from the other.
+        is_pair = (np.abs(links) < 0.999) & (z[:, :, None] != 0) & (z[:, None] != 0)
+        links = np.where(is_pair, links, 0)
+        # The squared z of the first cell of each pair, once the second is hidden.
+        alone = (z[:, :, None] - links * z[:, None]) ** 2 / (1 - links**2)
+        is_worse = alone >= alone.transpose(0, 2, 1)
+        explained = np.where(is_pair & is_worse, alone + z[:, None] ** 2, 0).reshape(len(z), -1)
+        first, second = np.take_along_axis(
+            suspects, np.column_stack(np.divmod(explained.argmax(axis=1), count)), axis=1
+        ).T
+        is_better = explained.max(axis=1) > np.max(z**2, axis=1) + _CLEAR_Z**2
+        is_better &= second != worst[rows[:, 0]]
+        worst[rows[is_better, 0]] = first[is_better]
+    return worst
 
 
 class _Marginals:
@@ -70,9 +104,17 @@ class _Marginals:
         listed = np.unique(np.argsort(errors, axis=1)[:, -_SHORTLIST:])
         diagonal = np.full(gaussian.p, np.inf)
         for panel in np.array_split(listed, -(-len(listed) * gaussian.p // (4 * BLOCK_CELLS))):
-            units = 1.0 * (np.arange(gaussian.p)[:, None] == panel)
-            diagonal[panel] = self._times(units, holes)[panel].diagonal()
+            diagonal[panel] = self.block(holes, panel).diagonal()
         return products, diagonal
+
+    def block(self, holes: Mask, places: Ints) -> Floats:
+        """Return P among some places."""
+        gaussian = self._gaussian
+        if holes.any():
+            return self._times(1.0 * (np.arange(gaussian.p)[:, None] == places), holes)[places]
+        whitener, correction = gaussian.whitener_by_column[:, places], gaussian.correction[places]
+        sparse = whitener.T @ (gaussian.solvable_theta @ whitener)
+        return np.asarray(sparse.toarray() - correction @ correction.T)
 
     def _times(self, values: Floats, holes: Mask) -> Floats:
         """Return P @ values, which is Ω times them with the conditional means in the holes."""

@@ -15,7 +15,9 @@ from .._common.singles import inner_products
 _PANEL = 32
 
 
-def debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) -> Floats:
+def debiased_correlations(
+    precision: csr_array, residuals: Floats, pairs: Ints, seen: Floats | float = 1
+) -> Floats:
     """Return Liu's estimate of each pair's partial correlation, free of the penalty's bias.
 
     `residuals` is Ω times the variables, and is overwritten.
@@ -28,11 +30,17 @@ def debiased_correlations(precision: csr_array, residuals: Floats, pairs: Ints) 
     precision.sort_indices()
     entries = np.ravel(precision[left, right]) if len(left) else np.empty(0)
     corrections = spreads[left] / lengths[right] + spreads[right] / lengths[left]
-    return pair_products(residuals, residuals, pairs) - entries * corrections
+    fitted = -entries * corrections / 2
+    return fitted + _per_seen_row(pair_products(residuals, residuals, pairs) + fitted, seen)
 
 
 def debiased_effects(
-    coefficients: Floats, pairs: Ints, sources: Floats, scores: Floats, residuals: Floats
+    coefficients: Floats,
+    pairs: Ints,
+    sources: Floats,
+    scores: Floats,
+    residuals: Floats,
+    seen: Floats | float = 1,
 ) -> Floats:
     """Return the debiased lasso's estimate of each (source, target), as a correlation.
 
@@ -40,8 +48,13 @@ def debiased_effects(
     """
     (source, target), overlaps = pairs, np.einsum("ij,ij->i", sources, scores)
     lengths = np.linalg.norm(scores, axis=1)[source] * np.linalg.norm(residuals, axis=1)[target]
-    estimates = coefficients * overlaps[source] + pair_products(scores, residuals, pairs)
-    return estimates / np.where(lengths > 0, lengths, np.inf)
+    corrections = _per_seen_row(pair_products(scores, residuals, pairs), seen)
+    return (coefficients * overlaps[source] + corrections) / np.where(lengths > 0, lengths, np.inf)
+
+
+def _per_seen_row(corrections: Floats, seen: Floats | float) -> Floats:
+    """Return corrections over the share of rows that show each pair. Filled rows correct nothing."""
+    return corrections / np.where(np.greater(seen, 0), seen, np.inf)
 
 
 def pair_products(left: np.ndarray, right: np.ndarray, pairs: Ints) -> Floats:

@@ -116,3 +116,10 @@ def overall_theta(gaussian: Gaussian) -> csr_array:
         lost = solve_lower(root, gaussian.weighted_loadings[span].T)
         blocks.append(csr_array(gaussian.theta[span, span].toarray() - lost.T @ lost))
     return csr_array(block_diag(blocks))
+
+
+def correlations_at(precision: csr_array, pairs: Ints) -> Floats:
+    """Return the partial correlations of some pairs, which are two rows; 0 without a diagonal."""
+    reciprocal = 1 / np.sqrt(precision.diagonal() + (precision.diagonal() == 0))
+    entries = np.ravel(precision[pairs[0], pairs[1]]) if pairs.size else np.empty(0)
+    return np.asarray(0 - entries * (reciprocal[pairs[0]] * reciprocal[pairs[1]]))

@@ -76,6 +76,11 @@ class Model(LabelledGaussian):
         """Whether Auto made it, or the model whose sparse part it is."""
         return self.search_results is not None and "penalty" in self.search_results
 
+    @property
+    def derives(self) -> bool:
+        """Whether its fit looks for copies and totals, as every one with a search does."""
+        return self.search_results is not None
+
     def fill(
         self, rows: Floats, index: pd.Index | None, with_std: bool, noise_std: Floats | None = None
     ) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from .._common.errors import warn
 from .._inputs.groups import list_some
 from .._inputs.tails import GROSS_DEVIATIONS
 from .._model.labelled import Labelled
-from .._model.outliers import find_outliers
+from .._model.outliers import Findings, examine_rows, p_values, warn_if_constants_differ
 from . import holes
 from .model import SeriesModel
 from .runs import Runs
@@ -83,25 +83,27 @@ def log_likelihood(model: SeriesModel, table: SeriesTable) -> float:
 
 def outliers(model: SeriesModel, table: SeriesTable) -> pd.DataFrame:
     """Return the table of `outliers`, in which each row is judged given those before it."""
-    assert model.validation is not None
-    law = model.validation.law
-    assert law is not None
+    warn_if_constants_differ(model, model.spread(table.measures.values, model.locate_all(table)))
+    found = examine_times(model, table)
+    return label_times(found.as_table(model, p_values(model, found)), table)
+
+
+def examine_times(model: SeriesModel, table: SeriesTable) -> Findings:
+    """Return each row's distance given the rows before it, and where it is most unusual."""
     runs, rows = model.standardise(table)[0], table.places
     values = model.spread(table.measures.values, model.locate_all(table))
     # A row is blamed as its one-step errors are, with any holes before it filled in.
     errors = holes.filled_errors(model.process, runs)[rows]
-    errors = model.in_data_units(errors, errors)[0]
-    found = find_outliers(model, np.where(model.gaussian.aside, values, errors))
-    blamed = model.labels_at(slice(None)).get_indexer(found["column"].tolist())
-    observed = np.where(blamed < 0, np.nan, values[np.arange(len(rows)), blamed])
+    found = examine_rows(model, model.in_data_units(errors, errors)[0])
+    observed = values[np.arange(len(rows)), found.places]
     distances = holes.distances(model.process, runs)[rows]
-    counts = np.sum(~runs.is_missing[rows], axis=1)
-    found = found.drop(columns="group").assign(
-        mahalanobis=distances,
-        p_value=np.where(counts, law.p_values(distances, counts.clip(1)), 1),
-        observed=observed,
-        expected=observed + found["expected"] - found["observed"],
-    )
+    expected = observed + found.expected - found.observed
+    return found._replace(distances=distances, judged=distances, observed=observed, expected=expected)
+
+
+def label_times(found: pd.DataFrame, table: SeriesTable) -> pd.DataFrame:
+    """Return a table of `outliers` in the form that a series has."""
+    found = found.drop(columns="group")
     return found if table.frame is None else found.set_axis(table.frame.index)
 
 

@@ -7,6 +7,7 @@ from ._effects import effects
 from ._forecast import forecast
 from ._matrix import matrix
 from ._network import network
+from ._outliers import outliers
 from ._search import search
 
-__all__ = ["effects", "forecast", "matrix", "network", "search"]
+__all__ = ["effects", "forecast", "matrix", "network", "outliers", "search"]
