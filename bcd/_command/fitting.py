@@ -60,7 +60,8 @@ def _fit_groups(arguments: Namespace) -> None:
     model.set_params(groups=_groups(arguments, table) if has_groups else training.groups)
     model.fit(X := table.frame if table.has_header else table.frame.to_numpy())
     model._fitted = replace(model._model, reading=training.reading)
-    report = write_results(model, X, arguments)
+    labels = table.frame.iloc[:, :0].reset_index(drop=not table.has_labels, allow_duplicates=True)
+    report = write_results(model, X, labels, arguments)
 
     missing = f", with {holes:,} missing cells ({holes / (n * p):.0%})" if holes else ""
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
@@ -107,7 +108,8 @@ def _groups_by_name(pattern: re.Pattern[str], table: ReadTable) -> list[str]:
 
 
 def _estimator(arguments: Namespace) -> Estimator:
-    select = arguments.select or (arguments.shared and "predict")
+    implying = "--shared" if arguments.shared else "--robust" if arguments.robust else None
+    select = arguments.select or (implying and "predict")
     given = {"lambda1": arguments.lambda1, "lambda2": arguments.lambda2}
     expects_holes = select in _GOALS or arguments.na or arguments.times
     settings = {
@@ -122,15 +124,15 @@ def _estimator(arguments: Namespace) -> Estimator:
     cv = KFold(5) if arguments.no_shuffle else 5
     if select in _GOALS:
         if set(given.values()) != {None} or not isinstance(arguments.penalty, Default):
-            flag = f"--select {select}" if arguments.select else "--shared"
+            flag = f"--select {select}" if arguments.select else implying
             raise ValueError(f"{flag} chooses --penalty, --lambda1 and --lambda2 itself.")
         # Scripts read the precision.mtx of --select auto as the whole Ω.
         factors = 0 if arguments.factors is None and select == "auto" else arguments.factors
         goal, shared = _GOALS[select], _SHARED[arguments.shared]
-        return BlockCholeskyAuto(goal=goal, factors=factors, shared=shared, cv=cv, **settings)
-    for name in ("factors", "shared"):
-        if getattr(arguments, name) is not None:
-            raise ValueError(f"--{name} is for --select predict or --select graph.")
+        settings |= {"factors": factors, "shared": shared, "robust": arguments.robust}
+        return BlockCholeskyAuto(goal=goal, cv=cv, **settings)
+    if flag := "--factors" if arguments.factors is not None else implying:
+        raise ValueError(f"{flag} is for --select predict or --select graph.")
     settings["penalty"] = str(arguments.penalty)
     if None not in given.values():
         if select:

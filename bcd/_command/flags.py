@@ -193,6 +193,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="with --series: the largest lag, or those to use, like 1,7 (default: chosen)",
     )
     parser.add_argument(
+        "--robust",
+        action="store_true",
+        help="treat gross cells as missing, and list them in gross_cells.csv; it implies --select "
+        "predict",
+    )
+    parser.add_argument(
+        "--outliers",
+        action="store_true",
+        help="judge each row by a fit without it, in outliers.csv",
+    )
+    parser.add_argument(
         "--no-shuffle", action="store_true", help="cross-validate on runs of rows, as for a series"
     )
     parser.add_argument("--lambda1", type=float, help="fix the penalty across groups")

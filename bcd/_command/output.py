@@ -20,18 +20,29 @@ from scipy.sparse import csr_array
 from .. import plot
 from .._common.errors import warn
 from .._common.files import replacing
-from .._estimators.fitted import FittedEstimator
+from .._estimators.base import Estimator
+from .._estimators.cross_outliers import cross_val_outliers
 from .._estimators.significance import links_with_z
+from .._estimators.var import BlockCholeskyVAR
 from .._model.labelled import Labelled
 from .._model.model import Model
-from .._series.model import SeriesModel
 from .._tables.layout import FORMULA_STARTS
 
 _RESULTS = ("model.npz", "edges.csv", "effects.csv", "columns.csv", "precision.mtx")
-_OPTIONAL = {"loadings.csv": "has no factors", "validation.csv": "has none"}
-_PICTURES = ("matrix.png", "network.png", "effects.png", "search.png")
+_OPTIONAL = {
+    "loadings.csv": "has no factors",
+    "validation.csv": "has none",
+    "gross_cells.csv": "is not --robust",
+    "outliers.csv": "is without --outliers",
+}
+_PICTURES = ("matrix.png", "network.png", "effects.png", "search.png", "outliers.png")
 _FALSE_SHARE = 0.05  # among the links that count as significant
+_UNUSUAL = 0.01  # a row's p-value
 _CHUNK_CELLS = 2**16
+
+_Fitted = Estimator | BlockCholeskyVAR
+_Tables = dict[str, pd.DataFrame]
+_Pictures = dict[str, Callable[..., object]]
 
 
 def _as_text(cell: object) -> object:
@@ -115,17 +126,23 @@ def _significant(links: pd.DataFrame) -> pd.DataFrame | None:
     return links[links["q_value"] <= _FALSE_SHARE] if "q_value" in links else None
 
 
-def _pictures(model: Model, links: dict[str, pd.DataFrame]) -> dict[str, Callable[..., object]]:
-    edges, effects = _significant(links["edges"]), _significant(links["effects"])
-    pictures: dict[str, Callable[..., object]] = {"matrix.png": plot.matrix}
-    pictures["network.png"] = partial(plot.network, edges=edges)
-    if isinstance(model, SeriesModel):
-        pictures["effects.png"] = partial(plot.effects, effects=effects)
-    return pictures | ({} if model.search_results is None else {"search.png": plot.search})
+def _pictures(model: _Fitted, tables: _Tables) -> _Pictures:
+    """Return how to draw each picture on some axes."""
+    edges, effects = _significant(tables["edges"]), _significant(tables["effects"])
+    pictures: _Pictures = {"matrix.png": partial(plot.matrix, model)}
+    pictures["network.png"] = partial(plot.network, model, edges=edges)
+    if isinstance(model, BlockCholeskyVAR):
+        pictures["effects.png"] = partial(plot.effects, model, effects=effects)
+    elif model._model.search_results is not None:
+        pictures["search.png"] = partial(plot.search, model)
+    return pictures
 
 
-def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> list[str]:
-    """Write the results of a fit to X, and return the lines that report on them."""
+def write_results(model: _Fitted, X: Any, labels: pd.DataFrame, arguments: Namespace) -> list[str]:
+    """Write the results of a fit to X, and return the lines that report on them.
+
+    `labels` has the columns that name the rows of X, if there are any.
+    """
     sparse_part, folder, lines = model._model.sparse_part, arguments.out, []
     if arguments.select == "graph":
         links = links_with_z(model, X, ["edges", "effects"])
@@ -138,7 +155,21 @@ def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> 
         ]
     else:
         links = {"edges": sparse_part.edges(), "effects": sparse_part.effects()}
-    written = _write_files(model, links, folder, arguments.plot)
+    tables, pictures = dict(links), _pictures(model, links)
+    if arguments.robust:
+        tables["gross_cells"] = cells = model._model.list_gross_cells()
+        if isinstance(getattr(X, "index", labels.index), pd.RangeIndex):  # so `row` is a position
+            tables["gross_cells"] = _side_by_side(labels.iloc[cells["row"]], cells)
+    if arguments.outliers:
+        found = cross_val_outliers(model, X)
+        tables["outliers"] = _side_by_side(labels, found)
+        named = found.set_axis(pd.MultiIndex.from_frame(labels)) if labels.shape[1] else found
+        pictures["outliers.png"] = partial(plot.outliers, named)
+        lines.append(
+            f"unusual rows: {np.sum(found['p_value'] <= _UNUSUAL):,} of {len(found):,}, at p_value "
+            f"<= {_UNUSUAL:g}; about {_UNUSUAL:.0%} of sound rows are that unusual"
+        )
+    written = _write_files(model, tables, pictures if arguments.plot else {}, folder)
     if "loadings.csv" in written:
         lines.append(
             "effects.csv, edges.csv and precision.mtx are the sparse part's; loadings.csv has the "
@@ -147,9 +178,11 @@ def write_results(model: FittedEstimator[Any], X: Any, arguments: Namespace) -> 
     return [*lines, f"wrote: {', '.join(written)} in {folder}"]
 
 
-def _write_files(
-    model: FittedEstimator[Any], links: dict[str, pd.DataFrame], folder: Path, pictures: bool
-) -> list[str]:
+def _side_by_side(*tables: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
+
+
+def _write_files(model: _Fitted, tables: _Tables, pictures: _Pictures, folder: Path) -> list[str]:
     """Write every file aside first, so that a failure leaves earlier results as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     written, sparse_part = [], model._model.sparse_part
@@ -160,7 +193,7 @@ def _write_files(
             return stack.enter_context(replacing(folder / name))
 
         model.save(scratch("model.npz"))
-        for name, table in links.items():
+        for name, table in tables.items():
             _save_csv(scratch(f"{name}.csv"), table)
         _save_csv(scratch("columns.csv"), _list_columns(sparse_part))
         if model._model.gaussian.has_factors:
@@ -169,11 +202,11 @@ def _write_files(
             skill = model._model.skill().rename_axis("column").reset_index()
             _save_csv(scratch("validation.csv"), skill)
         write_matrix(scratch("precision.mtx"), sparse_part.sparse_precision)
-        for name, draw in _pictures(model._model, links).items() if pictures else ():
+        for name, draw in pictures.items():
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=(8, 6.5), layout="constrained")
-            draw(model, ax=figure.subplots())
+            draw(ax=figure.subplots())
             figure.savefig(scratch(name), dpi=150)
     for name, reason in _OPTIONAL.items():
         if name not in written and (folder / name).exists():

@@ -12,6 +12,7 @@ import pandas as pd
 from .._estimators.var import BlockCholeskyVAR
 from .._long.coordinates import can_be_times
 from .._series import prediction
+from .._series.model import SeriesModel
 from .._tables.options import Expected
 from .._tables.table import ReadTable
 from .long import keys_as_columns
@@ -37,13 +38,14 @@ def fit(arguments: Namespace) -> None:
     model = BlockCholeskyVAR(
         arguments.lags,
         goal=arguments.select or "predict",
+        robust=arguments.robust,
         max_iter=arguments.max_iter,
         n_jobs=arguments.jobs,
         verbose=sys.stderr.isatty(),
         **keys,
     ).fit(X)
     model._fitted = replace(model._model, reading=training.reading)
-    report = write_results(model, X, arguments)
+    report = write_results(model, X, _row_labels(X, model._model), arguments)
 
     print(f"table: {len(X):,} rows", *training.table.notes, model.summary(), *report, sep="\n")
     line = shlex.join(["bcd", "forecast", str(arguments.out / "model.npz")])
@@ -66,6 +68,11 @@ def _as_series(table: ReadTable) -> tuple[pd.DataFrame, dict[str, Any]]:
     if measure is not None:
         frame = _by_measure(frame, [name for name in names if name != measure], measure)
     return frame, {"unit": unit, "time": time, "segment": segment or None}
+
+
+def _row_labels(frame: pd.DataFrame, model: SeriesModel) -> pd.DataFrame:
+    """Return the columns that name a series' rows: any labels, and its keys."""
+    return frame[model.keys.names].reset_index(drop=frame.index.name is None)
 
 
 def _by_measure(frame: pd.DataFrame, keys: list[str], measure: str) -> pd.DataFrame:
@@ -105,7 +112,7 @@ def apply(model: BlockCholeskyVAR, arguments: Namespace) -> None:
         if fitted.keys.time is None:
             labels = labels.iloc[:, :-1].assign(step=np.arange(len(result)) % steps + 1)
     else:
-        labels = frame[fitted.keys.names].reset_index(drop=frame.index.name is None)
+        labels = _row_labels(frame, fitted)
         if arguments.command == "impute":
             filled = prediction.impute(fitted, series, has_std)
             mean, std = (pd.DataFrame(part)[series.measures.columns] for part in filled)

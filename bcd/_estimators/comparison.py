@@ -52,7 +52,10 @@ def compare_edges(
     tables = X_a, _with_columns_of(X_a, X_b)
     both = [prepare_tests(clone(estimator).fit(X), X, None, "compare_edges") for X in tables]
     places = np.unique(np.hstack([tests.model.ranked_links()[0] for tests in both]), axis=1)
-    with limit_blas(count_threads(estimator.n_jobs)), np.errstate(divide="ignore", invalid="ignore"):
+    with (
+        limit_blas(count_threads(estimator.n_jobs)),
+        np.errstate(divide="ignore", invalid="ignore"),
+    ):
         (a, n_a), (b, n_b) = (tests.estimates(places) for tests in both)
         common = (n_a * a + n_b * b) / (n_a + n_b)
         z = np.nan_to_num((a - b) / np.sqrt((1 + common**2) * (1 / n_a + 1 / n_b)))

@@ -1,7 +1,6 @@
 """The outliers among the rows that a model was fitted on. See docs/method.md."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._common.arrays import Floats, Ints, Mask
 from .._inputs.arguments import check_integer
-from .._model.gross_rows import calibrate, find_sound_rows, is_near
+from .._model.gross_rows import calibrate, find_sound_rows, is_near, quick_p_values
 from .._model.model import Model
 from .._model.outliers import Findings, examine_rows, measure_rows
 from .._parallel.blas import limit_blas
@@ -51,8 +50,8 @@ def cross_val_outliers(
     Returns
     -------
     DataFrame with a row for each of X's
-        The columns of `outliers`: `mahalanobis`, `p_value`, `group` unless it is a series, `column`,
-        `observed` and `expected`.
+        The columns of `outliers`: `mahalanobis`, `p_value`, `group` unless it is a series,
+        `column`, `observed` and `expected`.
 
     Examples
     --------
@@ -74,12 +73,16 @@ def _of_rows(estimator: Estimator, X: ArrayLike, cv: Any) -> pd.DataFrame:
     if (n := len(table.values)) < FEWEST_ROWS:
         raise ValueError(f"cross_val_outliers needs at least {FEWEST_ROWS} rows; X has {n}.")
     given = Sample(table.values, model.grouping.order, None)
-    splits = deal_rows(check_integer(cv, "cv", 2), given) if _is_count(cv) else _splits(cv, given)
+    splits = (
+        deal_rows(check_integer(cv, "cv", 2), given)
+        if isinstance(cv, Integral)
+        else _splits(cv, given)
+    )
     sample = screen_table(table, None, model.grouping, params)[0]
     rows, shown = given.ordered, sample.ordered if params["robust"] else None
 
     def refit(is_fitted: Mask) -> Model:
-        some = sample.take(np.intersect1d(np.flatnonzero(is_fitted), sample.counted))
+        some = sample.take(is_fitted).without_idle_rows()
         prepared = prepare_rows(some, model.grouping, params, model.is_auto, model.derives)
         if not len(prepared.problem.layout.columns):
             raise ValueError("X has too few rows that differ for cross_val_outliers to fit a fold.")
@@ -101,29 +104,26 @@ def _of_series(estimator: BlockCholeskyVAR, X: ArrayLike, cv: Any) -> pd.DataFra
     model, settings = estimator._model, estimator._settings()
     table = model.read(X)
     shown, rows = hide_gross_cells(table, settings) if model.gross_cells else table, table.places
-    if _is_count(cv):
+    splits: list[Split]
+    if isinstance(cv, Integral):
         times = pd.Series(rows).groupby(table.runs.units[rows]).rank(pct=True).to_numpy()
         folds = np.ceil(times * check_integer(cv, "cv", 2))
-        splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
+        splits = [
+            (np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)
+        ]
     else:
         splits = _splits(cv, Sample(table.measures.values, model.grouping.order, None))
 
     def judge(is_fitted: Mask, test: Ints) -> tuple[Findings, Floats, Ints]:
-        values = shown.runs.values.copy()
-        values[rows[~is_fitted]] = np.nan
-        training = replace(shown, runs=replace(shown.runs, values=values))
-        found = examine_times(refitted := refit_runs(model, training, settings), table)
+        refitted = refit_runs(model, table, shown.runs.without(rows[~is_fitted]), settings)
+        found = examine_times(refitted, table)
         sound = found if shown is table else examine_times(refitted, shown)
-        return Findings(*(part[test] for part in found)), sound.judged[test], sound.counts[test]
+        return Findings._make(part[test] for part in found), sound.judged[test], sound.counts[test]
 
-    # A level may wander far from the median, so the gross rows are those that the model itself finds.
+    # A level may wander far from the median, so the model itself finds the gross rows.
     own = examine_times(model, shown)
     is_sound = is_near(own.judged, own.counts, own.counts > 0)
     return label_times(_cross_validate(model, judge, splits, is_sound), table)
-
-
-def _is_count(cv: Any) -> bool:
-    return cv is None or isinstance(cv, Integral)
 
 
 def _splits(cv: Any, sample: Sample) -> list[Split]:
@@ -142,12 +142,14 @@ def _cross_validate(
     """Return the table of `outliers`, from a fit to each fold's sound training rows."""
     results = []
     for train, test in splits:
-        is_training = np.isin(np.arange(len(is_sound)), train)
+        is_training = np.bincount(train, minlength=len(is_sound)) > 0
         is_enough = np.sum(is_training & is_sound) >= FEWEST_ROWS
         found, *sound = judge(is_training & is_sound if is_enough else is_training, test)
         results.append([*found, *sound])
     order = np.argsort(np.concatenate([test for _, test in splits]))
     *parts, distances, counts = (np.concatenate(part)[order] for part in zip(*results, strict=True))
     found, law = Findings(*parts), calibrate(distances, counts, is_sound)
-    p_values = law.p_values(found.judged, found.counts.clip(1)) if law else np.ones(len(order))
+    p_values = np.ones(len(order))
+    if law:
+        p_values = quick_p_values(law, found.judged, found.counts.clip(1))
     return found.as_table(model, p_values)

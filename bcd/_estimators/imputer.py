@@ -12,11 +12,11 @@ from .auto import BlockCholeskyAuto
 from .base import Estimator, require_groups
 
 
-class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill each NaN with its mean given the rest of its row, as a step of a `Pipeline`.
 
-    It keeps every column. One that was wholly missing in the fit is filled with 0, as scikit-learn's
-    imputers do with `keep_empty_features=True`.
+    It keeps every column. One that was wholly missing in the fit is filled with 0, as
+    scikit-learn's imputers do with `keep_empty_features=True`.
 
     Parameters
     ----------

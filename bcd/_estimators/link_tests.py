@@ -145,7 +145,10 @@ class LinkTests:
         # The precision of the groups before a bound is T' Θ T, with only their rows of T.
         weighted, scores, done = sparse.theta @ residuals, np.zeros(columns.shape), 0
         for group, which in pd.DataFrame(groups[1, is_tested]).groupby(0).indices.items():
-            (first, end), tested = sparse.bounds[group : group + 2], np.flatnonzero(is_tested)[which]
+            (first, end), tested = (
+                sparse.bounds[group : group + 2],
+                np.flatnonzero(is_tested)[which],
+            )
             reached = np.unique((block := whitener[done:first]).indices)
             scores[reached] += block[:, reached].T @ weighted[done:first]
             done, (sources, source) = first, np.unique(rows[0, tested], return_inverse=True)

@@ -142,9 +142,8 @@ def prepare_rows(
     kept, widening = np.flatnonzero(design.scale != 0), band_widening(observed, design.scale != 0)
     check_scales(design.scale[kept], grouping.order[kept], grouping.labels)
     sample, observed = sample.select(kept), observed.select(kept)
-    problem = (
-        _make_problem(design, grouping, params).select(kept).with_holes_of(sample, by_em=False)
-    )
+    problem = _make_problem(design, grouping, params).select(kept)
+    problem = problem.with_holes_of(sample, by_em=False)
     return Prepared(problem, grouping, design.location, sample, widening, observed)
 
 

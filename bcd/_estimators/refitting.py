@@ -112,4 +112,5 @@ def read_again(
     params["robust"] = model.gross_cells is not None  # which a sparse part has no parameter for
     table, weights = check_for_fit(X, sample_weight, params, min_rows)
     rows = model.in_user_order(estimator._in_group_order(table)[1], axis=1)
-    return CheckedTable(rows, model.grouping.labels, table.index), weights, params
+    labels = None if model.grouping.labels is None else list(model.grouping.labels)
+    return CheckedTable(rows, labels, table.index), weights, params

@@ -110,7 +110,7 @@ class Doubts:
         is_steady = (sizes > 2) & (np.sum(~np.isnan(sums), axis=0) >= _FEWEST_SUMS)
         is_steady &= np.fmax.reduce(sums) - np.fmin.reduce(sums) < _STEADY_SUM * np.sqrt(squares)
         if is_steady.any():
-            names = [grouping.names[group] for group in np.flatnonzero(is_steady[:-1])]
+            names = [grouping.names[group] for group in np.flatnonzero(is_steady[:-1]).tolist()]
             where = f" in group {list_some(names)}" if names and len(grouping.names) > 1 else ""
             warn(
                 f"The rows have a constant sum{where}, as shares, dummies and centred log-ratios "

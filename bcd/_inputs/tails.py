@@ -64,7 +64,7 @@ def _split_tail(errors: Floats) -> _Tail:
     sizes = np.abs(errors)
     if len(falling := np.sort(sizes[sizes > 0])[::-1]) < _FEWEST_CELLS:
         return _Tail()
-    n_far = np.sum(falling > GROSS_DEVIATIONS * robust_deviations(falling[:, None]))
+    n_far = int(np.sum(falling > GROSS_DEVIATIONS * robust_deviations(falling[:, None])))
     n_far = min(n_far, max(int(_GROSS_SHARE * len(falling)), 1))
     logs = -np.diff(np.log(falling[: n_far + max(len(falling) // 10, 4) + 1]))
     gaps = np.arange(1, len(logs) + 1) * logs

@@ -1,8 +1,8 @@
 """The cell of each row that is farthest from what the rest of that row predicts.
 
 With P the precision of a row's observed cells, it has the largest |(P x)_i| / sqrt(P_ii). But two
-bad cells that are linked excuse each other, and accuse their neighbours. So the blame goes to one of
-a pair, where that explains far more. Arrays have a row for each column of the table.
+bad cells that are linked excuse each other, and accuse their neighbours. So the blame goes to one
+of a pair, where that explains far more. Arrays have a row for each column of the table.
 """
 
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from .likelihood import NARROW
 
 # In a wide table, draws estimate each P_ii. It is then solved for on a shortlist of each row.
 _DRAWS, _SHORTLIST = 32, 16
-# Pairs are tried among so many of a row's worst cells, if its second worst has at least this z. The
-# best must explain that z squared more than the worst cell does alone.
-_SUSPECTS, _CLEAR_Z = 6, 3
+# Pairs are tried among so many of a row's worst cells, if one z is large and another clear.
+# The best must explain a clear z squared more than the worst cell does alone.
+_SUSPECTS, _LARGE_Z, _CLEAR_Z = 6, 4, 3
 _ROWS_AT_ONCE = 32
 
 
@@ -41,7 +41,9 @@ def blame_cells(gaussian: Gaussian, X: Floats, widening: Floats | float) -> tupl
             products, diagonal = marginals.products(values, holes, emphasis)
             diagonal = np.maximum(diagonal, 1e-15 * gaussian.precision_diagonal)
             errors = _errors(products, diagonal, emphasis)
-            places[rows] = worst = _worst_of_pairs(errors, products, partial(marginals.block, holes))
+            places[rows] = worst = _worst_of_pairs(
+                errors, products, partial(marginals.block, holes)
+            )
             expected[rows] = X[rows, worst] - products[worst, range(len(rows))] / diagonal[worst]
     return places, expected
 
@@ -54,7 +56,7 @@ def _errors(products: Floats, diagonal: Floats, emphasis: Floats) -> Floats:
 def _worst_of_pairs(errors: Floats, products: Floats, block: Callable[[Ints], Floats]) -> Ints:
     """Return the place to blame in each row. `block` gives P among some places."""
     worst, count = errors.argmax(axis=1), min(_SUSPECTS, errors.shape[1])
-    in_doubt = np.flatnonzero(np.sum(errors > _CLEAR_Z, axis=1) > 1)
+    in_doubt = np.flatnonzero((errors.max(axis=1) > _LARGE_Z) & (np.sum(errors > _CLEAR_Z, 1) > 1))
     for start in range(0, len(in_doubt), _ROWS_AT_ONCE):
         rows = in_doubt[start : start + _ROWS_AT_ONCE, None]
         suspects = np.argpartition(-errors[rows[:, 0]], count - 1, axis=1)[:, :count]

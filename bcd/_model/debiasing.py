@@ -53,7 +53,10 @@ def debiased_effects(
 
 
 def _per_seen_row(corrections: Floats, seen: Floats | float) -> Floats:
-    """Return corrections over the share of rows that show each pair. Filled rows correct nothing."""
+    """Return corrections over the share of rows that show each pair.
+
+    A filled cell only repeats the fit, so its row adds nothing to a correction.
+    """
     return corrections / np.where(np.greater(seen, 0), seen, np.inf)
 
 

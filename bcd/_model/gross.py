@@ -141,10 +141,9 @@ def _mend(gaussian: Gaussian, table: Floats, limits: Floats) -> Floats:
     for _ in range(_MOST_STEPS):
         z = _z_of_complete(gaussian, filled[rows])
         # A cell that is hidden already is moved again, as its neighbours change.
-        at, places = np.nonzero(np.abs(z) > np.where(is_hidden[rows], 1, limits[rows]))
-        if not len(at):
+        if not (is_far := np.abs(z) > np.where(is_hidden[rows], 1, limits[rows])).any():
             break
-        at, places = _worst_cells(at, places, np.abs(z[at, places]), links)
+        at, places = _worst_cells(is_far, np.abs(z[is_far]), links)
         filled[rows[at], places] -= z[at, places] / roots[places]
         is_hidden[rows[at], places] = True
         rows = np.unique(rows[at])
@@ -167,9 +166,10 @@ def _strong_links(gaussian: Gaussian) -> csr_array:
     return csr_array(whitener.T @ theta @ whitener + eye_array(gaussian.p) > _WEAK_LINK)
 
 
-def _worst_cells(rows: Ints, places: Ints, sizes: Floats, links: csr_array) -> tuple[Ints, Ints]:
-    """Return those of some cells whose large z no larger one in their row can have caused."""
-    table, linked = np.zeros((rows[-1] + 1, links.shape[0])), links[places]
+def _worst_cells(is_far: Mask, sizes: Floats, links: csr_array) -> tuple[Ints, Ints]:
+    """Return the far cells whose large z no larger one in their row can have caused."""
+    rows, places = np.nonzero(is_far)
+    table, linked = np.zeros(is_far.shape), links[places]
     table[rows, places] = sizes
     of_linked = table[rows.repeat(np.diff(linked.indptr)), linked.indices]
     is_worst = sizes >= np.maximum.reduceat(of_linked, linked.indptr[:-1])

@@ -10,13 +10,16 @@ from scipy.special import ndtri
 
 from .._common.arrays import Floats, Ints, Mask
 from .._common.spreads import quantiles, robust_deviations
-from .validation import MOST_DISTANCES, DistanceLaw
+from .validation import DistanceLaw
 
 _GROSS_P = 0.001
 _CORE = 0.75  # the share of the rows that are taken as sound at first
 _ADMISSIONS = 2
 _FEWEST_ROWS = 20  # with fewer, a sound row would often look gross
 _HELD_OUT_EVERY = 3  # sound rows, to measure the others against
+_NEARLY_ALL = 0.97  # of the rows; once so many are admitted, another round would change little
+# These keep a tall table's p-values from taking longer than its fits.
+_MOST_BINS, _MOST_KNOTS, _ROWS_FOR_MEDIANS = 64, 256, 500
 
 Measure = Callable[[Mask], tuple[Floats, Ints]]
 
@@ -26,15 +29,23 @@ def find_sound_rows(values: Floats, measure: Measure) -> Mask:
 
     `measure` fits some rows, and gives the squared distance and the count of cells of all.
     """
-    if np.sum(has_cells := ~np.isnan(values).all(axis=1)) < _FEWEST_ROWS:
+    n_cells = np.sum(~np.isnan(values), axis=1)
+    if np.sum(has_cells := n_cells > 0) < _FEWEST_ROWS:
         return np.ones(len(values), dtype=bool)
-    errors = values - quantiles(values, 0.5)
-    squares = (errors[has_cells] / robust_deviations(errors, _CORE)) ** 2
-    is_sound = np.zeros(len(values), dtype=bool)
-    is_sound[has_cells] = (sizes := np.nanmean(squares, axis=1)) <= np.quantile(sizes, _CORE)
+    some = values[
+        np.random.default_rng(0).permutation(np.flatnonzero(has_cells))[:_ROWS_FOR_MEDIANS]
+    ]
+    medians = quantiles(some, 0.5)
+    errors = np.nan_to_num(
+        (values - medians) / robust_deviations(some - medians, _CORE), copy=False
+    )
+    sizes = np.einsum("ij,ij->i", errors, errors) / n_cells.clip(1)
+    is_sound = has_cells & (sizes <= np.quantile(sizes[has_cells], _CORE))
     for admission in range(_ADMISSIONS):
         is_held_out = is_sound & (np.cumsum(is_sound) % _HELD_OUT_EVERY == admission)
         is_sound = is_near(*measure(is_sound & ~is_held_out), is_held_out) & has_cells
+        if is_sound[has_cells].mean() >= _NEARLY_ALL:
+            break
     return is_sound
 
 
@@ -59,11 +70,34 @@ def calibrate(distances: Floats, counts: Ints, is_sound: Mask) -> DistanceLaw | 
     is_sound, law = is_near(distances, counts, is_sound) & (counts > 0), None
     for _ in range(1 + _ADMISSIONS if is_sound.any() else 0):
         rows = np.flatnonzero(is_sound)[np.argsort((distances / counts.clip(1))[is_sound])]
-        # Each of these stands for the rows around it, in the order of their distances.
-        listed = rows[(step := -(-len(rows) // MOST_DISTANCES)) // 2 :: step]
-        law = DistanceLaw(distances[listed], 1.0 * counts[listed], np.full(len(listed), 1.0 * step))
+        bounds = _spaced_ranks(len(rows), _MOST_BINS)
+        middles = rows[(bounds[:-1] + bounds[1:]) // 2]
+        law = DistanceLaw(*np.array([distances[middles], counts[middles], np.diff(bounds)]))
         others = np.flatnonzero(~is_sound & (counts > 0))
-        if not len(others := others[law.p_values(distances[others], counts[others]) > _GROSS_P]):
+        others = others[quick_p_values(law, distances[others], counts[others]) > _GROSS_P]
+        if len(others) <= _GROSS_P * len(rows):
             break
         is_sound[others] = True
     return law
+
+
+def quick_p_values(law: DistanceLaw, distances: Floats, counts: Ints) -> Floats:
+    """Return the law's p-values. Among many rows with one count, most are interpolated."""
+    is_exact = np.ones(len(counts), dtype=bool)
+    alike = np.flatnonzero(counts == np.bincount(counts, minlength=1).argmax())
+    alike = alike[np.argsort(distances[alike])]
+    is_exact[alike] = False
+    is_exact[knots := alike[_spaced_ranks(len(alike) - 1, _MOST_KNOTS)]] = True
+    p_values = np.empty(len(counts))
+    p_values[is_exact] = law.p_values(distances[is_exact], counts[is_exact])
+    if not is_exact.all():
+        logs = np.log(p_values[knots].clip(np.finfo(float).tiny))
+        p_values[~is_exact] = np.exp(np.interp(distances[~is_exact], distances[knots], logs))
+    return p_values
+
+
+def _spaced_ranks(last: int, most: int) -> Ints:
+    """Return ranks from 0 to `last`, about `most` steps at most, which are closest at both ends."""
+    if last <= most:
+        return np.arange(last + 1)
+    return np.unique(np.round(last * np.sin(np.linspace(0, np.pi / 2, most + 1)) ** 2).astype(int))

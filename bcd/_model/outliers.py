@@ -64,7 +64,9 @@ def examine_rows(model: Model, X: Floats) -> Findings:
     places, expected = blame_cells(gaussian, X, model.widening)
     totals, observed = shares.sum(axis=1), X[np.arange(len(X)), places]
     judged = _allow_for_seldom_seen(model, X, totals)
-    return Findings(totals, judged, _count_free_cells(model, seen), groups, places, observed, expected)
+    return Findings(
+        totals, judged, _count_free_cells(model, seen), groups, places, observed, expected
+    )
 
 
 def measure_rows(model: Model, X: Floats) -> tuple[Floats, Ints]:

@@ -13,7 +13,6 @@ SHOWN_MEASURES = ("r2", "mae", "coverage")
 MEASURES = (*SHOWN_MEASURES, "mae_of_mean", "mae_of_last_value")  # those two are the errors to beat
 # The share of rows that follow no law. Without it, one gross training row would hide all others.
 _STRAY_SHARE = 0.01
-MOST_DISTANCES = 2000  # in a law, which is enough for its tail
 
 
 class BandFactors(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common.arrays import Floats, Mask
 from .._model.imputation import BAND_DEVIATIONS, BAND_LEVEL
-from .._model.validation import MOST_DISTANCES, BandFactors, DistanceLaw, Validation
+from .._model.validation import BandFactors, DistanceLaw, Validation
 from .._parallel.threads import Team, run_cancellable
 from .._solver.design import count_effective
 from .._solver.problem import Problem
@@ -17,7 +17,7 @@ from .experiment import Experiment
 from .held_out import Errors, HeldOutErrors, fit_more_columns, measure_errors
 from .plan import Goal
 
-_MOST_CELLS = 50_000  # enough for a quantile
+_MOST_DISTANCES, _MOST_CELLS = 2000, 50_000  # enough for a tail, and for a quantile
 _NARROWEST = 0.5  # rare counts are nearly always forecast exactly, and still have a spread
 # Of the largest fold's training rows. The first folds of a time series would overstate every error.
 _SMALLEST_FOLD = 0.5
@@ -149,7 +149,7 @@ def _law(folds: Sequence[HeldOutErrors], n_samples: float) -> DistanceLaw | None
     rows = rows[:, rows[1] > 0]
     if not rows.size:
         return None
-    distances, counts, weights = rows[:, :: -(-rows.shape[1] // MOST_DISTANCES)].copy()
+    distances, counts, weights = rows[:, :: -(-rows.shape[1] // _MOST_DISTANCES)].copy()
     shares = weights / weights.sum()
     # A splitter may hold a row out more than once.
     return DistanceLaw(distances, counts, shares * min(count_effective(shares), n_samples))

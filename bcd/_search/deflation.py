@@ -47,7 +47,9 @@ def _as_design(columns: Floats, like: Design) -> Design:
 def _add_precision(columns: Floats, factors: Floats) -> Floats:
     """Return columns with the covariance (S^-1 + V V')^-1, which exists even if S is singular."""
     directions, lengths, _ = np.linalg.svd(columns.T @ factors, full_matrices=False)
-    return np.asarray(columns - columns @ directions * (1 - 1 / np.hypot(1, lengths)) @ directions.T)
+    return np.asarray(
+        columns - columns @ directions * (1 - 1 / np.hypot(1, lengths)) @ directions.T
+    )
 
 
 def _likeliest_factors(columns: Floats, precision: csr_array, count: int) -> Floats:

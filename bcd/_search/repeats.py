@@ -26,8 +26,7 @@ def number_sources(sample: Sample) -> Ints:
         return rows
     chances = np.full(len(firsts), float(len(firsts)))
     for column in sample.order[:: 1 + len(sample.order) // _MOST_COLUMNS]:
-        codes = pd.factorize(sample.values[sample.counted[firsts], column], use_na_sentinel=False)[
-            0
-        ]
+        cells = sample.values[sample.counted[firsts], column]
+        codes = pd.factorize(cells, use_na_sentinel=False)[0]
         chances *= (np.bincount(codes)[codes] - 1) / (len(firsts) - 1)
     return np.asarray(pd.factorize(np.where(chances[kinds] < _CHANCE, firsts[kinds], rows))[0])

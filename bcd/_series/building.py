@@ -45,15 +45,17 @@ def fit_series(
 def refit_series(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
     """Fit a model's choices to another table. It keeps its calibration."""
     shown = hide_gross_cells(table, settings) if model.gross_cells else table
-    refitted = refit_runs(model, shown, settings)
+    refitted = refit_runs(model, table, shown.runs, settings)
     return with_gross_cells(refitted, table, shown) if model.gross_cells else refitted
 
 
-def refit_runs(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
-    """Fit a model's choices to a table's runs as they are, without a look for gross cells."""
+def refit_runs(
+    model: SeriesModel, table: SeriesTable, runs: Runs, settings: Settings
+) -> SeriesModel:
+    """Fit a model's choices to some of a table's runs, without a look for gross cells."""
     assert model.validation is not None
-    values = model.spread(table.runs.values, model.locate_all(table))
-    runs, location, scale = _standardise(replace(table.runs, values=values), model.grouping)
+    values = model.spread(runs.values, model.locate_all(table))
+    runs, location, scale = _standardise(replace(runs, values=values), model.grouping)
     candidate = Candidate(model.candidate.passes, n_lags=model.reach.n_of_others, form=model.form)
     winner = refit_process(runs, candidate, model.reach, settings)
     kept = model.lags, model.validation, model.series_bands

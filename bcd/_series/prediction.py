@@ -98,7 +98,9 @@ def examine_times(model: SeriesModel, table: SeriesTable) -> Findings:
     observed = values[np.arange(len(rows)), found.places]
     distances = holes.distances(model.process, runs)[rows]
     expected = observed + found.expected - found.observed
-    return found._replace(distances=distances, judged=distances, observed=observed, expected=expected)
+    return found._replace(
+        distances=distances, judged=distances, observed=observed, expected=expected
+    )
 
 
 def label_times(found: pd.DataFrame, table: SeriesTable) -> pd.DataFrame:

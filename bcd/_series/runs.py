@@ -43,6 +43,15 @@ class Runs:
         since = np.maximum(np.maximum.reduceat(after, self.bounds[:-1]), self.bounds[:-1])
         return np.asarray(since.repeat(np.diff(self.bounds)))
 
+    def without(self, rows: Ints) -> "Runs":
+        """Return the runs cut where these rows were. A unit that would vanish keeps one row."""
+        is_kept = np.bincount(rows, minlength=len(self.values)) == 0
+        firsts = np.unique(self.units, return_index=True)[1]
+        is_kept[firsts] |= np.bincount(self.units, is_kept) == 0
+        kept = np.flatnonzero(is_kept)
+        starts = np.flatnonzero((np.diff(kept, prepend=-2) > 1) | (self.depths[kept] == 0))
+        return Runs(self.values[kept], np.append(starts, len(kept)), self.units[kept])
+
     def less(self, means: Floats | float) -> "Runs":
         """Return the runs less these means, without a copy if they are 0."""
         return replace(self, values=self.values - means) if np.any(means) else self

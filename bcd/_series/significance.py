@@ -34,7 +34,8 @@ class SeriesTests:
         lags = np.array([lag for lag in model.lags if lag <= process.n_lags])
         if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
             raise ValueError(
-                f"{purpose} needs {FEWEST_WINDOWS} rows that have all their lags; X has {len(ends)}."
+                f"{purpose} needs {FEWEST_WINDOWS} rows that have all their lags; X has "
+                f"{len(ends)}."
             )
         self.model, self._lags = model, lags
         self._training = Training(runs, draw(process, runs), ends, lags, process.start, settings)

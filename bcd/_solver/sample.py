@@ -115,7 +115,9 @@ class Sample:
         """Return the same rows, of which only these keep their weight."""
         if rows[self.counted].all():
             return self
-        return replace(self, weights=rows * (1.0 if self.weights is None else self.weights))
+        return replace(
+            self, weights=np.where(rows, 1.0 if self.weights is None else self.weights, 0)
+        )
 
     def count_cells(self) -> Ints:
         """Return each row's number of observed cells."""

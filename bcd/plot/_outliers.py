@@ -75,6 +75,6 @@ def outliers(found: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def _as_label(label: object) -> str:
-    """Return a row's label as short text: its parts without brackets, and a day without its hour."""
+    """Return a row's label as short text, without brackets or the hour of a whole day."""
     parts = label if isinstance(label, tuple) else (label,)
     return " ".join(str(part).removesuffix(" 00:00:00") for part in parts)
