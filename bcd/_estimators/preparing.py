@@ -103,7 +103,8 @@ def prepare_for_fit(
     columns = Columns.of(prepared.observed, prepared.problem, len(grouping.order))
     remedy = "robust=True" if is_auto else "BlockCholeskyAuto(robust=True)"
     doubts = Doubts(table, grouping, sample.counted, columns)
-    doubts.warn(None if params.get("robust") else remedy, params.get("goal") != "predict")
+    is_for_links = params.get("goal") != "predict" and not params["assume_centered"]
+    doubts.warn(None if params.get("robust") else remedy, is_for_links)
     prepared = prepared if is_auto else for_em(prepared)
     if (seldom := np.greater(prepared.widening, 1)).any():
         names = grouping.describe(seldom)

@@ -100,7 +100,9 @@ class Doubts:
 
     def _warn_if_constant_sum(self) -> None:
         """Warn if all rows have the same sum, over all the columns or over those of a group."""
-        grouping, rows = self.grouping, self.rows[:: 1 + len(self.rows) // _SUMMED_ROWS]
+        # Evenly spaced rows could all be alike, as in a table that repeats a design.
+        count, grouping = min(len(self.rows), _SUMMED_ROWS), self.grouping
+        rows = np.random.default_rng(0).choice(self.rows, count, replace=False)
         cells = np.where(self.columns.scales > 0, self.table.values[rows][:, grouping.order], 0)
         ranges = np.fmax.reduce(cells) - np.fmin.reduce(cells)
         terms = np.vstack([ranges > 0, ranges**2, cells])

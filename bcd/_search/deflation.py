@@ -18,7 +18,8 @@ from .._solver.design import Design
 _POWER_STEPS, _SPARE_DIRECTIONS = 10, 8
 _REFITS, _ALTERNATIONS = 2, 20  # with half of either, a tall table keeps more false edges
 _HARMLESS_Z = 2 / 3  # of such an entry; below it, a correction adds more noise than it takes away
-_CLEAR_Z = 3.5  # a link with less could be what is left of a factor, and would then keep it there
+_CLEAR_Z = 3  # a link with less could be what is left of a factor, and would then keep it there
+_ROUNDING = 1e-5  # of a partial correlation; taking copies and totals out leaves less
 
 
 def deflate(
@@ -79,12 +80,12 @@ def _correct_factors(deflated: Floats, precision: csr_array, factors: Floats, n:
     variances = np.where(fitted.diagonal() > 0, products.diagonal(), 1)[:, None]
     # This is Liu's estimate, as in `debiased_correlations`, for all the pairs.
     sparse = (fitted * (variances + variances.T) - products) / (variances * variances.T)
-    whole, is_free = sparse - factors @ factors.T, fitted != 0
+    whole, is_free = sparse - factors @ factors.T, (is_linked := np.abs(fitted) > _ROUNDING)
     leading = max(len(whole) - factors.shape[1], 0), len(whole) - 1
     for _ in range(_ALTERNATIONS):
         values, vectors = eigh(is_free * sparse - whole, subset_by_index=leading)
         factors = vectors * np.sqrt(values.clip(0))
         sparse = whole + factors @ factors.T
-        is_free = (fitted != 0) & (np.abs(sparse) * np.sqrt(n) > _CLEAR_Z)
+        is_free = is_linked & (np.abs(sparse) * np.sqrt(n) > _CLEAR_Z)
         np.fill_diagonal(is_free, True)
     return np.asarray(factors * roots)

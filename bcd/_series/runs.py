@@ -43,6 +43,13 @@ class Runs:
         since = np.maximum(np.maximum.reduceat(after, self.bounds[:-1]), self.bounds[:-1])
         return np.asarray(since.repeat(np.diff(self.bounds)))
 
+    def until_past_is_whole(self, n_lags: int) -> Mask:
+        """Return which rows start a run, up to the last that has a hole within so many lags."""
+        rows = np.arange(len(self.values))
+        holed = np.where(self.is_missing.any(axis=1), rows, 0)
+        lasts = np.maximum(np.maximum.reduceat(holed, self.bounds[:-1]), self.bounds[:-1]) + n_lags
+        return np.asarray(rows <= lasts[self.numbers])
+
     def without(self, rows: Ints) -> "Runs":
         """Return the runs cut where these rows were. A unit that would vanish keeps one row."""
         is_kept = np.bincount(rows, minlength=len(self.values)) == 0

@@ -85,6 +85,7 @@ def test_one_fit_beats_the_best_peers_as_density_and_forecast(real_table, name, 
     )
 
 
+@pytest.mark.filterwarnings("ignore:X has a gross cell")
 def test_one_gross_error_does_not_choose_the_penalties():
     X = make_staged([10] * 3, 400, random_state=0)[0]
     train, test = X[:150].copy(), X[150:]

@@ -55,7 +55,8 @@ def test_a_model_that_was_saved_without_its_deviations_uses_its_own():
 def test_with_factors_the_test_is_of_the_sparse_part(X):
     model = BlockCholeskyAuto([5, 4, 6], factors=1).fit(X)
     assert len(model.effects()) == model.coef_.nnz
-    assert len(significance(model, X, of="effects")) == model.sparse_part_.coef_.nnz
+    with pytest.warns(UserWarning, match=r"fitted to predict.*goal='graph'"):
+        assert len(significance(model, X, of="effects")) == model.sparse_part_.coef_.nnz
 
 
 def test_correlated_noise_makes_an_edge_across_the_times_but_no_effect(rng):

@@ -138,6 +138,7 @@ def test_a_splitter_that_needs_more_than_an_array_says_what_to_pass(kind, splitt
 
 @pytest.mark.parametrize("row", [0, 1500, 2999])
 @pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.filterwarnings("ignore:X has a gross cell")
 def test_the_range_has_every_row_of_positive_weight(row, sign, rng):
     X = rng.standard_normal((3000, 3))
     X[row, 0] = 100 * sign

@@ -114,8 +114,8 @@ def test_a_truncated_or_corrupted_file_never_loads_wrongly(path, scattered, rng)
 
 
 def test_foreign_and_newer_files_are_named_as_such(path):
-    rewrite(path, {"version": 10})
-    with pytest.raises(ValueError, match=r"version 10.*upgrade"):
+    rewrite(path, {"version": 11})
+    with pytest.raises(ValueError, match=r"version 11.*upgrade"):
         bcd.load(path)
     np.savez(path, x=np.ones(3))
     for content in (path.read_bytes(), b"a,b\n1,2\n", pickle.dumps([1])):

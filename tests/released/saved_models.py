@@ -56,10 +56,12 @@ CASES = {
     "auto_shared": (BlockCholeskyAuto([2] * 3, shared=True), NAMES),
     "series_groups": (BlockCholesky(pd.Series(list("yyyxxx"), NAMES[::-1])), NAMES),
     "auto_holes_aside": (BlockCholeskyAuto([2, 4], goal="graph", cv=KFold(2)), NAMES),
+    "auto_robust": (BlockCholeskyAuto([2, 4], robust=True), NAMES),
 }
 SERIES_CASES = {
     "var_walks": BlockCholeskyVAR(),
     "var_panel": BlockCholeskyVAR([1, 3], goal="graph", unit="id", time="hour", segment=["day"]),
+    "var_robust": BlockCholeskyVAR(1, robust=True),
 }
 DENSE = ("location_", "precision_", "covariance_", "lambda1_", "lambda2_", "objective_")
 DENSE += ("kkt_violation_", "converged_", "n_iter_", "n_features_in_")
@@ -77,6 +79,7 @@ def state(model):
         arrays["chosen"] = [model.penalty_, str(model.reweighting_)]
         arrays["lags_"] = str(model.lags_)
         arrays["constant_columns_"] = model.constant_columns_
+        arrays["gross_cells_"] = str(model.gross_cells_.to_dict("list"))
         arrays |= {"n_factors_": model.n_factors_, "loadings_": model.loadings_}
         arrays["sparse_part_"] = model.sparse_part_.coef_.toarray()
     if hasattr(model, "validation_"):
@@ -88,6 +91,7 @@ def state(model):
         arrays["reading"] = str(model._fitted.reading)
     if (ranges := model._fitted.ranges) is not None:
         arrays |= {"ranges": ranges, "blend": model._fitted.blend}
+    arrays["fingerprint"] = str(model._fitted.fingerprint)
     arrays["standardized"] = np.sort(model.effects()["standardized"])
     nothing = np.full((1, model.n_features_in_), np.nan)
     arrays["std"] = model.impute(nothing, return_std=True)[1]
@@ -104,6 +108,9 @@ def series_table(name):
     if name == "var_walks":  # with a noise that grows, which the bands follow
         walks = np.cumsum(noise * np.geomspace(1, 30, 160)[:, None], axis=0)
         return pd.DataFrame(walks, pd.date_range("2000-01-31", periods=160, freq="ME"), NAMES[:3])
+    if name == "var_robust":
+        noise[50, 1] = 99
+        return pd.DataFrame(noise, pd.date_range("2000-01-01", periods=160), NAMES[:3])
     noise[1:] += 0.8 * noise[:-1, ::-1] + np.arange(1, 160)[:, None] // 40
     noise[::7, 1] = np.nan
     keys = [list("wxyz"), ["mon", "tue"], range(0, 40, 2)]
@@ -119,6 +126,7 @@ def series_state(model, X):
     arrays |= {"validation_": model.validation_, "standardized": model.effects()["standardized"]}
     arrays["mean"], arrays["std"] = mean, _ = model.forecast(X, 14, return_std=True)
     arrays["newcomer"] = model.forecast(X.replace({"id": {"w": "new"}}))
+    arrays["gross_cells_"] = model.gross_cells_[["observed", "expected"]]
     arrays["reach"] = np.hstack(model._fitted.reach)
     arrays["times"] = list(map(str, mean.index.get_level_values(-1)))
     arrays |= {"p_value": model.outliers(X)["p_value"], "score": model.score(X)}
@@ -136,6 +144,8 @@ def _write(folder):
             X[:, 5] = X[:, 0] + X[:, 3]
         if "aside" in name:
             X[:, 2], X[:, 4] = 7, np.nan
+        if "robust" in name:
+            X[9, 4] = 999
         if "seldom" in name:
             X[5:, 3] = np.nan
         weights = np.linspace(1, 2, len(X)) if "weighted" in name else None

@@ -75,6 +75,9 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
         if name == "covariance_":
             rtol = np.clip(rounding_of_inverse(own["noise_precision_"]), 1e-10, 1e-8)
             assert_allclose(found[name], values, rtol=rtol, atol=1e-12)
+        elif name == "p_value" and path.parts[-2:] == ("v9", "auto_seldom_weighted.npz"):
+            # That release gave the seldom seen column the normal law, and so too low a p-value.
+            assert values < found[name] < 1.05 * values
         elif is_computed or name in ("precision_", "std", "p_value", "standardized"):
             assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
         else:

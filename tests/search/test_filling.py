@@ -144,6 +144,7 @@ def test_one_hole_hardly_changes_the_fit():
 
 @pytest.mark.filterwarnings("ignore:Seen in few rows")
 @pytest.mark.parametrize(("name", "by_em"), [(INCOMPLETE[0], 0.450), (INCOMPLETE[3], 0.332)])
+@pytest.mark.filterwarnings("ignore:X has a gross cell")
 def test_real_tables_are_imputed_as_well_as_by_exact_em(real_table, name, by_em):
     table = real_table(name)
     hidden = table.hide_a_tenth()

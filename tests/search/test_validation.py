@@ -139,7 +139,7 @@ def test_a_long_gap_has_the_band_of_a_forecast(X):
 def test_the_threads_do_not_change_it(X):
     one, two = (BlockCholeskyAuto([5, 4, 6], cv=2, n_jobs=own).fit(X) for own in (1, 2))
     assert_allclose(one.validation_.iloc[:, 1:], two.validation_.iloc[:, 1:], atol=1e-6)
-    assert_array_equal(one.outliers(X)["column"], two.outliers(X)["column"])
+    assert_array_equal(one.outliers(X[::2])["column"], two.outliers(X[::2])["column"])
 
 
 @pytest.mark.parametrize("name", ["tablets", "yields"])
