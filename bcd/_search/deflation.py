@@ -17,7 +17,9 @@ from .._solver.design import Design
 
 _POWER_STEPS, _SPARE_DIRECTIONS = 10, 8
 _REFITS, _ALTERNATIONS = 2, 20  # with half of either, a tall table keeps more false edges
-_HARMLESS_Z = 2 / 3  # of such an entry; below it, a correction adds more noise than it takes away
+# A correction adds more noise than it takes away if an entry of V V' has less than this z; or if
+# the rows are so few that noise, with eigenvalues up to 2 √(p / n), looks like a factor.
+_HARMLESS_Z, _ROWS_PER_COLUMN = 2 / 3, 5
 _CLEAR_Z = 3  # a link with less could be what is left of a factor, and would then keep it there
 _ROUNDING = 1e-5  # of a partial correlation; taking copies and totals out leaves less
 
@@ -32,7 +34,7 @@ def deflate(
     columns, n, p = design.rows * design.scale[:, None], design.n_samples, len(design.scale)
     factors = _likeliest_factors(columns, precision, n_factors)
     # An entry of V V' is about √k / p, and a test's standard error is 1 / √n.
-    matters = p < n and np.sqrt(n_factors * n) / p > _HARMLESS_Z
+    matters = n >= _ROWS_PER_COLUMN * p and np.sqrt(n_factors * n) / p > _HARMLESS_Z
     for _ in range(_REFITS if matters else 0):
         factors = _correct_factors(_add_precision(columns, factors), precision, factors, n)
         precision = refit(_as_design(_add_precision(columns, factors), design))
