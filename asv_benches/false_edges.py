@@ -11,6 +11,7 @@ from joblib import Parallel, delayed
 import bcd
 
 from suites.oracles.gaussian_rows import SCENARIOS, even_groups, gaussian_rows
+from suites.oracles.spoilt import add_factors
 
 # The settings of each way to spoil a table, and of the fit that copes with it.
 HARDSHIPS = {
@@ -23,8 +24,7 @@ HARDSHIPS = {
 
 def spoil(X: np.ndarray, hardship: str, rng: np.random.Generator) -> np.ndarray:
     if "factors" in hardship:
-        loadings = 0.7 * X.std(axis=0) * rng.standard_normal((3, X.shape[1]))
-        return X + rng.standard_normal((len(X), 3)) @ loadings
+        return add_factors(X, 3, rng)
     return np.where(rng.random(X.shape) < int(hardship[:2]) / 100, np.nan, X)
 
 

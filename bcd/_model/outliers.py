@@ -48,8 +48,8 @@ def find_outliers(model: Model, X: Floats) -> pd.DataFrame:
     """Return the table of `outliers`, and warn if it cannot be trusted."""
     if model.fingerprint and model.fingerprint.matches(X):
         warn(
-            "X is the table that the model was fitted on. A fit draws near to its own rows, so a "
-            "bad one can hide. To judge each by a fit without it, use cross_val_outliers."
+            "X is what the model was fitted on. A fit draws near to its own rows, so a bad one can "
+            "hide. To judge each by a fit without it, use cross_val_outliers."
         )
     warn_if_constants_differ(model, X)
     found = examine_rows(model, X)

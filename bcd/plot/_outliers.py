@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._common.arrays import Floats
 from ._style import LEGEND_ABOVE, as_texts, get_axes, label_ticks
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 _LEVEL = 0.01
 _LEAST_SHOWN = 1e-12  # a lower p-value says no more, and would squeeze all the others together
-_MOST_NAMED = 8
+_MOST_NAMED, _NAME_WIDTH = 8, 0.025  # and the share of the axis that an upright name takes
 
 
 def outliers(found: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -52,8 +53,7 @@ def outliers(found: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.axhline(limit, color="C3", label=f"{_LEVEL:.0%} for the whole table")
 
     labels = [_as_label(label) for label in found.index]
-    worst = np.argsort(p_values, kind="stable")[:_MOST_NAMED]
-    for row in worst[p_values[worst] < limit]:
+    for row in _rows_to_name(p_values, limit):
         parts = [labels[row], *([found["column"].iloc[row]] if "column" in found else [])]
         ax.annotate(
             ": ".join(as_texts(parts)),
@@ -72,6 +72,15 @@ def outliers(found: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="row", ylabel=f"p-value{floor}")
     ax.legend(**LEGEND_ABOVE)
     return ax
+
+
+def _rows_to_name(p_values: Floats, limit: float) -> list[int]:
+    """Return the worst rows beyond the limit, but none whose name would cover a worse one's."""
+    named: list[int] = []
+    for row in np.argsort(p_values, kind="stable")[: np.sum(p_values < limit)].tolist():
+        if all(abs(row - other) > _NAME_WIDTH * len(p_values) for other in named):
+            named.append(row)
+    return named[:_MOST_NAMED]
 
 
 def _as_label(label: object) -> str:

@@ -12,6 +12,7 @@ from bcd import BlockCholesky, BlockCholeskyAuto, significance
 from bcd.datasets import make_staged
 
 from oracles.gaussian_rows import even_groups, gaussian_rows
+from oracles.spoilt import add_factors
 
 
 def by_pair(edges):
@@ -82,6 +83,43 @@ def test_the_rate_holds_with(hardship, rng):
     real, false = count_kept(model, X, truth)
     assert real >= 95
     assert false <= 7
+
+
+def count_with_factors(family, n, p, seed):
+    X, truth = gaussian_rows(family, n, p, seed)
+    X = add_factors(X, 3, np.random.default_rng([seed, 1]))
+    return count_kept(BlockCholeskyAuto(even_groups(p), goal="graph", factors=3).fit(X), X, truth)
+
+
+def test_what_trimming_leaves_of_the_factors_is_not_significant_in_a_tall_table():
+    real, false = count_with_factors("chain", 2000, 50, 0)
+    assert real == 49
+    assert false <= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["chain", "staged"])
+@pytest.mark.parametrize("n", [200, 2000])
+@pytest.mark.parametrize("p", [50, 200])
+def test_the_rate_holds_beyond_three_factors(family, n, p):
+    real, false = sum(count_with_factors(family, n, p, seed) for seed in range(3))
+    assert real > p
+    assert false <= 0.15 * (real + false)
+
+
+def test_a_model_whose_factors_were_fitted_to_predict_warns(X):
+    with pytest.warns(UserWarning, match=r"fitted to predict.*goal='graph'"):
+        significance(BlockCholeskyAuto([5, 4, 6], factors=1, cv=2).fit(X), X)
+
+
+def test_changes_from_a_baseline_do_not_hide_the_links_of_their_parts():
+    X, _ = gaussian_rows("chain", 1000, 3, 0)
+    table = np.column_stack([X, X[:, 1:] - X[:, :1]])
+    model = BlockCholeskyAuto([1, 2, 2], goal="graph").fit(table)
+    found = by_pair(significance(model, table)).loc[[(0, 1), (1, 2)]]
+    assert_allclose(found["partial_correlation"], 0.4, atol=0.08)
+    assert (found["z"] > 8).all()
+    assert "hide their parts' links" in model.summary()
 
 
 def test_a_copy_is_certain_and_leaves_its_original_its_edges():

@@ -1,10 +1,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -24,6 +27,31 @@ def quick(kind, *groups):
 @parametrize_with_checks([*map(quick, ESTIMATORS + BASELINES), BlockCholesky("ordered")])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+@parametrize_with_checks([bcd.Imputer(), bcd.Imputer(BlockCholesky("ordered"))])
+def test_transformer_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_imputer_is_a_step_of_a_pipeline(frame, rng):
+    y, holed = frame.sum(axis=1), frame.mask(rng.random(frame.shape) < 0.1)
+    imputer = bcd.Imputer(given := BlockCholesky([5, 4, 6]))
+    pipeline = make_pipeline(imputer, Ridge()).set_output(transform="pandas").fit(holed, y)
+    expected = BlockCholesky([5, 4, 6], missing="em").fit(holed).impute(holed)
+    pd.testing.assert_frame_equal(imputer.transform(holed), expected)
+    assert pipeline.score(holed, y) > make_pipeline(SimpleImputer(), Ridge()).fit(holed, y).score(
+        holed, y
+    )
+    assert given.missing == "error"
+    with pytest.raises(ValueError, match="estimator must be one of"):
+        bcd.Imputer(Ridge()).fit(holed)
+
+
+def test_the_imputer_fills_a_column_that_it_never_saw_with_0(frame):
+    with pytest.warns(UserWarning, match="'c'"):
+        filled = bcd.Imputer().fit_transform(frame.assign(c=np.nan))
+    assert_array_equal(filled, frame.assign(c=0))
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)

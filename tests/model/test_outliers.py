@@ -178,3 +178,27 @@ def test_a_wide_table_needs_no_square_array(rng):
     tracemalloc.stop()
     assert_array_equal(found["column"], columns)
     assert peak < 8 * 3000**2 / 3
+
+
+def test_one_of_two_linked_bad_cells_is_blamed(rng):
+    lags = np.abs(np.subtract.outer(range(20), range(20)))
+    X = rng.multivariate_normal(np.zeros(20), 0.9**lags, 800)
+    model, new, firsts = (
+        BlockCholeskyAuto([5] * 4).fit(X[:500]),
+        X[500:],
+        rng.integers(19, size=300),
+    )
+    new[np.arange(300)[:, None], firsts[:, None] + [0, 1]] += 3
+    assert np.isin(model.outliers(new)["column"] - firsts, [0, 1]).mean() >= 0.9
+
+
+@pytest.mark.parametrize("n_seen", [2, 3, 5, 10])
+def test_a_column_that_was_seldom_seen_does_not_flag_sound_rows(n_seen):
+    shares = []
+    for seed in range(5):
+        X = gaussian_rows("chain", 600, 10, seed)[0]
+        X[n_seen:200, 7] = np.nan
+        with pytest.warns(UserWarning, match="column 7"):
+            model = BlockCholeskyAuto([5, 5], cv=3).fit(X[:200])
+        shares.append(np.mean(model.outliers(X[200:])["p_value"] < 0.01))
+    assert np.mean(shares) <= 0.02

@@ -170,3 +170,16 @@ def test_a_series_has_a_panel_for_each_measure_and_a_loop_for_its_own_past(rng):
     ]
     assert len(loops) == 3
     assert plot.network(model).get_title() == f"{len(model.edges())} edges"
+
+
+def test_the_control_chart_has_every_row_and_names_the_worst_apart(ax):
+    p_values = np.linspace(0.02, 1, 200)
+    p_values[[10, 11, 100, 150]] = 0, 1e-9, 1e-6, 1e-3
+    days = pd.date_range("2024-01-01", periods=200)
+    assert plot.outliers(pd.DataFrame({"p_value": p_values, "column": "pH"}, days), ax=ax) is ax
+    assert_allclose(ax.collections[0].get_offsets()[:, 1], p_values.clip(1e-12))
+    assert [line.get_ydata()[0] for line in ax.lines] == [0.01, 0.01 / 200]
+    assert [text.get_text() for text in ax.texts] == ["2024-01-11: pH", "2024-04-10: pH"]
+    assert ax.yaxis_inverted()
+    with pytest.raises(ValueError, match="a p_value column"):
+        plot.outliers(p_values)

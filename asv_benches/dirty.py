@@ -1,0 +1,142 @@
+"""Robust fits, the outliers among a fit's own rows, and the edges that differ between tables."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import product
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+
+import bcd
+from bcd._inputs.doubts import Columns, Doubts
+
+from suites.oracles.gaussian_rows import FAMILIES, even_groups, gaussian_rows
+from suites.oracles.real_tables import NINE, RealTable, load_table
+from suites.oracles.series import SERIES, f1_score, load_series
+from suites.oracles.spoilt import listed_cells, move_cells, two_chains
+
+Results = Iterator[dict[str, object]]
+
+
+def timed(call: Callable[..., object], *arguments: object, repeats: int = 1) -> float:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call(*arguments)
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def graphs() -> Results:
+    """The F1 of a staged graph with 2% of its cells moved."""
+    for deviations, seed in product((0, 4, 8, 1000), range(10)):
+        X, truth = bcd.datasets.make_staged([10] * 5, 300, random_state=seed)
+        X, scores = move_cells(X, 0.02, deviations, seed)[0], {}
+        for name, robust in {"plain": False, "robust": True}.items():
+            model = bcd.BlockCholeskyAuto([10] * 5, goal="graph", robust=robust, n_jobs=1).fit(X)
+            scores[name] = f1_score(np.triu(model.precision_, 1), np.triu(truth.toarray(), 1))
+        yield {"case": deviations, **scores}
+
+
+def share_of_checks(model: bcd.BlockCholeskyAuto, X: np.ndarray) -> float:
+    """The time that a plain fit spends on looking for doubtful cells, over that of the rest."""
+    with (
+        patch.object(Doubts, "warn", autospec=True, side_effect=Doubts.warn) as warn,
+        patch.object(Columns, "of", side_effect=Columns.of) as describe,
+    ):
+        whole = timed(model.fit, X)
+    checks = timed(Doubts.warn, *warn.call_args.args) + timed(Columns.of, *describe.call_args.args)
+    return checks / (whole - checks)
+
+
+def on_table(table: RealTable, seed: int) -> dict[str, float]:
+    plain, robust = (
+        bcd.BlockCholeskyAuto(table.groups, robust=robust, n_jobs=1) for robust in (False, True)
+    )
+    checks, seconds = share_of_checks(plain, table.train), timed(plain.fit, table.train)
+    error, (spoilt, is_moved) = table.step_error(plain), move_cells(table.train, 0.01, 20, seed)
+    return {
+        "checks %": 100 * checks,
+        "clean: time": timed(robust.fit, table.train) / seconds,
+        "clean: hidden %": 100 * len(robust.gross_cells_) / table.train.size,
+        "clean: error": table.step_error(robust) / error,
+        "spoilt: time": timed(robust.fit, spoilt) / seconds,
+        "spoilt: listed %": 100 * listed_cells(robust, spoilt.shape)[is_moved].mean(),
+        "spoilt: error": table.step_error(robust) / error,
+        "spoilt: plain error": table.step_error(plain.fit(spoilt)) / error,
+    }
+
+
+def tables() -> Results:
+    """Real tables, as they are and with 1% of the cells moved, beside a plain fit to the former."""
+    for name, remainder in [*product(NINE, range(3)), ("beijing", 2), ("weather", 2)]:
+        yield {"case": name, **on_table(load_table(name).fold(remainder), remainder)}
+
+
+def series() -> Results:
+    """The same for the one-step error of real series."""
+    for name in SERIES:
+        values, n = load_series(name)
+        spoilt, is_moved = move_cells(values[:n], 0.01, 20, 0)
+        errors, seconds = {}, {}
+        for X, robust in product(["clean", "spoilt"], [False, True]):
+            model = bcd.BlockCholeskyVAR(robust=robust, n_jobs=1)
+            seconds[X, robust] = timed(model.fit, spoilt if X == "spoilt" else values[:n])
+            errors[X, robust] = np.abs(model.predict(values) - values)[n:].mean()
+        yield {
+            "case": name,
+            "clean: time": seconds["clean", True] / seconds["clean", False],
+            "clean: error": errors["clean", True] / errors["clean", False],
+            "spoilt: time": seconds["spoilt", True] / seconds["clean", False],
+            "spoilt: listed %": 100 * listed_cells(model, spoilt.shape)[is_moved].mean(),
+            "spoilt: error": errors["spoilt", True] / errors["clean", False],
+            "spoilt: plain error": errors["spoilt", False] / errors["clean", False],
+        }
+
+
+def rows() -> Results:
+    """The clean rows that `cross_val_outliers` flags at 1%, and its time in refits."""
+    shapes = (50, 200), (100, 1000), (200, 50), (2000, 50), (2000, 200)
+    for family, (n, p), seed in product(FAMILIES, shapes, range(4)):
+        X = gaussian_rows(family, n, p, [seed, n, p])[0]
+        model = bcd.BlockCholeskyAuto(even_groups(p), n_jobs=1).fit(X)
+        seconds = timed(model.refit, X, repeats=3)
+        yield {
+            "case": f"{n} x {p}, {family}",
+            "flagged %": 100 * np.mean(bcd.cross_val_outliers(model, X)["p_value"] < 0.01),
+            "refits": timed(bcd.cross_val_outliers, model, X, repeats=2) / seconds,
+            "ms a refit": 1000 * seconds,
+        }
+
+
+def changes() -> Results:
+    """`compare_edges` on a chain of 40 whose ten links keep a share of their size."""
+    estimator = bcd.BlockCholeskyAuto(even_groups(40), goal="graph", n_jobs=1)
+    for n, kept, seed in product((300, 1000), (0, 0.5, 1), range(20)):
+        *both, changed = two_chains(n, 40, 10, kept, seed)
+        found = bcd.compare_edges(estimator, *both).query("q_value <= 0.05")
+        is_real = found["source"].isin(changed) & (found["target"] == found["source"] + 1)
+        n_real = is_real.sum() * (kept != 1)
+        yield {
+            "case": f"{n} rows, {kept:.0%} kept",
+            "found %": 100 * n_real / len(changed),
+            "false %": 100 * (len(found) - n_real) / max(len(found), 1),
+            "any %": 100 * (len(found) > 0),
+        }
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (graphs, tables, series, rows, changes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    part = parts[parser.parse_args().part]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        means = pd.DataFrame(part()).groupby("case", sort=False).mean()
+    print(part.__doc__, means.to_string(float_format="{:.3f}".format), sep="\n")
+
+
+if __name__ == "__main__":
+    main()
