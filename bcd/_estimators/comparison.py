@@ -52,17 +52,19 @@ def compare_edges(
     tables = X_a, _with_columns_of(X_a, X_b)
     both = [prepare_tests(clone(estimator).fit(X), X, None, "compare_edges") for X in tables]
     places = np.unique(np.hstack([tests.model.ranked_links()[0] for tests in both]), axis=1)
-    with (
-        limit_blas(count_threads(estimator.n_jobs)),
-        np.errstate(divide="ignore", invalid="ignore"),
-    ):
+    fitted_a, fitted_b = (tests.correlations(places) for tests in both)
+    with limit_blas(count_threads(estimator.n_jobs)):
         (a, n_a), (b, n_b) = (tests.estimates(places) for tests in both)
+    with np.errstate(divide="ignore", invalid="ignore"):
         common = (n_a * a + n_b * b) / (n_a + n_b)
-        z = np.nan_to_num((a - b) / np.sqrt((1 + common**2) * (1 / n_a + 1 / n_b)))
+        variance = (1 - common**2) ** 2 * (1 / n_a + 1 / n_b)
+        # Debiasing leaves about twice the square of its correction, which a strong link shows.
+        bias = 2 * np.hypot((a - fitted_a) ** 2, (b - fitted_b) ** 2)
+        z = np.nan_to_num((a - b) / np.sqrt(variance + bias**2))
     table = both[0].model.label_pairs(places)[["source", "target"]]
     table = table.assign(
-        partial_correlation_a=both[0].correlations(places),
-        partial_correlation_b=both[1].correlations(places),
+        partial_correlation_a=fitted_a,
+        partial_correlation_b=fitted_b,
         z=z,
         q_value=q_values(z, max(*map(count_pairs, both), len(z))),
     )

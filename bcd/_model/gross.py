@@ -127,9 +127,9 @@ def _z_of_complete(gaussian: Gaussian, centred: Floats) -> Floats:
     return np.asarray(products / np.sqrt(gaussian.precision_diagonal))
 
 
-def _complete(gaussian: Gaussian, centred: Floats) -> Floats:
+def _complete(gaussian: Gaussian, centred: Floats, guess: Floats | None = None) -> Floats:
     """Put the conditional means into the holes of a centred table, and return it."""
-    centred[np.isnan(centred)] = condition(gaussian, centred, Query(tol=_TOL)).means
+    centred[np.isnan(centred)] = condition(gaussian, centred, Query(guess=guess, tol=_TOL)).means
     return centred
 
 
@@ -138,16 +138,16 @@ def _mend(gaussian: Gaussian, table: Floats, limits: Floats) -> Floats:
     centred, roots = gaussian.centre(table), np.sqrt(gaussian.precision_diagonal)
     is_hidden, links = np.isnan(centred), _strong_links(gaussian)
     filled, rows = _complete(gaussian, centred.copy()), np.arange(len(table))
+    allowed = np.where(is_hidden, 1, limits)  # a hidden cell moves again, as its neighbours change
     for _ in range(_MOST_STEPS):
         z = _z_of_complete(gaussian, filled[rows])
-        # A cell that is hidden already is moved again, as its neighbours change.
-        if not (is_far := np.abs(z) > np.where(is_hidden[rows], 1, limits[rows])).any():
+        at, places = _worst_cells(np.abs(z, order="C"), allowed[rows], links)
+        if not len(at):
             break
-        at, places = _worst_cells(is_far, np.abs(z[is_far]), links)
         filled[rows[at], places] -= z[at, places] / roots[places]
-        is_hidden[rows[at], places] = True
+        is_hidden[rows[at], places], allowed[rows[at], places] = True, 1
         rows = np.unique(rows[at])
-    filled = _complete(gaussian, np.where(is_hidden, np.nan, centred))
+    filled = _complete(gaussian, np.where(is_hidden, np.nan, centred), filled[is_hidden])
     # The sound neighbour of two gross cells can look worst, until those are hidden too.
     is_sound = np.abs(filled - centred) * roots < limits
     return np.where(is_hidden & ~is_sound, filled + gaussian.mean, table)
@@ -166,12 +166,11 @@ def _strong_links(gaussian: Gaussian) -> csr_array:
     return csr_array(whitener.T @ theta @ whitener + eye_array(gaussian.p) > _WEAK_LINK)
 
 
-def _worst_cells(is_far: Mask, sizes: Floats, links: csr_array) -> tuple[Ints, Ints]:
-    """Return the far cells whose large z no larger one in their row can have caused."""
-    rows, places = np.nonzero(is_far)
-    table, linked = np.zeros(is_far.shape), links[places]
-    table[rows, places] = sizes
-    of_linked = table[rows.repeat(np.diff(linked.indptr)), linked.indices]
-    is_worst = sizes >= np.maximum.reduceat(of_linked, linked.indptr[:-1])
-    is_worst &= sizes > _SHARE_OF_WORST * table.max(axis=1)[rows]
+def _worst_cells(sizes: Floats, limits: Floats, links: csr_array) -> tuple[Ints, Ints]:
+    """Return the cells whose |z| is beyond its limit, and not for a larger one in their row."""
+    sizes *= sizes > limits
+    rows, places = np.nonzero(sizes > _SHARE_OF_WORST * sizes.max(axis=1, keepdims=True))
+    linked = links[places]
+    of_linked = sizes[rows.repeat(np.diff(linked.indptr)), linked.indices]
+    is_worst = sizes[rows, places] >= np.maximum.reduceat(of_linked, linked.indptr[:-1])
     return rows[is_worst], places[is_worst]

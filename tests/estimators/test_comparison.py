@@ -43,6 +43,12 @@ def test_z_is_about_standard_normal_for_unequal_tables_in_other_units():
     assert 0.7 < z.std() < 1.2
 
 
+def test_strong_links_that_two_fits_shrink_unequally_do_not_differ(rng):
+    X = rng.standard_normal((1650, 40))
+    X[:, 1::2] = X[:, ::2] + 0.15 * X[:, 1::2]
+    assert compare_edges(BlockCholesky([8] * 5), X[:1500], X[1500:])["q_value"].min() > 0.05
+
+
 def test_the_tables_may_swap_and_are_matched_by_name():
     a, b = (pd.DataFrame(X, columns=list("abcdef")) for X in two_chains(300, 6, 1, 0, 0)[:2])
     found = compare_edges(BlockCholesky([3, 3]), a, b[list("fedcba")])
@@ -56,7 +62,10 @@ def test_the_tables_may_swap_and_are_matched_by_name():
 def test_two_series_differ_in_their_edges_at_one_time():
     a, b = simulate_series(5, 2000, 0)[0].reshape(2, 1000, 5)
     found = compare_edges(BlockCholeskyVAR(1, goal="graph"), a, b * [-1, 1, 1, 1, 1])
-    assert found.query("q_value <= 0.05").iloc[:, :2].to_numpy().tolist() == [[0, 1]]
+    assert found.iloc[0, :2].tolist() == [0, 1]
+    assert_allclose(found.iloc[0, 2:4].astype(float), [-0.35, 0.35], atol=0.08)
+    assert found["z"][0] < -10
+    assert found["z"][1:].abs().max() < 4
 
 
 def test_empty_graphs_and_bad_arguments(X, frame):

@@ -192,10 +192,11 @@ def test_one_of_two_linked_bad_cells_is_blamed(rng):
     assert np.isin(model.outliers(new)["column"] - firsts, [0, 1]).mean() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_seen", [2, 3, 5, 10])
 def test_a_column_that_was_seldom_seen_does_not_flag_sound_rows(n_seen):
     shares = []
-    for seed in range(5):
+    for seed in range(40):  # the rate holds on average over the few cells that a fit may see
         X = gaussian_rows("chain", 600, 10, seed)[0]
         X[n_seen:200, 7] = np.nan
         with pytest.warns(UserWarning, match="column 7"):
