@@ -56,14 +56,14 @@ def on_table(table: RealTable, seed: int) -> dict[str, float]:
     plain, robust = (
         bcd.BlockCholeskyAuto(table.groups, robust=robust, n_jobs=1) for robust in (False, True)
     )
-    checks, seconds = share_of_checks(plain, table.train), timed(plain.fit, table.train)
+    checks, seconds = share_of_checks(plain, table.train), timed(plain.fit, table.train, repeats=2)
     error, (spoilt, is_moved) = table.step_error(plain), move_cells(table.train, 0.01, 20, seed)
     return {
         "checks %": 100 * checks,
-        "clean: time": timed(robust.fit, table.train) / seconds,
+        "clean: time": timed(robust.fit, table.train, repeats=2) / seconds,
         "clean: hidden %": 100 * len(robust.gross_cells_) / table.train.size,
         "clean: error": table.step_error(robust) / error,
-        "spoilt: time": timed(robust.fit, spoilt) / seconds,
+        "spoilt: time": timed(robust.fit, spoilt, repeats=2) / seconds,
         "spoilt: listed %": 100 * listed_cells(robust, spoilt.shape)[is_moved].mean(),
         "spoilt: error": table.step_error(robust) / error,
         "spoilt: plain error": table.step_error(plain.fit(spoilt)) / error,
@@ -76,6 +76,10 @@ def tables() -> Results:
         yield {"case": name, **on_table(load_table(name).fold(remainder), remainder)}
 
 
+def one_step_error(model: bcd.BlockCholeskyVAR, values: np.ndarray, n: int) -> float:
+    return np.mean([abs(model.forecast(values[:t])[0] - values[t]) for t in range(n, len(values))])
+
+
 def series() -> Results:
     """The same for the one-step error of real series."""
     for name in SERIES:
@@ -85,7 +89,7 @@ def series() -> Results:
         for X, robust in product(["clean", "spoilt"], [False, True]):
             model = bcd.BlockCholeskyVAR(robust=robust, n_jobs=1)
             seconds[X, robust] = timed(model.fit, spoilt if X == "spoilt" else values[:n])
-            errors[X, robust] = np.abs(model.predict(values) - values)[n:].mean()
+            errors[X, robust] = one_step_error(model, values, n)
         yield {
             "case": name,
             "clean: time": seconds["clean", True] / seconds["clean", False],
@@ -107,7 +111,7 @@ def rows() -> Results:
         yield {
             "case": f"{n} x {p}, {family}",
             "flagged %": 100 * np.mean(bcd.cross_val_outliers(model, X)["p_value"] < 0.01),
-            "refits": timed(bcd.cross_val_outliers, model, X, repeats=2) / seconds,
+            "refits": timed(bcd.cross_val_outliers, model, X, repeats=3) / seconds,
             "ms a refit": 1000 * seconds,
         }
 

@@ -25,6 +25,8 @@ from .preparing import for_em, prepare_rows, screen_table
 from .refitting import FEWEST_ROWS, read_again, refit_prepared
 from .var import BlockCholeskyVAR
 
+_ROUGH_TOL = 0.01  # enough to tell gross rows; those fits have few rows, and so converge slowly
+
 # From some rows to fit and others to judge: the findings in those as they were given, and their
 # distances and counts without any gross cells.
 _Judge = Callable[[Mask, Ints], tuple[Findings, Floats, Ints]]
@@ -81,9 +83,10 @@ def _of_rows(estimator: Estimator, X: ArrayLike, cv: Any) -> pd.DataFrame:
     sample = screen_table(table, None, model.grouping, params)[0]
     rows, shown = given.ordered, sample.ordered if params["robust"] else None
 
-    def refit(is_fitted: Mask) -> Model:
-        some = sample.take(is_fitted).without_idle_rows()
-        prepared = prepare_rows(some, model.grouping, params, model.is_auto, model.derives)
+    def refit(is_fitted: Mask, least_tol: float = 0) -> Model:
+        some, tol = sample.take(is_fitted).without_idle_rows(), max(params["tol"], least_tol)
+        settings = params | {"tol": tol}
+        prepared = prepare_rows(some, model.grouping, settings, model.is_auto, model.derives)
         if not len(prepared.problem.layout.columns):
             raise ValueError("X has too few rows that differ for cross_val_outliers to fit a fold.")
         return refit_prepared(estimator, prepared if model.is_auto else for_em(prepared))
@@ -95,7 +98,7 @@ def _of_rows(estimator: Estimator, X: ArrayLike, cv: Any) -> pd.DataFrame:
         return found, *measure_rows(refitted, shown[test])
 
     sound = rows if shown is None else shown
-    is_sound = find_sound_rows(sound, lambda is_fitted: measure_rows(refit(is_fitted), sound))
+    is_sound = find_sound_rows(sound, lambda fitted: measure_rows(refit(fitted, _ROUGH_TOL), sound))
     found = _cross_validate(model, judge, splits, is_sound)
     return found if table.index is None else found.set_axis(table.index)
 
