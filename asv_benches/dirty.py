@@ -1,4 +1,4 @@
-"""Robust fits, the outliers among a fit's own rows, and the edges that differ between tables."""
+"""The figures of docs/dirty-tables.md, on one thread, and those of `compare_edges`."""
 
 import argparse
 import time
@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import bcd
 from bcd._inputs.doubts import Columns, Doubts
@@ -132,8 +133,42 @@ def changes() -> Results:
         }
 
 
+def pooling() -> Results:
+    """How often Rubin's 95% interval from 20 draws covers the mean of a column with holes."""
+    for share, seed in product((0.1, 0.3, 0.7), range(300)):
+        X = gaussian_rows("chain", 200, 10, seed)[0]
+        X[np.random.default_rng([seed, 1]).random(200) < share, 4] = np.nan
+        draws = bcd.BlockCholesky([5, 5], missing="em", n_jobs=1).fit(X).sample_missing(X, 20, seed)
+        cells = np.array(draws)[:, :, 4]
+        within, between = cells.var(axis=1, ddof=1).mean() / 200, 1.05 * cells.mean(1).var(ddof=1)
+        reach = stats.t.ppf(0.975, 19 * (1 + within / between) ** 2) * np.sqrt(within + between)
+        yield {"case": f"{share:.0%} missing", "covered %": 100 * (abs(cells.mean()) < reach)}
+
+
+def dropout() -> Results:
+    """The bias of the last of five visits' means, where a high value ends the visits."""
+    models = {
+        "Auto": bcd.BlockCholeskyAuto([3] * 5, n_jobs=1),
+        "shared=False": bcd.BlockCholeskyAuto([3] * 5, shared=False, n_jobs=1),
+        "graph": bcd.BlockCholeskyAuto([3] * 5, goal="graph", n_jobs=1),
+        "default penalties": bcd.BlockCholesky([3] * 5, missing="em"),
+        "lambda1=0.01": bcd.BlockCholesky([3] * 5, lambda1=0.01, missing="em"),
+    }
+    for n, seed in product((100, 300, 1000), range(20)):
+        visits = np.random.default_rng(seed).standard_normal((n, 5, 3))
+        for visit in range(1, 5):
+            visits[:, visit] = 0.8 * visits[:, visit - 1] + 0.6 * visits[:, visit]
+        truth = visits[:, -1, 0].mean()
+        visits[:, 1:][np.logical_or.accumulate(visits[:, :-1, 0] > 1, axis=1)] = np.nan
+        means = {name: one.fit(visits.reshape(n, -1)).location_[12] for name, one in models.items()}
+        means["observed"] = np.nanmean(visits[:, -1, 0])
+        yield {"case": f"{n} rows", **{name: mean - truth for name, mean in means.items()}}
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (graphs, tables, series, rows, changes)}
+    parts = {
+        part.__name__: part for part in (graphs, tables, series, rows, changes, pooling, dropout)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parts[parser.parse_args().part]

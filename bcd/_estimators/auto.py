@@ -254,6 +254,8 @@ class BlockCholeskyAuto(Estimator):
     def outliers(self, X: ArrayLike) -> pd.DataFrame:
         """How unusual each new row is, and because of which cell. A NaN is left out.
 
+        For the rows of the fit, use `bcd.cross_val_outliers`.
+
         Parameters
         ----------
         X : array or DataFrame of shape (n, p)

@@ -235,6 +235,8 @@ class BlockCholeskyVAR(FittedEstimator[SeriesModel]):
     def outliers(self, X: ArrayLike) -> pd.DataFrame:
         """How unusual each row is given those before it, and because of which cell.
 
+        The rows of the fit look more usual than new ones; `bcd.cross_val_outliers` allows for that.
+
         Parameters
         ----------
         X : array, DataFrame or Series
