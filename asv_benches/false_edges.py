@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 import bcd
 
-from suites.oracles.gaussian_rows import SCENARIOS, even_groups, gaussian_rows
+from suites.oracles.gaussian_rows import SCENARIOS, even_groups, gaussian_rows, has_effect
 from suites.oracles.spoilt import add_factors
 
 # The settings of each way to spoil a table, and of the fit that copes with it.
@@ -31,10 +31,13 @@ def spoil(X: np.ndarray, hardship: str, rng: np.random.Generator) -> np.ndarray:
 def measure(family: str, n: int, p: int, seed: int, hardship: str = "") -> dict[str, object]:
     X, truth = gaussian_rows(family, n, p, [seed, n, p])
     X = spoil(X, hardship, np.random.default_rng(seed)) if hardship else X
+    sizes = [5] * 3 if p == 15 else even_groups(p)
     settings = {"goal": "graph", "n_jobs": 1} | HARDSHIPS.get(hardship, {})
     with warnings.catch_warnings(action="ignore"):
-        model = bcd.BlockCholeskyAuto([5] * 3 if p == 15 else even_groups(p), **settings).fit(X)
+        model = bcd.BlockCholeskyAuto(sizes, **settings).fit(X)
         edges = bcd.significance(model, X)
+        effects = bcd.significance(model, X, of="effects").query("q_value <= 0.05")
+    is_effect = has_effect(truth, sizes)[effects["target"], effects["source"]]
     is_real, is_kept = truth[edges["source"], edges["target"]] != 0, edges["q_value"] <= 0.05
     return {
         "case": f"{family}, {hardship}" if hardship else family,
@@ -44,6 +47,7 @@ def measure(family: str, n: int, p: int, seed: int, hardship: str = "") -> dict[
         "false of kept": 100 * np.sum(~is_real & is_kept) / max(is_kept.sum(), 1),
         "found": 100 * np.sum(is_real & is_kept) / max(np.count_nonzero(np.triu(truth, 1)), 1),
         "any kept": 100 * is_kept.any(),
+        "false of kept effects": 100 * np.sum(~is_effect) / max(len(effects), 1),
     }
 
 

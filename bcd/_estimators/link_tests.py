@@ -12,12 +12,12 @@ from scipy.sparse import coo_array, csr_array, diags_array, eye_array
 from .._common.arrays import Floats, Ints, Mask
 from .._common.candidate import Trim
 from .._common.times import Times
-from .._model.debiasing import debiased_correlations, debiased_effects, pair_products
+from .._model.debiasing import debiased_correlations, debiased_effects, null_spread, pair_products
 from .._model.derived import Derived
 from .._model.matrices import correlations_at
 from .._model.model import Model
 from .._search.assembly import assemble
-from .._search.deflation import deflate
+from .._search.deflation import deflate, shows_errors_of_factors
 from .._search.filling import Filling
 from .._search.fitting import fit_whole
 from .._search.rounds import refit
@@ -85,6 +85,8 @@ class LinkTests:
         """Return the z of some effects."""
         is_pair, pairs = self._as_originals(places)
         z = self._test_effects(pairs)
+        if shows_errors_of_factors(self._problem.design, self.model.candidate.trim.n_factors):
+            z /= self._null_spreads()[pairs[1]]
         z = z if self._n_lags is None else pooled_effects(z, pairs, self._times, self._n_lags)
         return self._from_originals(places, coefficients, is_pair, z)
 
@@ -162,6 +164,16 @@ class LinkTests:
             )
         z[is_tested] *= np.sqrt(seen[is_tested] * self._count_rows(model, rows[:, is_tested]))
         return z
+
+    def _null_spreads(self) -> Floats:
+        """Return for each target the standard deviation of z, among its group's absent effects.
+
+        What is left of the factors raises it above 1, most of all in the early groups.
+        """
+        sizes = np.diff(self.model.gaussian.bounds)
+        groups, pairs = np.arange(len(sizes)).repeat(sizes), np.triu_indices(sizes.sum(), 1)
+        z = pd.Series(self._test_effects(np.array(pairs))).groupby(groups[pairs[1]])
+        return np.asarray(z.agg(null_spread).reindex(groups, fill_value=1))
 
     def _free_precision(self, model: Model) -> csr_array:
         """Return the precision of the problem's columns, in which a derived one has no entry."""

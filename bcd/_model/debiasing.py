@@ -5,14 +5,16 @@ about standard normal where there is no link.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from scipy.stats import false_discovery_control
 
 from .._common.arrays import Floats, Ints
 from .._common.singles import inner_products
 
 _PANEL = 32
+_FEWEST_NULLS, _WIDEST_NULL = 20, 3  # a wider spread means that most of the links are real
 
 
 def debiased_correlations(
@@ -58,6 +60,17 @@ def _per_seen_row(corrections: Floats, seen: Floats | float) -> Floats:
     A filled cell only repeats the fit, so its row adds nothing to a correction.
     """
     return corrections / np.where(np.greater(seen, 0), seen, np.inf)
+
+
+def null_spread(z: ArrayLike) -> float:
+    """Return the standard deviation of the z that have no link, which are most; at least 1."""
+    sizes = np.abs(np.asarray(z)[np.isfinite(z)])
+    if len(sizes) < _FEWEST_NULLS:
+        return 1
+    spread = np.median(sizes) / ndtri(0.75)
+    for _ in range(3):  # each time without those that are clear by then
+        spread = np.sqrt(np.mean(sizes[sizes <= 3 * spread] ** 2))
+    return float(np.clip(spread, 1, _WIDEST_NULL))
 
 
 def pair_products(left: np.ndarray, right: np.ndarray, pairs: Ints) -> Floats:

@@ -16,7 +16,7 @@ from .._common.arrays import Floats
 from .._solver.design import Design
 
 _POWER_STEPS, _SPARE_DIRECTIONS = 10, 8
-_REFITS, _ALTERNATIONS = 2, 20  # with half of either, a tall table keeps more false edges
+_REFITS, _ALTERNATIONS = 4, 20  # with half of either, a tall table keeps more false edges
 # A correction adds more noise than it takes away if an entry of V V' has less than this z; or if
 # the rows are so few that noise, with eigenvalues up to 2 √(p / n), looks like a factor.
 _HARMLESS_Z, _ROWS_PER_COLUMN = 2 / 3, 5
@@ -31,15 +31,22 @@ def deflate(
 
     `refit` gives the K of another design. It is called only if the first K's bias could matter.
     """
-    columns, n, p = design.rows * design.scale[:, None], design.n_samples, len(design.scale)
+    columns, n = design.rows * design.scale[:, None], design.n_samples
     factors = _likeliest_factors(columns, precision, n_factors)
-    # An entry of V V' is about √k / p, and a test's standard error is 1 / √n.
-    matters = n >= _ROWS_PER_COLUMN * p and np.sqrt(n_factors * n) / p > _HARMLESS_Z
-    for _ in range(_REFITS if matters else 0):
+    for _ in range(_REFITS if shows_errors_of_factors(design, n_factors) else 0):
         factors = _correct_factors(_add_precision(columns, factors), precision, factors, n)
         precision = refit(_as_design(_add_precision(columns, factors), design))
         factors = _likeliest_factors(columns, precision, n_factors)
     return _as_design(_add_precision(columns, factors), design)
+
+
+def shows_errors_of_factors(design: Design, n_factors: int) -> bool:
+    """Return whether a table is so tall that an error in V could be significant.
+
+    An entry of V V' is about √k / p, and a test's standard error is 1 / √n.
+    """
+    n, p = design.n_samples, len(design.scale)
+    return bool(n >= _ROWS_PER_COLUMN * p and np.sqrt(n_factors * n) / p > _HARMLESS_Z)
 
 
 def _as_design(columns: Floats, like: Design) -> Design:

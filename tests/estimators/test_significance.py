@@ -11,7 +11,7 @@ from scipy import stats
 from bcd import BlockCholesky, BlockCholeskyAuto, significance
 from bcd.datasets import make_staged
 
-from oracles.gaussian_rows import even_groups, gaussian_rows
+from oracles.gaussian_rows import even_groups, gaussian_rows, has_effect
 from oracles.spoilt import add_factors
 
 
@@ -105,6 +105,18 @@ def test_the_rate_holds_beyond_three_factors(family, n, p):
     real, false = sum(count_with_factors(family, n, p, seed) for seed in range(3))
     assert real > p
     assert false <= 0.15 * (real + false)
+
+
+def test_few_effects_beyond_the_factors_of_a_tall_table_are_false():
+    is_real = []
+    for seed in range(3):
+        X, truth = gaussian_rows("staged", 2000, 50, seed)
+        X = add_factors(X, 3, np.random.default_rng([seed, 1]))
+        model = BlockCholeskyAuto([10] * 5, goal="graph", factors=3).fit(X)
+        kept = significance(model, X, of="effects").query("q_value <= 0.05")
+        is_real.extend(has_effect(truth, [10] * 5)[kept["target"], kept["source"]])
+    assert np.sum(is_real) >= 0.95 * 3 * 120
+    assert np.mean(is_real) >= 0.85
 
 
 def test_a_model_whose_factors_were_fitted_to_predict_warns(X):

@@ -1,5 +1,7 @@
 """Gaussian tables of several kinds, each with its true precision."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from bcd.datasets import make_scenario, make_staged
@@ -10,6 +12,15 @@ SCENARIOS = tuple(f"scenario {number}" for number in range(1, 8))
 
 def even_groups(p):
     return [p // 5] * 5
+
+
+def has_effect(precision, sizes):
+    """Return where A[target, source] is not 0, by regressing each group on those before it."""
+    covariance, coef = np.linalg.inv(precision), np.zeros(precision.shape)
+    for first, end in pairwise(np.cumsum(sizes)):
+        before = covariance[:first]
+        coef[first:end, :first] = np.linalg.solve(before[:, :first], before[:, first:end]).T
+    return np.abs(coef) > 1e-9
 
 
 def gaussian_rows(family, n, p, seed):

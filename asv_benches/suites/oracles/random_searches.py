@@ -27,7 +27,7 @@ def random_search(seed):
         n_times = X.shape[1] // (q := int(rng.integers(1, 4)))
         sizes = [X.shape[1] % q] * (X.shape[1] % q > 0) + [q] * n_times
         settings["shared"] = True if n_times > 1 else None
-    return bcd.BlockCholeskyAuto(sizes, **settings), X, weights
+    return bcd.BlockCholeskyAuto(sizes, robust=bool(rng.random() < 0.3), **settings), X, weights
 
 
 def use(model, X, weights):
@@ -40,7 +40,9 @@ def use(model, X, weights):
     results = [*model.impute(rows, return_std=True), model.sample_missing(rows, 1, 0)[0]]
     results = [result[:, varies] for result in results]
     results += [model.score_samples(rows), model.mahalanobis(rows, by_group=True)]
-    results.append(bcd.significance(model, X, sample_weight=weights)["q_value"])
+    for of in ("edges", "effects"):
+        results.append(bcd.significance(model, X, of=of, sample_weight=weights)["q_value"])
+    results.append(bcd.cross_val_outliers(model, X, cv=3)["p_value"])
     if hasattr(model, "outliers"):
         results.append(model.outliers(rows)["p_value"])
     assert all(np.isfinite(result).all() for result in results)
