@@ -35,7 +35,7 @@ def problems(draw):
 def assert_certified_or_explained(model, X):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "X is square")
+        warnings.filterwarnings("ignore", "X is square|The rows have a constant sum")
         try:
             model.fit(X)
         except DegenerateFitError:
