@@ -12,7 +12,7 @@ from .._model.debiasing import q_values
 from .._parallel.blas import limit_blas
 from .._parallel.threads import count_threads
 from .base import Estimator
-from .significance import count_pairs, prepare_tests
+from .significance import count_pairs, most_significant_first, prepare_tests
 from .var import BlockCholeskyVAR
 
 
@@ -68,7 +68,7 @@ def compare_edges(
         z=z,
         q_value=q_values(z, max(*map(count_pairs, both), len(z))),
     )
-    return table.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
+    return most_significant_first(table)
 
 
 def _with_columns_of(X_a: Any, X_b: Any) -> Any:

@@ -18,7 +18,7 @@ from .._parallel.threads import count_threads
 from .._search.folds import Split, deal_rows, split_rows
 from .._series.building import refit_runs
 from .._series.prediction import examine_times, label_times
-from .._series.screening import hide_gross_cells
+from .._series.screening import hide_if_robust
 from .._solver.sample import Sample
 from .base import Estimator, require_groups
 from .preparing import for_em, prepare_rows, screen_table
@@ -106,7 +106,7 @@ def _of_rows(estimator: Estimator, X: ArrayLike, cv: Any) -> pd.DataFrame:
 def _of_series(estimator: BlockCholeskyVAR, X: ArrayLike, cv: Any) -> pd.DataFrame:
     model, settings = estimator._model, estimator._settings()
     table = model.read(X)
-    shown, rows = hide_gross_cells(table, settings) if model.gross_cells else table, table.places
+    shown, rows = hide_if_robust(model, table, settings), table.places
     splits: list[Split]
     if isinstance(cv, Integral):
         times = pd.Series(rows).groupby(table.runs.units[rows]).rank(pct=True).to_numpy()
@@ -130,6 +130,7 @@ def _of_series(estimator: BlockCholeskyVAR, X: ArrayLike, cv: Any) -> pd.DataFra
 
 
 def _splits(cv: Any, sample: Sample) -> list[Split]:
+    """Return the user's own folds, and refuse them unless they hold each row out once."""
     splits = split_rows(cv, sample, None)
     counts = np.bincount(np.concatenate([test for _, test in splits]), minlength=len(sample.values))
     if len(odd := np.flatnonzero(counts != 1)):

@@ -47,9 +47,10 @@ class LinkTests:
         self._problem, self._sample = prepared.problem, prepared.sample
         self._whole, self._n_jobs = estimator._model, estimator.n_jobs
         self.model = self._whole.sparse_part
-        self._parts = _in_free_columns(self._derived, self.model.gaussian.p)
-        self._spread = self._parts[:, self._problem.layout.columns]
-        self._row_at = np.where(self._parts.diagonal(), self._problem.layout.row_at, -1)
+        # Each column as a sum of those that are not derived; and the same, in the problem's order.
+        self._slopes = _in_free_columns(self._derived, self.model.gaussian.p)
+        self._in_problem = self._slopes[:, self._problem.layout.columns]
+        self._row_at = np.where(self._slopes.diagonal(), self._problem.layout.row_at, -1)
         self._times, self._n_lags = Times.of(self.model.grouping.sizes), self.model.candidate.n_lags
 
     def count_possible_effects(self) -> int:
@@ -63,14 +64,10 @@ class LinkTests:
         """Return the pairs' partial correlations; if neither is derived, without those that are."""
         correlations = correlations_at(self.model.precision_in_group_order, places)
         if self._derived:
-            is_free = self._parts.diagonal()[places].all(axis=0)
-            free = self._parts.T @ self.model.precision_in_group_order @ self._parts
+            is_free = self._slopes.diagonal()[places].all(axis=0)
+            free = self._slopes.T @ self.model.precision_in_group_order @ self._slopes
             correlations[is_free] = correlations_at(csr_array(free), places[:, is_free])
         return correlations
-
-    def estimates(self, places: Ints) -> tuple[Floats, Floats]:
-        """Return each pair's debiased partial correlation or NaN, and the rows that it rests on."""
-        return self._estimate(places, None)
 
     def edge_z(self, places: Ints, correlations: Floats) -> Floats:
         """Return the z of some edges."""
@@ -95,25 +92,28 @@ class LinkTests:
 
         A copy stands for its original, and a total for no one column.
         """
-        starts = self._parts.indptr
-        pairs = np.where(np.diff(starts) == 1, self._parts.indices[starts[:-1]], -1)[places]
+        starts = self._slopes.indptr
+        pairs = np.where(np.diff(starts) == 1, self._slopes.indices[starts[:-1]], -1)[places]
         is_pair = (pairs.min(axis=0) >= 0) & (pairs[0] != pairs[1])
         return is_pair, np.sort(pairs[:, is_pair], axis=0)
 
     def _from_originals(self, places: Ints, values: Floats, is_pair: Mask, found: Floats) -> Floats:
         """Return the z of all the links. That of an exact relation is infinite."""
-        z = np.sign(self._parts.data[self._parts.indptr[:-1]])[places].prod(axis=0) * is_pair
+        z = np.sign(self._slopes.data[self._slopes.indptr[:-1]])[places].prod(axis=0) * is_pair
         z[is_pair] *= np.nan_to_num(found)
         relations = {(part, one.place) for one in self._derived for part in one.parts.tolist()}
         is_exact = pd.MultiIndex.from_arrays(places).isin(relations) if relations else False
         return np.where(is_exact, np.copysign(np.inf, values), z + 0.0)
 
     def _test_pairs(self, pairs: Ints, blocks: Ints | None) -> Floats:
-        estimates, counts = self._estimate(pairs, blocks)
+        estimates, counts = self.estimates(pairs, blocks)
         return np.asarray(estimates * np.sqrt(counts))
 
-    def _estimate(self, pairs: Ints, blocks: Ints | None) -> tuple[Floats, Floats]:
-        """Return `estimates`. With `blocks`, a column is a predictor only within its own block."""
+    def estimates(self, pairs: Ints, blocks: Ints | None = None) -> tuple[Floats, Floats]:
+        """Return each pair's debiased partial correlation or NaN, and the rows that it rests on.
+
+        With `blocks`, a column is a predictor only within its own block.
+        """
         estimates, counts = np.full((2, pairs.shape[1]), np.nan)
         rows = self._row_at[pairs]
         if not (is_tested := rows.min(axis=0) >= 0).any():
@@ -121,7 +121,7 @@ class LinkTests:
         (model, columns), rows = self._basis, rows[:, is_tested]
         theta = model.gaussian.theta
         # T and Θ can be far sparser than their product.
-        whitener = within = model.gaussian.whitener @ self._spread
+        whitener = within = model.gaussian.whitener @ self._in_problem
         if blocks is None:
             precision = self._free_precision(model)
         else:
@@ -142,15 +142,13 @@ class LinkTests:
             return z
         (model, columns), seen = self._basis, np.ones(len(z))
         seen[is_tested], sparse = self._seen_shares(rows[:, is_tested]), model.gaussian
-        whitener = csr_array(sparse.whitener @ self._spread).sorted_indices()
+        whitener = csr_array(sparse.whitener @ self._in_problem).sorted_indices()
         residuals = whitener @ columns
         # The precision of the groups before a bound is T' Θ T, with only their rows of T.
         weighted, scores, done = sparse.theta @ residuals, np.zeros(columns.shape), 0
         for group, which in pd.DataFrame(groups[1, is_tested]).groupby(0).indices.items():
-            (first, end), tested = (
-                sparse.bounds[group : group + 2],
-                np.flatnonzero(is_tested)[which],
-            )
+            first, end = sparse.bounds[group : group + 2]
+            tested = np.flatnonzero(is_tested)[which]
             reached = np.unique((block := whitener[done:first]).indices)
             scores[reached] += block[:, reached].T @ weighted[done:first]
             done, (sources, source) = first, np.unique(rows[0, tested], return_inverse=True)
@@ -177,11 +175,11 @@ class LinkTests:
 
     def _free_precision(self, model: Model) -> csr_array:
         """Return the precision of the problem's columns, in which a derived one has no entry."""
-        return csr_array(self._spread.T @ model.precision_in_group_order @ self._spread)
+        return csr_array(self._in_problem.T @ model.precision_in_group_order @ self._in_problem)
 
     @cached_property
     def _basis(self) -> tuple[Model, Floats]:
-        """The table filled and without its factors, as a row for each column, and a fit to it.
+        """The model to test by, and the table: filled, without its factors, a row for each column.
 
         This may take whole fits, so it is built only if there is a link to test.
         """
@@ -189,7 +187,7 @@ class LinkTests:
         problem = self._problem.unlinking([column.place for column in self._derived])
 
         def refit_precision(deflated: Design) -> csr_array:
-            nonlocal model
+            nonlocal model  # the last refit that succeeds is the one to test by
             untrimmed = model.candidate._replace(trim=Trim())
             fitted = fit_whole(replace(problem, design=deflated), untrimmed, self._n_jobs)
             if not fitted.failure:

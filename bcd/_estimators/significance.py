@@ -58,7 +58,11 @@ def significance(
     True
     """
     check_choice(of, "of", ("edges", "effects"))
-    links = links_with_z(model, X, [of], sample_weight)[of]
+    return most_significant_first(links_with_z(model, X, [of], sample_weight)[of])
+
+
+def most_significant_first(links: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of links in falling order of |z|."""
     return links.sort_values("z", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
 
 

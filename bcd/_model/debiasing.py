@@ -63,7 +63,7 @@ def _per_seen_row(corrections: Floats, seen: Floats | float) -> Floats:
 
 
 def null_spread(z: ArrayLike) -> float:
-    """Return the standard deviation of the z that have no link, which are most; at least 1."""
+    """Return the standard deviation of z where there is no link, which must hold for most."""
     sizes = np.abs(np.asarray(z)[np.isfinite(z)])
     if len(sizes) < _FEWEST_NULLS:
         return 1

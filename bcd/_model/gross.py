@@ -167,7 +167,10 @@ def _strong_links(gaussian: Gaussian) -> csr_array:
 
 
 def _worst_cells(sizes: Floats, limits: Floats, links: csr_array) -> tuple[Ints, Ints]:
-    """Return the cells whose |z| is beyond its limit, and not for a larger one in their row."""
+    """Return the cells whose |z| is beyond its limit, unless a worse cell could be the cause.
+
+    `sizes` has each |z|, and is overwritten.
+    """
     sizes *= sizes > limits
     rows, places = np.nonzero(sizes > _SHARE_OF_WORST * sizes.max(axis=1, keepdims=True))
     linked = links[places]

@@ -18,7 +18,7 @@ from .bands import Bands
 from .model import SeriesModel
 from .prediction import EXPLODES
 from .runs import Runs
-from .screening import hide_gross_cells, warn_of_doubts, with_gross_cells
+from .screening import hide_gross_cells, hide_if_robust, warn_of_doubts, with_gross_cells
 from .selection import Winner, choose_process, refit_process
 from .table import SeriesTable
 from .training import Settings
@@ -44,7 +44,7 @@ def fit_series(
 
 def refit_series(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesModel:
     """Fit a model's choices to another table. It keeps its calibration."""
-    shown = hide_gross_cells(table, settings) if model.gross_cells else table
+    shown = hide_if_robust(model, table, settings)
     refitted = refit_runs(model, table, shown.runs, settings)
     return with_gross_cells(refitted, table, shown) if model.gross_cells else refitted
 

@@ -97,10 +97,8 @@ def examine_times(model: SeriesModel, table: SeriesTable) -> Findings:
     found = examine_rows(model, model.in_data_units(errors, errors)[0])
     observed = values[np.arange(len(rows)), found.places]
     # Where the past is whole, the errors give the distance. The filter is needed only before that.
-    is_filtered, distances = (
-        runs.until_past_is_whole(model.process.n_lags),
-        np.zeros(len(runs.values)),
-    )
+    is_filtered = runs.until_past_is_whole(model.process.n_lags)
+    distances = np.zeros(len(runs.values))
     distances[rows] = found.distances
     filtered = runs.without(np.flatnonzero(~is_filtered))
     distances[is_filtered] = holes.distances(model.process, filtered)

@@ -44,7 +44,7 @@ class Runs:
         return np.asarray(since.repeat(np.diff(self.bounds)))
 
     def until_past_is_whole(self, n_lags: int) -> Mask:
-        """Return which rows start a run, up to the last that has a hole within so many lags."""
+        """Return each run's rows up to `n_lags` past its last hole, or past its first row."""
         rows = np.arange(len(self.values))
         holed = np.where(self.is_missing.any(axis=1), rows, 0)
         lasts = np.maximum(np.maximum.reduceat(holed, self.bounds[:-1]), self.bounds[:-1]) + n_lags

@@ -91,6 +91,11 @@ def hide_gross_cells(table: SeriesTable, settings: Settings) -> SeriesTable:
     return replace(table, runs=replace(runs, values=np.where(is_gross, np.nan, runs.values)))
 
 
+def hide_if_robust(model: SeriesModel, table: SeriesTable, settings: Settings) -> SeriesTable:
+    """Return the table as a fit like the model's would take it."""
+    return table if model.gross_cells is None else hide_gross_cells(table, settings)
+
+
 def with_gross_cells(model: SeriesModel, table: SeriesTable, shown: SeriesTable) -> SeriesModel:
     """Return the model with a list of the cells that a table has, and was not `shown`."""
     at, columns = np.nonzero((shown.runs.is_missing & ~table.runs.is_missing)[table.places])

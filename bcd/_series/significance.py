@@ -15,7 +15,7 @@ from .holes import draw
 from .model import SeriesModel
 from .own_past import FORMS
 from .regression import Regression
-from .screening import hide_gross_cells
+from .screening import hide_if_robust
 from .selection import FEWEST_WINDOWS
 from .training import Settings, Training
 
@@ -28,8 +28,8 @@ class SeriesTests:
     """The tests of a series' model on its own table. Pairs of places come as two rows."""
 
     def __init__(self, model: SeriesModel, X: Any, n_jobs: int | None, purpose: str) -> None:
-        settings, table = Settings(_STOPPING, n_jobs, verbose=False), model.read(X)
-        table = hide_gross_cells(table, settings) if model.gross_cells else table
+        settings = Settings(_STOPPING, n_jobs, verbose=False)
+        table = hide_if_robust(model, model.read(X), settings)
         runs, process, q = model.standardise(table)[0], model.process, len(model.used)
         lags = np.array([lag for lag in model.lags if lag <= process.n_lags])
         if len(ends := runs.window_ends(lags)) < FEWEST_WINDOWS:
