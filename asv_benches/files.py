@@ -20,6 +20,7 @@ from scipy.io import mmwrite
 
 from bcd import BlockCholesky
 from bcd._command.output import write_csv, write_matrix
+from bcd._common.files import write_files
 from bcd._tables.options import Expected, ReadingOptions
 from bcd._tables.table import read_table
 from bcd.datasets import make_staged
@@ -27,7 +28,12 @@ from bcd.datasets import make_staged
 from isolated import peak_gigabytes
 from peer_solvers import timed
 
-SHAPES = {"tall": (200_000, 100), "wide": (99, 15_616), "workbook": (20_000, 100)}
+SHAPES = {
+    "tall": (200_000, 100),
+    "medium": (60_000, 60),
+    "wide": (99, 15_616),
+    "workbook": (20_000, 100),
+}
 FORMS = {"comma": {"sep": ",", "decimal": "."}, "semicolon": {"sep": ";", "decimal": ","}}
 
 
@@ -86,13 +92,14 @@ def output(_: str, folder: Path) -> None:
             case = "writing {}, {:,} x {:,}".format(name, *frame.shape)
             print(f"| {case} | {ours:.3g} | {ours / theirs:.2f} | | |")
     matrix, path = model.sparse_precision_, folder / "precision.mtx"
-    ours, theirs = (timed(partial(own, path, matrix))[0] for own in (write_matrix, mmwrite))
+    ours = timed(partial(write_files, {path: partial(write_matrix, matrix)}))[0]
+    theirs = timed(partial(mmwrite, path, matrix))[0]
     print(
         f"| writing precision.mtx, {matrix.nnz:,} entries | {ours:.3g} | {ours / theirs:.2f} | | |"
     )
 
 
-CASES = {"tall": text, "wide": text, "workbook": workbook, "output": output}
+CASES = {"tall": text, "medium": text, "wide": text, "workbook": workbook, "output": output}
 
 
 def main() -> None:

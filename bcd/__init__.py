@@ -1,10 +1,14 @@
 """Sparse inverse covariance estimation for variables in ordered groups."""
 
-from importlib import import_module as _import_module
-from importlib.metadata import version as _version
+import os as _os
+import sys as _sys
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import _kernels  # noqa: F401 (so that a broken install says so at once)
+from ._common.memory import import_in_memory as _import_module
+
+# A broken install says so at once. But the command first gets ready for Ctrl-C, as this is slow.
+if _os.path.basename(_sys.argv[0] if _sys.argv else "") not in ("bcd", "bcd.exe", "-m"):
+    _import_module("._kernels", __name__)
 
 if _TYPE_CHECKING:
     from . import baselines, datasets, metrics, plot
@@ -61,10 +65,12 @@ _HOMES = {
     "significance": "_estimators.significance",
     "stability": "_estimators.stability",
 }
-__version__ = _version("block-cholesky")
+__version__: str
 
 
 def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return _import_module("importlib.metadata", __name__).version("block-cholesky")
     if name not in __all__:
         raise AttributeError(f"module 'bcd' has no attribute {name!r}")
     module = _import_module(f".{_HOMES.get(name, name)}", __name__)
@@ -73,4 +79,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "__version__"})

@@ -23,11 +23,15 @@ from .._tables.table import ReadTable
 from ..datasets import make_staged
 from . import series
 from .flags import Default
-from .output import check_writable, write_results
+from .folder import check_folder
+from .output import write_results
 from .reading import read_to_fit
 
 _GOALS = {"predict": "predict", "auto": "predict", "graph": "graph"}
 _SHARED = {None: None, "auto": "auto", "yes": True, "no": False}
+_ADVICE = (
+    "chosen by BIC, the default: --select predict is recommended, or --select graph for a graph"
+)
 
 
 def fit(arguments: Namespace) -> None:
@@ -35,7 +39,7 @@ def fit(arguments: Namespace) -> None:
     if arguments.plot and find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib, the `plot` extra: pip install matplotlib")
     check_n_jobs(arguments.jobs)
-    check_writable(arguments.out)
+    check_folder(arguments)
     (series.fit if arguments.series else _fit_groups)(arguments)
 
 
@@ -67,6 +71,8 @@ def _fit_groups(arguments: Namespace) -> None:
     print(f"table: {n:,} rows x {p:,} columns{missing}", *table.notes, model.summary(), sep="\n")
     print(*report, sep="\n")
     line = shlex.join(["bcd", "forecast", str(arguments.out / "model.npz")])
+    if arguments.select is None and isinstance(model, BlockCholeskyIC):
+        print(_ADVICE)
     later = "times" if training.groups else "columns"
     print(f"to forecast: {line} TABLE, with a table like this one but for its later {later}")
 

@@ -2,15 +2,11 @@
 
 import csv
 import io
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any, TextIO
+from typing import IO, Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -18,8 +14,7 @@ from scipy.io import mmwrite
 from scipy.sparse import csr_array
 
 from .. import plot
-from .._common.errors import warn
-from .._common.files import replacing
+from .._common.files import Writer
 from .._estimators.base import Estimator
 from .._estimators.cross_outliers import cross_val_outliers
 from .._estimators.significance import links_with_z
@@ -27,15 +22,8 @@ from .._estimators.var import BlockCholeskyVAR
 from .._model.labelled import Labelled
 from .._model.model import Model
 from .._tables.layout import FORMULA_STARTS
+from .folder import write_folder
 
-_RESULTS = ("model.npz", "edges.csv", "effects.csv", "columns.csv", "precision.mtx")
-_OPTIONAL = {
-    "loadings.csv": "has no factors",
-    "validation.csv": "has none",
-    "gross_cells.csv": "is not --robust",
-    "outliers.csv": "is without --outliers",
-}
-_PICTURES = ("matrix.png", "network.png", "effects.png", "search.png", "outliers.png")
 _FALSE_SHARE = 0.05  # among the links that count as significant
 _UNUSUAL = 0.01  # a row's p-value
 _CHUNK_CELLS = 2**16
@@ -72,31 +60,26 @@ def write_csv(frame: pd.DataFrame, file: TextIO, with_header: bool = True) -> No
         writer.writerows(cells.tolist())
 
 
-def check_writable(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not existing.is_dir():
-        raise NotADirectoryError(f"--out must be a folder, but a file is at {existing}.")
-    for name in (*_RESULTS, *_OPTIONAL, *_PICTURES):
-        if os.path.isdir(folder / name):
-            raise IsADirectoryError(f"--out {folder} cannot be written: {name} is a folder.")
-    try:
-        with TemporaryDirectory(dir=existing, prefix=".bcd-") as trial:
-            new = folder.absolute().parts[len(existing.absolute().parts) :]
-            Path(trial, *(part for part in new if part != "..")).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OSError(f"--out {folder} cannot be written: {error.strerror}.") from None
-
-
-def _save_csv(path: Path, frame: pd.DataFrame) -> None:
+def _save_csv(frame: pd.DataFrame, file: IO[bytes]) -> None:
     write_csv(frame, buffer := io.StringIO())
     text = buffer.getvalue()
     # Without the mark, Excel reads anything but ASCII in the wrong encoding.
-    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def write_matrix(path: Path, matrix: csr_array) -> None:
-    with path.open("wb") as file:
-        mmwrite(file, matrix, symmetry="symmetric", precision=17)
+def write_matrix(matrix: csr_array, file: IO[bytes]) -> None:
+    """Write a symmetric matrix in Matrix Market format."""
+    # SciPy's writer can abort the process if its stream fails, as on a full disk.
+    mmwrite(buffer := io.BytesIO(), matrix, symmetry="symmetric", precision=17)
+    file.write(buffer.getbuffer())
+
+
+def _save_picture(draw: Callable[..., object], file: IO[bytes]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    draw(ax=figure.subplots())
+    figure.savefig(file, format="png", dpi=150)
 
 
 def _list_columns(model: Model) -> pd.DataFrame:
@@ -169,7 +152,8 @@ def write_results(model: _Fitted, X: Any, labels: pd.DataFrame, arguments: Names
             f"unusual rows: {np.sum(found['p_value'] <= _UNUSUAL):,} of {len(found):,}, at p_value "
             f"<= {_UNUSUAL:g}; about {_UNUSUAL:.0%} of sound rows are that unusual"
         )
-    written = _write_files(model, tables, pictures if arguments.plot else {}, folder)
+    written = _writers(model, tables, pictures if arguments.plot else {})
+    write_folder(folder, written, arguments.table)
     if "loadings.csv" in written:
         lines.append(
             "effects.csv, edges.csv and precision.mtx are the sparse part's; loadings.csv has the "
@@ -182,36 +166,17 @@ def _side_by_side(*tables: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
 
 
-def _write_files(model: _Fitted, tables: _Tables, pictures: _Pictures, folder: Path) -> list[str]:
-    """Write every file aside first, so that a failure leaves earlier results as they were."""
-    folder.mkdir(parents=True, exist_ok=True)
-    written, sparse_part = [], model._model.sparse_part
-    with ExitStack() as stack:
-
-        def scratch(name: str) -> Path:
-            written.append(name)
-            return stack.enter_context(replacing(folder / name))
-
-        model.save(scratch("model.npz"))
-        for name, table in tables.items():
-            _save_csv(scratch(f"{name}.csv"), table)
-        _save_csv(scratch("columns.csv"), _list_columns(sparse_part))
-        if model._model.gaussian.has_factors:
-            _save_csv(scratch("loadings.csv"), _list_loadings(model._model))
-        if model._model.validation:
-            skill = model._model.skill().rename_axis("column").reset_index()
-            _save_csv(scratch("validation.csv"), skill)
-        write_matrix(scratch("precision.mtx"), sparse_part.sparse_precision)
-        for name, draw in pictures.items():
-            from matplotlib.figure import Figure
-
-            figure = Figure(figsize=(8, 6.5), layout="constrained")
-            draw(ax=figure.subplots())
-            figure.savefig(scratch(name), dpi=150)
-    for name, reason in _OPTIONAL.items():
-        if name not in written and (folder / name).exists():
-            warn(f"{folder} still has the {name} of an earlier fit; this one {reason}.")
-    stale = [name for name in _PICTURES if name not in written and (folder / name).exists()]
-    if stale:
-        warn(f"{folder} still has pictures of an earlier fit: {', '.join(stale)}.")
-    return written
+def _writers(model: _Fitted, tables: _Tables, pictures: _Pictures) -> dict[str, Writer]:
+    """Return what writes each file of results, by its name."""
+    fitted = model._model
+    tables = tables | {"columns": _list_columns(fitted.sparse_part)}
+    if fitted.gaussian.has_factors:
+        tables["loadings"] = _list_loadings(fitted)
+    if fitted.validation:
+        tables["validation"] = fitted.skill().rename_axis("column").reset_index()
+    return {
+        "model.npz": model._write,
+        **{f"{name}.csv": partial(_save_csv, table) for name, table in tables.items()},
+        "precision.mtx": partial(write_matrix, fitted.sparse_part.sparse_precision),
+        **{name: partial(_save_picture, draw) for name, draw in pictures.items()},
+    }

@@ -1,7 +1,8 @@
 """What every estimator has once it is fitted, whether to groups or to a series."""
 
 import os
-from typing import Any, Generic, Self, TypeVar
+from pathlib import Path
+from typing import IO, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from sklearn.exceptions import NotFittedError
 
+from .._common.files import write_files
 from .._model.archive import Archive, Refusal
 from .._model.model import Model
 from .lazy import LazyEstimator
@@ -108,7 +110,10 @@ class FittedEstimator(LazyEstimator, Generic[M]):
         path : str or path
             It is replaced only once the new file is whole.
         """
-        self._pack().write(path, type(self).__name__, self._saved_params())
+        write_files({Path(path): self._write})
+
+    def _write(self, file: IO[bytes]) -> None:
+        self._pack().write(file, type(self).__name__, self._saved_params())
 
     @classmethod
     def _restore(cls, archive: Archive) -> Self:

@@ -10,15 +10,15 @@ import os
 import zipfile
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from .._common.files import replacing
 from .._common.memory import memory_limit
 from .._inputs.matrices import with_row_labels
 
@@ -42,13 +42,12 @@ class Archive:
     # Each column's label, by itself. A label that is saved as text is saved as its column's text.
     labels: dict[Hashable, Hashable] = field(default_factory=dict)
 
-    def write(self, path: str | os.PathLike[str], estimator: str, params: dict[str, Any]) -> None:
-        """Write the file, which replaces any other only once it is whole."""
+    def write(self, file: IO[bytes], estimator: str, params: dict[str, Any]) -> None:
+        """Write the arrays, and a header with this estimator's name and parameters."""
         header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "estimator": estimator}
         header["params"] = {name: self.encode(value) for name, value in params.items()}
         text = np.frombuffer(json.dumps(header | self.header).encode(), dtype=np.uint8)
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **self.arrays, header=text)  # type: ignore[arg-type]
+        np.savez(file, **self.arrays, header=text)  # type: ignore[arg-type]
 
     def params(self) -> dict[str, Any]:
         return {name: self.decode(value) for name, value in self.header["params"].items()}
@@ -112,6 +111,15 @@ def open_archive(path: str | os.PathLike[str]) -> Iterator[Archive]:
             raise ValueError(f"{path} {refusal}.") from None
         except _DAMAGE as error:
             raise ValueError(f"{path} is truncated or damaged: {error}.") from error
+
+
+def is_saved_model(path: Path) -> bool:
+    """Return whether a file has the header of a saved model, of this release or an earlier one."""
+    with suppress(Refusal, *_DAMAGE):
+        if path.is_file():
+            with zipfile.ZipFile(path) as zipped:
+                return bool(_read_header(zipped))
+    return False
 
 
 def _read_header(zipped: zipfile.ZipFile) -> dict[str, Any]:

@@ -1,12 +1,19 @@
 """The limit on BLAS's own threads."""
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
+from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
+
+from .._common.memory import spare_address_space
+
+_BUFFER_BYTES = 3 * 2**25  # 32 MB for each of the two, and as much to spare
 
 
 @cache
@@ -29,9 +36,28 @@ def _lower(libraries: Sequence[Any], n_threads: int) -> list[int]:
 
 def _set(libraries: Sequence[Any], counts: Sequence[int]) -> None:
     for library, count in zip(libraries, counts, strict=True):
-        # From 3.8, threadpoolctl's public setter makes its first caller the owner, and ignores
-        # every other thread, such as the one that has to restore the count.
-        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+        # From 3.8, threadpoolctl lets the first caller control OpenBLAS, and ignores every other
+        # thread, such as the one that has to restore the count.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
+
+
+@cache
+def _claim_buffers() -> None:
+    """Have NumPy's and SciPy's BLAS allocate their buffers now, if `ulimit -v` limits memory.
+
+    They keep those. If they found no room later on, they would hang or end the process.
+    """
+    if (spare := spare_address_space()) < _BUFFER_BYTES:
+        raise MemoryError(
+            f"The limit that ulimit sets leaves {max(spare, 0) / 1e6:.0f} MB, and BLAS needs "
+            f"{_BUFFER_BYTES / 1e6:.0f} MB to start. Raise it."
+        )
+    if spare < math.inf:
+        np.linalg.cholesky(np.eye(2))
+        lapack.dpotrf(np.eye(2))
 
 
 def allowed_here(n_threads: int) -> int:
@@ -56,6 +82,7 @@ class _BlasLimit:
         """At most `n_threads`, and never more than the user allows."""
         with self._lock:
             if not self._holders:
+                _claim_buffers()
                 self._original = _lower(_libraries(False), n_threads)
             self._holders += 1
         own = _lower(_libraries(True), n_threads)

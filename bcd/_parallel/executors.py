@@ -9,8 +9,9 @@ from typing import Any
 
 from joblib.parallel import get_active_backend
 
+from .._common.memory import dask_worker
 from .blas import limit_blas
-from .threads import Team, in_dask_worker, result_of, thread_pool
+from .threads import Team, result_of, thread_pool
 
 Pending = Callable[[], Any]  # waits for a task, and returns its result
 
@@ -29,7 +30,7 @@ class Executor:
 def start_executor(n_workers: int, threads_each: int) -> AbstractContextManager[Executor]:
     """Under joblib's Dask backend the cluster does the work, and the two counts do not apply."""
     client = getattr(get_active_backend()[0], "client", None)
-    if client is None or in_dask_worker():  # a worker that waited on the cluster would block it
+    if client is None or dask_worker():  # a worker that waited on the cluster would block it
         return _on_threads(n_workers, threads_each)
     return _on_dask(client)
 

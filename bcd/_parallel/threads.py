@@ -1,7 +1,6 @@
 """Threads that can be cancelled, and that do not compete with those of BLAS."""
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
@@ -15,25 +14,28 @@ from joblib import cpu_count
 from joblib.parallel import get_active_backend
 
 from .._common.arrays import Indices
+from .._common.memory import dask_worker, spare_address_space, started_by
 from .blas import allowed_here, limit_blas
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-
-def in_dask_worker() -> bool:
-    worker = sys.modules.get("distributed.worker")
-    return worker is not None and hasattr(worker.thread_state, "execution_state")
+# Twice a thread's stack, heap and BLAS buffers. OpenBLAS waits for ever for one that it cannot get.
+_THREAD_BYTES = 2**29
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """The local threads that `n_jobs` stands for, whatever joblib backend is active."""
+    """Return the local threads that `n_jobs` stands for, as far as `ulimit -v` leaves room."""
+    return int(min(_count_wanted(n_jobs), max(spare_address_space() / _THREAD_BYTES, 1)))
+
+
+def _count_wanted(n_jobs: int | None) -> int:
     backend, configured = get_active_backend()
     n_jobs = n_jobs or configured or 1
     if n_jobs > 0:
         return n_jobs
     available = cpu_count()
-    if in_dask_worker() or (backend.nesting_level or 0) > 0:
+    if dask_worker() or (backend.nesting_level or 0) > 0:
         # joblib tells each of its processes its share of the cores.
         share = os.environ.get("OMP_NUM_THREADS", "")
         available = min(int(share), available) if share.isdecimal() else 1
@@ -70,17 +72,21 @@ class Pool:
         self._room, self._blas_threads = n_threads, allowed_here(blas_threads)
         self._tasks: SimpleQueue[tuple[Future[Any], Callable[..., Any], Any] | None] = SimpleQueue()
         self._threads: list[threading.Thread] = []
-        self._closed = False
+        self._closed, self._worker = False, dask_worker()
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
         future: Future[T] = Future()
         self._tasks.put((future, function, arguments))
         if len(self._threads) < self._room:
             self._threads.append(threading.Thread(target=self._work, name="bcd"))
-            self._threads[-1].start()
+            try:
+                self._threads[-1].start()
+            except RuntimeError as error:
+                raise MemoryError(f"There is no room for another thread: {error}.") from None
         return future
 
     def _work(self) -> None:
+        started_by.worker = self._worker
         with limit_blas(self._blas_threads):
             while (task := self._tasks.get()) and not self._closed:
                 future, function, arguments = task

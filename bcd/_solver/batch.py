@@ -11,7 +11,7 @@ from .graphs import fit_graphs
 from .layout import Batch
 from .penalties import Descent, Start
 from .pilot import PILOT_ITERATIONS, new_screen, run_pilot
-from .problem import Problem, Stopping
+from .problem import Problem, Stopping, require_room_for_group
 from .solution import Fit, NoSolution, Pilot, Rows, Solution, WarmStart
 from .two_step import solve_in_two_steps
 from .variables import Variables
@@ -45,6 +45,8 @@ def _solve_jointly(
     warm: WarmStart | None,
 ) -> list[Fit]:
     """Fit a batch at each λ2 with a kernel that moves both A and Θ."""
+    if has_predictors := problem.layout.has_predictors(batch):
+        require_room_for_group(int(np.diff(batch.bounds).max()))  # a Dask worker may have less
     screen = new_screen(problem, batch, team)
     start = _find_start(problem, batch, screen, lambda1, stopping)
     if isinstance(start, NoSolution):
@@ -55,7 +57,6 @@ def _solve_jointly(
     noise_scale = start.noise_scale
     start_violation = start.violation if start.violation > stopping.tol else 0
     scale, weights = problem.design.scale[batch.rows], problem.theta_weights(batch.rows, batch.rows)
-    has_predictors = problem.layout.has_predictors(batch)
     starting_point = Start(batch.bounds, lambda1, scale, noise_scale**2, weights, has_predictors)
 
     def fit(lambda2: float) -> Fit:

@@ -144,3 +144,16 @@ def test_factors_on_a_cluster_equal_the_local_ones(client, X):
     expected = model.fit(X).covariance_
     with on_cluster(client):
         assert_allclose(model.fit(X).covariance_, expected, atol=1e-10)
+
+
+def test_the_guard_respects_a_workers_memory_limit(rng):
+    X, model = rng.standard_normal((20, 4010)), BlockCholesky([10, 4000])
+    options = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": "1.5 GB", **OPTIONS}
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        with pytest.raises(MemoryError, match=r"limit on this machine is 0\.8 GB"):
+            client.submit(model.fit, X).result()
+        with on_cluster(client), pytest.raises(MemoryError, match="A group of 4,000 columns"):
+            model.fit(X)

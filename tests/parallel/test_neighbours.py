@@ -1,5 +1,6 @@
 """Beside other threads, processes and limits. What a process remembers is tested in a fresh one."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -28,7 +29,10 @@ def run_fresh(script):
     return run.stdout.strip() or run.stderr
 
 
-@pytest.mark.skipif(not threadpool_info(), reason="threadpoolctl cannot see this BLAS")
+@pytest.mark.skipif(
+    not any(pool["user_api"] == "blas" for pool in threadpool_info()),
+    reason="threadpoolctl cannot see this BLAS",
+)
 def test_overlapping_fits_restore_blas_and_leave_the_users_limits_working():
     script = """
 from bcd._solver import workers
@@ -101,6 +105,7 @@ def test_joblibs_workers_share_the_cores(backend):
     ("own", "files"),
     [
         ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": "700", "memory.max": "900"}),
+        ("0::/a", {"a/memory.max": "900", "a/memory.high": "700"}),
         ("4:cpu,memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": "700"}),
         ("4:memory:/docker/hidden", {"memory/memory.limit_in_bytes": "700"}),
     ],
@@ -113,8 +118,38 @@ def test_a_control_groups_memory_limit_is_found(tmp_path, own, files):
     assert min(memory._cgroup_limits(tmp_path)) == 700
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def needs_ulimit():
+    script = "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**40, -1)); print(r.getrlimit(9)[0])"
+    if sys.platform != "linux" or run_fresh(script) != str(2**40):
+        pytest.skip("needs RLIMIT_AS, which an emulator ignores")
+
+
+@pytest.mark.parametrize("spare", [20, 150, 300])
+def test_under_a_tight_ulimit_a_fit_ends(spare):
+    needs_ulimit()
+    script = f"""
+import faulthandler, resource
+model = bcd.BlockCholeskyAuto([20, 20], n_jobs=2)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + {spare} * 2**20, -1))
+faulthandler.dump_traceback_later(60, exit=True)  # OpenBLAS would wait for ever
+try:
+    print(model.fit(X).converged_)
+except MemoryError as error:
+    print(error)
+"""
+    printed = run_fresh(SET_UP + script)
+    assert printed == "True" or (spare < 300 and printed.startswith("The limit that ulimit sets"))
+
+
+def test_without_sysconf_the_memory_is_still_measured(monkeypatch):
+    expected = memory._machine_limit()
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert memory._machine_limit.__wrapped__() == pytest.approx(expected, rel=0.01)
+
+
 def test_ulimit_is_respected():
+    needs_ulimit()
     script = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, -1))
