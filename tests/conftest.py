@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Apple's Accelerate raises these flags in products that are sound.
+    if sys.platform == "darwin":
+        config.addinivalue_line("filterwarnings", "ignore:.* encountered in (matmul|dot|slogdet)")
 
 
 def pytest_collection_finish():

@@ -2,6 +2,7 @@ name: wheels
 
 on:
   workflow_dispatch:
+  pull_request:
   push:
     tags: ["v*"]
 
@@ -28,6 +29,13 @@ jobs:
     steps:
       - uses: actions/checkout@v6
       - run: pipx run build --sdist
+      - name: Test the sdist with its own tests
+        run: |
+          python3 -m venv "$RUNNER_TEMP/env"
+          "$RUNNER_TEMP/env/bin/pip" install "$(echo dist/*.tar.gz)[test]"
+          tar -xf dist/*.tar.gz -C "$RUNNER_TEMP"
+          cd "$RUNNER_TEMP"/block_cholesky-*/
+          "$RUNNER_TEMP/env/bin/pytest"
       - uses: actions/upload-artifact@v6
         with:
           name: sdist

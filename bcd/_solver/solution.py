@@ -44,8 +44,8 @@ class Rows(NamedTuple):
 
     @property
     def owners(self) -> Ints:
-        """The row of each entry."""
-        return np.repeat(np.arange(len(self.indptr) - 1), self.counts)
+        """The row of each entry, in 64 bits, since it may be multiplied by the width."""
+        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int64), self.counts)
 
     def between(self, first: int, end: int) -> "Rows":
         """Return the rows from `first` up to `end`."""

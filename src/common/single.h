@@ -4,17 +4,6 @@
 
 #include "vector.h"
 
-#if defined(__SSE2__) || defined(_M_X64)
-#include <immintrin.h>
-#define BCD_SSE
-#endif
-
-#if defined(__GNUC__)
-typedef float bcd_float_lanes __attribute__((vector_size(8 * BCD_LANES)));
-#else
-typedef float bcd_float_lanes;
-#endif
-
 /* What is below 1e-18 becomes zero, so that no product of two is a subnormal float. */
 static inline void bcd_to_single(ptrdiff_t n, const double *x, float *y)
 {
@@ -56,20 +45,14 @@ static BCD_SHARED void bcd_add_float_rows(ptrdiff_t n, ptrdiff_t count, const fl
     }
 }
 
-static inline bcd_float_lanes bcd_load_floats(const float *x)
-{
-    bcd_float_lanes lanes;
-    memcpy(&lanes, x, sizeof lanes);
-    return lanes;
-}
-
 /* The sums over the lanes of four vectors. */
 static inline void bcd_sum_floats(const bcd_float_lanes *lanes, float *totals)
 {
 #if BCD_LANES == 4
     const __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(lanes[0], lanes[1]),
                                          _mm256_hadd_ps(lanes[2], lanes[3]));
-    _mm_storeu_ps(totals, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+    const __m128 upper = _mm256_extractf128_ps(halves, 1);
+    _mm_storeu_ps(totals, _mm_add_ps(_mm256_castps256_ps128(halves), upper));
 #else
     enum { LANES = sizeof *lanes / sizeof(float) };
     for (int k = 0; k < 4; k++) {
@@ -106,14 +89,14 @@ static BCD_SHARED void bcd_float_dots(ptrdiff_t n, ptrdiff_t count, const int *r
         float totals[4];
         for (int k = 0; k < 4; k++) {
             row[k] = matrix + n * rows[j + k < count ? j + k : j];
-            sum[k] = bcd_load_floats(last) * bcd_load_floats(row[k] + n - LANES);
+            sum[k] = bcd_mul_floats(bcd_load_floats(last), bcd_load_floats(row[k] + n - LANES));
         }
         for (ptrdiff_t i = 0; i < whole; i += LANES) {
             const bcd_float_lanes piece = bcd_load_floats(x + i);
-            sum[0] += piece * bcd_load_floats(row[0] + i);
-            sum[1] += piece * bcd_load_floats(row[1] + i);
-            sum[2] += piece * bcd_load_floats(row[2] + i);
-            sum[3] += piece * bcd_load_floats(row[3] + i);
+            sum[0] = bcd_add_floats(sum[0], bcd_mul_floats(piece, bcd_load_floats(row[0] + i)));
+            sum[1] = bcd_add_floats(sum[1], bcd_mul_floats(piece, bcd_load_floats(row[1] + i)));
+            sum[2] = bcd_add_floats(sum[2], bcd_mul_floats(piece, bcd_load_floats(row[2] + i)));
+            sum[3] = bcd_add_floats(sum[3], bcd_mul_floats(piece, bcd_load_floats(row[3] + i)));
         }
         bcd_sum_floats(sum, totals);
         for (int k = 0; k < 4 && j + k < count; k++)
@@ -258,7 +241,7 @@ static BCD_SHARED void bcd_mirror_panel(float *matrix, ptrdiff_t size, ptrdiff_t
     for (ptrdiff_t i = 0; i < size; i += 4) {
         const float *source = matrix + first * size + i;
         float *target = matrix + i * size + first;
-#ifdef BCD_SSE
+#ifdef BCD_X86
         for (ptrdiff_t ahead = 16; ahead < 20 && i + ahead < size; ahead++)
             _mm_prefetch((const char *)(target + ahead * size), _MM_HINT_T0);
         for (int j = 0; j < 16; j += 4) {

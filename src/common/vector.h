@@ -7,35 +7,17 @@
 
 #include <math.h>
 #include <stddef.h>
-#include <string.h>
+
+#include "lanes.h"
 
 /* A long loop gains nothing from being inlined, and would be compiled again for each caller. */
 #if defined(__GNUC__)
 #define BCD_SHARED __attribute__((noinline))
+#elif defined(_MSC_VER)
+#define BCD_SHARED __declspec(noinline)
 #else
 #define BCD_SHARED
 #endif
-
-#if defined(__GNUC__)
-#if defined(__AVX2__)
-#define BCD_LANES 4
-#else
-#define BCD_LANES 2
-#endif
-typedef double bcd_lanes __attribute__((vector_size(8 * BCD_LANES)));
-#else
-#define BCD_LANES 1
-typedef double bcd_lanes;
-#endif
-
-static inline bcd_lanes bcd_load(const double *x)
-{
-    bcd_lanes lanes;
-    memcpy(&lanes, x, sizeof lanes);
-    return lanes;
-}
-
-static inline void bcd_store(double *x, bcd_lanes lanes) { memcpy(x, &lanes, sizeof lanes); }
 
 static inline double bcd_dot(ptrdiff_t n, const double *x, const double *y)
 {
@@ -43,16 +25,16 @@ static inline double bcd_dot(ptrdiff_t n, const double *x, const double *y)
     double parts[BCD_LANES], total = 0;
     ptrdiff_t i = 0;
     for (; i + 4 * BCD_LANES <= n; i += 4 * BCD_LANES) {
-        a += bcd_load(x + i) * bcd_load(y + i);
-        b += bcd_load(x + i + BCD_LANES) * bcd_load(y + i + BCD_LANES);
-        c += bcd_load(x + i + 2 * BCD_LANES) * bcd_load(y + i + 2 * BCD_LANES);
-        d += bcd_load(x + i + 3 * BCD_LANES) * bcd_load(y + i + 3 * BCD_LANES);
+        a = bcd_add(a, bcd_product(x + i, y + i));
+        b = bcd_add(b, bcd_product(x + i + BCD_LANES, y + i + BCD_LANES));
+        c = bcd_add(c, bcd_product(x + i + 2 * BCD_LANES, y + i + 2 * BCD_LANES));
+        d = bcd_add(d, bcd_product(x + i + 3 * BCD_LANES, y + i + 3 * BCD_LANES));
     }
     for (; i + BCD_LANES <= n; i += BCD_LANES)
-        a += bcd_load(x + i) * bcd_load(y + i);
+        a = bcd_add(a, bcd_product(x + i, y + i));
     for (; i < n; i++)
         total += x[i] * y[i];
-    bcd_store(parts, (a + b) + (c + d));
+    bcd_store(parts, bcd_add(bcd_add(a, b), bcd_add(c, d)));
 #if BCD_LANES == 4
     return total + ((parts[0] + parts[2]) + (parts[1] + parts[3]));
 #elif BCD_LANES == 2
@@ -66,7 +48,7 @@ static inline void bcd_axpy(ptrdiff_t n, double a, const double *x, double *y)
 {
     const ptrdiff_t whole = n - n % BCD_LANES;
     for (ptrdiff_t i = 0; i < whole; i += BCD_LANES)
-        bcd_store(y + i, bcd_load(y + i) + a * bcd_load(x + i));
+        bcd_store(y + i, bcd_add(bcd_load(y + i), bcd_scaled(a, x + i)));
     for (ptrdiff_t i = whole; i < n; i++)
         y[i] += a * x[i];
 }
@@ -82,9 +64,12 @@ static BCD_SHARED void bcd_add_rows(ptrdiff_t n, ptrdiff_t count, const double *
         const double *u = matrix + stride * rows[j + 2], *v = matrix + stride * rows[j + 3];
         const double a = factors[j], b = factors[j + 1], c = factors[j + 2], d = factors[j + 3];
         ptrdiff_t i = 0;
-        for (; i + BCD_LANES <= n; i += BCD_LANES)
-            bcd_store(y + i, bcd_load(y + i) + a * bcd_load(w + i) + b * bcd_load(x + i)
-                                 + c * bcd_load(u + i) + d * bcd_load(v + i));
+        for (; i + BCD_LANES <= n; i += BCD_LANES) {
+            bcd_lanes sum = bcd_add(bcd_load(y + i), bcd_scaled(a, w + i));
+            sum = bcd_add(sum, bcd_scaled(b, x + i));
+            sum = bcd_add(sum, bcd_scaled(c, u + i));
+            bcd_store(y + i, bcd_add(sum, bcd_scaled(d, v + i)));
+        }
         for (; i < n; i++)
             y[i] += a * w[i] + b * x[i] + c * u[i] + d * v[i];
     }
@@ -102,10 +87,10 @@ static BCD_SHARED void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const 
         bcd_lanes c = bcd_load(y + i + 2 * BCD_LANES), d = bcd_load(y + i + 3 * BCD_LANES);
         for (ptrdiff_t j = 0; j < count; j++) {
             const double *x = matrix + j * stride + i;
-            a -= factors[j] * bcd_load(x);
-            b -= factors[j] * bcd_load(x + BCD_LANES);
-            c -= factors[j] * bcd_load(x + 2 * BCD_LANES);
-            d -= factors[j] * bcd_load(x + 3 * BCD_LANES);
+            a = bcd_sub(a, bcd_scaled(factors[j], x));
+            b = bcd_sub(b, bcd_scaled(factors[j], x + BCD_LANES));
+            c = bcd_sub(c, bcd_scaled(factors[j], x + 2 * BCD_LANES));
+            d = bcd_sub(d, bcd_scaled(factors[j], x + 3 * BCD_LANES));
         }
         bcd_store(y + i, a);
         bcd_store(y + i + BCD_LANES, b);
@@ -116,36 +101,13 @@ static BCD_SHARED void bcd_subtract_product(ptrdiff_t n, ptrdiff_t count, const 
         bcd_lanes even = bcd_load(y + i), odd = {0};
         ptrdiff_t j = 0;
         for (; j + 1 < count; j += 2) {
-            even -= factors[j] * bcd_load(matrix + j * stride + i);
-            odd -= factors[j + 1] * bcd_load(matrix + (j + 1) * stride + i);
+            even = bcd_sub(even, bcd_scaled(factors[j], matrix + j * stride + i));
+            odd = bcd_sub(odd, bcd_scaled(factors[j + 1], matrix + (j + 1) * stride + i));
         }
         if (j < count)
-            even -= factors[j] * bcd_load(matrix + j * stride + i);
-        bcd_store(y + i, even + odd);
+            even = bcd_sub(even, bcd_scaled(factors[j], matrix + j * stride + i));
+        bcd_store(y + i, bcd_add(even, odd));
     }
-}
-
-/* Compilers vectorise a running maximum only under fast math, so it is spelt out. */
-static inline bcd_lanes bcd_max(bcd_lanes a, bcd_lanes b)
-{
-#if BCD_LANES == 4
-    return __builtin_ia32_maxpd256(a, b);
-#elif BCD_LANES == 2
-    typedef long long bits __attribute__((vector_size(16)));
-    bits greater = (bits)(a > b);
-    return (bcd_lanes)((greater & (bits)a) | (~greater & (bits)b));
-#else
-    return a > b ? a : b;
-#endif
-}
-
-static inline double bcd_largest_lane(bcd_lanes lanes, double largest)
-{
-    double parts[BCD_LANES];
-    bcd_store(parts, lanes);
-    for (int i = 0; i < BCD_LANES; i++)
-        largest = parts[i] > largest ? parts[i] : largest;
-    return largest;
 }
 
 static inline double bcd_largest_excess(ptrdiff_t n, const double *x, const double *y,
@@ -155,8 +117,9 @@ static inline double bcd_largest_excess(ptrdiff_t n, const double *x, const doub
     double rest = 0;
     ptrdiff_t i = 0;
     for (; i + BCD_LANES <= n; i += BCD_LANES) {
-        bcd_lanes gap = bcd_load(x + i) - bcd_load(y + i);
-        worst = bcd_max((bcd_max(gap, -gap) - bcd_load(allowed + i)) * bcd_load(unit + i), worst);
+        bcd_lanes gap = bcd_sub(bcd_load(x + i), bcd_load(y + i));
+        bcd_lanes excess = bcd_sub(bcd_abs(gap), bcd_load(allowed + i));
+        worst = bcd_max(bcd_mul(excess, bcd_load(unit + i)), worst);
     }
     for (; i < n; i++) {
         double excess = (fabs(x[i] - y[i]) - allowed[i]) * unit[i];
@@ -186,15 +149,16 @@ static inline double bcd_move_past(ptrdiff_t n, const double *goal, double overs
     double rest = 0;
     ptrdiff_t i = 0;
     for (; i + BCD_LANES <= n; i += BCD_LANES) {
-        bcd_lanes next = bcd_load(goal + i), gap = next - bcd_load(x + i);
-        worst = bcd_max(bcd_max(gap, -gap) * bcd_load(unit + i), worst);
+        bcd_lanes next = bcd_load(goal + i), gap = bcd_sub(next, bcd_load(x + i));
+        worst = bcd_max(bcd_mul(bcd_abs(gap), bcd_load(unit + i)), worst);
         if (overshoot > 0) {
-            bcd_lanes offset = next - bcd_load(centre + i);
-            bcd_lanes above = bcd_max(bcd_load(radius + i) - offset, zero);
-            bcd_lanes below = bcd_max(bcd_load(radius + i) + offset, zero);
-            next += bcd_max(-bcd_max(-overshoot * gap, -above), -below);
+            bcd_lanes offset = bcd_sub(next, bcd_load(centre + i));
+            bcd_lanes above = bcd_max(bcd_sub(bcd_load(radius + i), offset), zero);
+            bcd_lanes below = bcd_max(bcd_add(bcd_load(radius + i), offset), zero);
+            bcd_lanes step = bcd_neg(bcd_max(bcd_mul(bcd_all(-overshoot), gap), bcd_neg(above)));
+            next = bcd_add(next, bcd_max(step, bcd_neg(below)));
         }
-        bcd_store(x + i, (next + BCD_DUST) - BCD_DUST);
+        bcd_store(x + i, bcd_sub(bcd_add(next, bcd_all(BCD_DUST)), bcd_all(BCD_DUST)));
     }
     for (; i < n; i++) {
         double gap = goal[i] - x[i], offset = goal[i] - centre[i];
@@ -214,11 +178,13 @@ static inline double bcd_tightness(ptrdiff_t n, const double *goal, const double
     double rest = 0;
     ptrdiff_t i = 0;
     for (; i + BCD_LANES <= n; i += BCD_LANES) {
-        bcd_lanes gap = bcd_load(goal + i) - bcd_load(x + i);
-        bcd_lanes offset = bcd_load(goal + i) - bcd_load(centre + i);
-        bcd_lanes above = bcd_max(bcd_load(radius + i) - offset, zero) + extra;
-        bcd_lanes below = bcd_max(bcd_load(radius + i) + offset, zero) + extra;
-        worst = bcd_max(bcd_max(gap / above, -gap / below), worst);
+        bcd_lanes gap = bcd_sub(bcd_load(goal + i), bcd_load(x + i));
+        bcd_lanes offset = bcd_sub(bcd_load(goal + i), bcd_load(centre + i));
+        bcd_lanes above = bcd_max(bcd_sub(bcd_load(radius + i), offset), zero);
+        bcd_lanes below = bcd_max(bcd_add(bcd_load(radius + i), offset), zero);
+        bcd_lanes upwards = bcd_div(gap, bcd_add(above, bcd_all(extra)));
+        bcd_lanes downwards = bcd_div(bcd_neg(gap), bcd_add(below, bcd_all(extra)));
+        worst = bcd_max(bcd_max(upwards, downwards), worst);
     }
     for (; i < n; i++) {
         double gap = goal[i] - x[i], offset = goal[i] - centre[i];

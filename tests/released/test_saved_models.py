@@ -79,7 +79,9 @@ def test_the_fit_is_that_saved(path, saved_again, tmp_path):
             # That release gave the seldom seen column the normal law, and so too low a p-value.
             assert values < found[name] < 1.05 * values
         elif is_computed or name in ("precision_", "std", "p_value", "standardized"):
-            assert_allclose(found[name], values, rtol=1e-10, atol=1e-12)
+            # An entry may be the difference of the largest ones, whose last bit is not portable.
+            atol = max(np.spacing(np.nanmax(abs(values), initial=0)), 1e-12)
+            assert_allclose(found[name], values, rtol=1e-10, atol=atol)
         else:
             assert_array_equal(found[name], values, err_msg=name)
 
