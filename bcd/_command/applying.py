@@ -121,7 +121,7 @@ def _by_position(arguments: Namespace, table: ReadTable, model: Model, whole: bo
 
 def _read_limits(model: Model, arguments: Namespace) -> Floats:
     """Return the limits of `--limits`, as `check_limits` does."""
-    names, limits = read_limits(arguments.limits, arguments.decimal)
+    names, limits = read_limits(arguments.limits, arguments.decimal, arguments.encoding)
     labels = {str(label): label for label in model.labels_at(slice(None))}
     names = [unguarded(name, Expected(names=list(labels))) for name in names]
     columns = pd.Index([labels.get(name, name) for name in names], tupleize_cols=False)

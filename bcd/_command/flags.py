@@ -23,8 +23,9 @@ class _Parser(argparse.ArgumentParser):
         """argparse would take a value like -14,-7 for a flag."""
         words = list(sys.argv[1:] if args is None else args)
         for i in reversed(range(len(words) - 1)):
-            if words[i] in ("--times", "--na") and re.match("-[^-]", words[i + 1]):
+            if words[i] in ("--times", "--na") and re.match("-[^-]|-+$", words[i + 1]):
                 words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
+        words = ["--na= --" if word == "--na=--" else word for word in words]  # or it is dropped
         return super().parse_known_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
@@ -110,7 +111,11 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
         "--drop", action="append", metavar="COLUMN", help="leave a column out; may be repeated"
     )
     reading.add_argument(
-        "--na", action="append", metavar="VALUE", help="marks a missing cell; may be repeated"
+        "--na",
+        type=str.strip,
+        action="append",
+        metavar="VALUE",
+        help="marks a missing cell; may be repeated",
     )
     reading.add_argument("--transpose", action="store_true", help="one observation a column")
     labels = reading.add_mutually_exclusive_group()
@@ -167,7 +172,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--select",
         choices=["predict", "graph", "auto", "bic", "ebic", "likelihood", "forecast"],
         help="how to choose the model: predict is best for predictions, and graph for a sparse "
-        "graph; auto is predict without common factors (default: bic)",
+        "graph; auto is not the fullest search, but predict without common factors (default: bic)",
     )
     parser.add_argument(
         "--factors",

@@ -95,6 +95,7 @@ def read_new_rows(arguments: Namespace, model: Model, is_whole: bool) -> ReadTab
         names=names,
         first_range=(mean[0] - reach, mean[0] + reach),
         missing_allowed=True,
+        keeps_empty_rows=arguments.command == "impute",
         complete=partial(_complete, reading, names, len(mean)),
     )
     options, is_series = _options(arguments), isinstance(model, SeriesModel)

@@ -14,6 +14,7 @@ from .._long.coordinates import can_be_times
 from .._series import prediction
 from .._series.model import SeriesModel
 from .._tables.options import Expected
+from .._tables.roles import CLOCK
 from .._tables.table import ReadTable
 from .long import keys_as_columns
 from .output import print_rows, with_std, write_results
@@ -60,6 +61,8 @@ def _as_series(table: ReadTable) -> tuple[pd.DataFrame, dict[str, Any]]:
     if options.long:
         given = iter(names)
         unit, time, measure = (next(given) if key else None for key in [*options.long, ""][:3])
+    elif len(names) - n_segments == 2 and frame[names[1]].str.match(CLOCK.pattern).all():
+        frame[time := names[0]] += " " + frame.pop(names[1])
     elif len(names) > n_segments and can_be_times(frame[names[0]]):
         frame = frame.rename(columns={names[0]: (time := names[0] or "time")})
     elif len(names) > n_segments:  # other labels say nothing of the order

@@ -3,7 +3,9 @@
 import re
 
 _FLAGS = {
-    r"pass missing=\"em\" \(--missing em\), or use BlockCholeskyAuto": "pass --missing em",
+    r"pass missing=\"em\" \(--missing em\), or use BlockCholeskyAuto": (
+        "pass --select predict, or else --missing em"
+    ),
     r"BlockCholeskyAuto(\(goal='graph'\))? \((--select \w+)\)": r"\2",
     r"BlockCholeskyVAR \(--series\)": "--series",
     r"segment= if": "--segment if",

@@ -200,12 +200,12 @@ def _check_left_out(prepared: Prepared, set_aside: bool) -> None:
     if not set_aside:
         if (empty := np.isnan(prepared.location)).any():
             names = grouping.describe(empty)
-            raise ValueError(f"X has no value in {names}. Drop it, or use BlockCholeskyAuto.")
+            raise ValueError(f"X has no value in {names}. Use BlockCholeskyAuto, or drop it.")
         if (unknown := np.isinf(prepared.widening)).any():
             names = grouping.describe(unknown)
             raise ValueError(
-                f"X has only one value in {names}, which is nearly always missing. Drop it, or use "
-                "BlockCholeskyAuto."
+                f"X has only one value in {names}, which is nearly always missing. Use "
+                "BlockCholeskyAuto, or drop it."
             )
         check_scales(1.0 * ~flat, grouping.order, grouping.labels)
     if flat.all():

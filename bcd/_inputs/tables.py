@@ -200,9 +200,9 @@ def check_scales(scale: Floats, order: Ints, labels: Sequence[Hashable] | None) 
     """`scale` has the standard deviations of the columns listed in `order`."""
     if (scale == 0).any():
         raise ValueError(
-            f"A constant column (or one with a spread below 1e-160) has no finite precision: drop "
-            f"{describe_columns(np.sort(order[scale == 0]), labels)}. BlockCholeskyAuto (--select "
-            "predict) sets such columns aside."
+            f"A constant column (or one with a spread below 1e-160) has no finite precision. "
+            "BlockCholeskyAuto (--select predict) sets such columns aside; or else drop "
+            f"{describe_columns(np.sort(order[scale == 0]), labels)}."
         )
     extreme = ~((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]))
     if extreme.any():

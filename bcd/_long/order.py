@@ -1,5 +1,6 @@
 """The order of the times: right, or refused, or given with a warning."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -16,6 +17,7 @@ from .readings import Reading, read_times, split_numbers
 # How to give an argument of `pivot`, with any values: in Python, or as the command's flag.
 Spelling = Callable[[str, Sequence[Any]], str]
 
+_PLAIN = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d([t ].*)?", re.IGNORECASE)
 _JUMP = 5  # times any other step, where numbers start again as weeks do in a new year
 _POSSIBLE_WRAP, _LIKELY_WRAP = 1.1, 3  # the widest gap over that at the cycle's end; months vary
 
@@ -111,6 +113,12 @@ class _Rows:
         ranks = np.argsort(order)[self.steps]
         return bool((ranks[:, 0] < ranks[:, 1]).all())
 
+    def contradict(self, order: Ints) -> bool:
+        """Return whether the units agree on another order of some text, and not on the reverse."""
+        is_plain = all(map(_PLAIN.fullmatch, self.texts))  # and so cannot be misread
+        is_other = self.order is not None and not (self.follow(order) or self.follow(order[::-1]))
+        return is_other and not (is_plain or self.doubt_if_sorted())
+
     def doubt_if_sorted(self) -> str:
         alphabets = (np.argsort(own) for own in (self.texts, np.char.lower(self.texts)))
         is_sorted = any(map(self.follow, alphabets))
@@ -154,6 +162,6 @@ def _by_reading(readings: Sequence[Reading], rows: _Rows) -> tuple[Ints, str]:
         return turned, rows.doubt_if_sorted()
     if is_meant and gaps[start - 1] > _JUMP * np.delete(gaps, start - 1).max():
         return order, "the rows start again after the last of them"
-    return order, "they may go past midnight, or into a new week or year" * bool(
-        wrap > _POSSIBLE_WRAP
-    )
+    if wrap > _POSSIBLE_WRAP:
+        return order, "they may go past midnight, or into a new week or year"
+    return order, "every unit has its rows in another order" * rows.contradict(order)

@@ -146,7 +146,7 @@ def _by_unit(long: Long) -> pd.DataFrame:
             unit = long.units.tolist()[counts.argmax()]
             raise ValueError(f"The covariate {name!r} changes within the unit {unit!r}.")
         own = column.groupby(long.rows).first().infer_objects()
-        if own.dtype.kind == "O":
+        if own.dtype.kind == "O" and pd.api.types.infer_dtype(own) != "decimal":
             indicators = pd.get_dummies(own, prefix=str(name), drop_first=True, dtype=float)
             parts.append(indicators.mask(own.isna(), axis=0))
         else:

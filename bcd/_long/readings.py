@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from dateutil.parser import parse
+from dateutil.parser import parse, parserinfo
 
 from .._common.arrays import Floats
 
@@ -33,6 +33,18 @@ class Reading(NamedTuple):
     is_spaced: bool = True  # otherwise they show the order, but not the distances
 
 
+class _Centuries(parserinfo):
+    """Puts a year of two digits in the hundred from `first` on. dateutil's depend on today."""
+
+    def __init__(self, first: int) -> None:
+        super().__init__()
+        self._first = first
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        is_short = year < 100 and not century_specified
+        return self._first + (year - self._first) % 100 if is_short else year
+
+
 def read_times(times: pd.Index) -> list[Reading]:
     """Each one that is plausible, the likeliest first. Labels have none."""
     if times.dtype.kind in "iufm":
@@ -40,7 +52,12 @@ def read_times(times: pd.Index) -> list[Reading]:
     texts = [str(own).strip().lower().replace("\u2212", "-") for own in times]
     if all(map(_LIKE_A_NUMBER.fullmatch, texts)):
         return _as_dates(texts)
-    return _as_numbers(texts) or _as_dates(texts) or _as_counts(texts)
+    if numbers := _as_numbers(texts):
+        return numbers
+    has_signs = any(text.startswith("-") for text in texts)  # which dateutil would skip
+    return [*([] if has_signs else _as_dates(texts)), *_as_parts_of_years(texts)] or _as_counts(
+        texts
+    )
 
 
 def split_numbers(text: str) -> tuple[str, list[int]]:
@@ -85,13 +102,30 @@ def _as_dates(texts: Sequence[str]) -> list[Reading]:
 
 
 def _parse(texts: Sequence[str], first: str) -> Reading | None:
+    """Return the dates, with any years of two digits in the century that keeps them together."""
+    reading = _parse_in(texts, first, _Centuries(1950))
+    if reading and np.ptp(reading.positions) > 50 * 366 * DAY:
+        earlier = _parse_in(texts, first, _Centuries(1901))
+        return (
+            earlier
+            if earlier and np.ptp(earlier.positions) < np.ptp(reading.positions)
+            else reading
+        )
+    return reading
+
+
+def _parse_in(texts: Sequence[str], first: str, centuries: _Centuries) -> Reading | None:
     """Left alone, dateutil would swap the day and the month of only those dates that need it."""
 
     def read(text: str, default: datetime) -> datetime:
         lead = _DAY_OR_MONTH.search(text)
         kind = first if lead else ""
         date = parse(
-            text.upper(), default=default, dayfirst=kind == "day", yearfirst=kind == "year"
+            text.upper(),
+            centuries,
+            default=default,
+            dayfirst=kind == "day",
+            yearfirst=kind == "year",
         )
         if lead and getattr(date, first) % 100 != int(lead[1]):
             raise ValueError(text)
@@ -108,9 +142,18 @@ def _parse(texts: Sequence[str], first: str) -> Reading | None:
     return Reading(np.array(seconds), (one.year != other.year) * days * DAY, is_date=True)
 
 
+def _as_parts_of_years(texts: Sequence[str]) -> list[Reading]:
+    """Halves or quarters before a year of two digits, like 1H20 and 3Q21."""
+    if not all(re.fullmatch(r"([12]h|[1-4]q)\d\d", text) for text in texts):
+        return []
+    years = np.array([_Centuries(1950).convertyear(int(text[2:])) for text in texts])
+    return [Reading(years + [(int(x[0]) - 1) / (2 if x[1] == "h" else 4) for x in texts])]
+
+
 def _as_counts(texts: Sequence[str]) -> list[Reading]:
     """A year and its parts, like Q1 2020 and 2020-W5; or hours past 24, and minutes."""
-    shapes, numbers = zip(*map(split_numbers, texts), strict=True)
+    signs = np.array([-1 if text.startswith("-") else 1 for text in texts])
+    shapes, numbers = zip(*(split_numbers(text.lstrip("+-")) for text in texts), strict=True)
     if len(set(shapes)) > 1 or not 0 < len(numbers[0]) < 5:
         return []
     columns = np.array(numbers, dtype=float)
@@ -119,4 +162,4 @@ def _as_counts(texts: Sequence[str]) -> list[Reading]:
         return []
     columns = columns[:, np.argsort(~is_year, kind="stable")]
     bases = np.maximum(columns.max(axis=0) + 1, 60 * (":" in shapes[0]))
-    return [Reading(columns @ (np.prod(bases) / np.cumprod(bases)), is_spaced=False)]
+    return [Reading(signs * (columns @ (np.prod(bases) / np.cumprod(bases))), is_spaced=False)]

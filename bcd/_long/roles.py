@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -77,6 +78,8 @@ def split_keys(
     for name in (name for name in names if name not in roles.get("covariates", ())):
         if table[name].isna().any():
             raise ValueError(f"Column {name!r} has no value in row {table[name].isna().argmax()}.")
+    for name in roles["unit"]:
+        _warn_if_spelt_twice(name, table[name])
     values = table.drop(columns=names)
     if numbers := [name for name, column in values.items() if are_row_numbers(name, column)]:
         warn(f"Left out as row numbers: {list_some(numbers)}.")
@@ -96,7 +99,25 @@ def _with_roles(table: pd.DataFrame, roles: dict[str, Sequence[Hashable]]) -> pd
             raise ValueError(f"{role}={name!r} {fault} the columns {list_some(list(table))}.")
     if len({name for _, name in named}) < len(named):
         raise ValueError("Each role, such as the unit or the time, needs a column of its own.")
-    return table.reset_index(drop=True)
+    table = table.reset_index(drop=True)
+    for _, name in named:
+        if isinstance(table[name].dtype, pd.ArrowDtype) and table[name].dtype.kind in "OU":
+            table[name] = table[name].array.__arrow_array__().to_pandas()
+    return table
+
+
+def _warn_if_spelt_twice(name: Hashable, column: pd.Series) -> None:
+    """Warn of units whose names differ only in case or in spaces."""
+    first_seen: dict[str, str] = {}
+    for unit in column.unique() if column.dtype.kind == "O" else ():
+        if isinstance(unit, str):
+            key = re.sub(r"[\s\u200b\ufeff]", "", normalize("NFKC", unit).casefold())
+            if (other := first_seen.setdefault(key, unit)) != unit:
+                warn(
+                    f"{name!r} has both {other!r} and {unit!r}, which are taken as two units. "
+                    "Spell them alike if they are one."
+                )
+                return
 
 
 def _refuse_repeats(

@@ -28,6 +28,9 @@ class Source:
     separator: str | None = None  # None if the file is not text
     n_labels: int | None = None  # if it has names, and says how many columns label its rows
     orders: dict[str, list[str]] = field(default_factory=dict)  # of any ordered categories
+    errors: dict[tuple[int, int], str] = field(default_factory=dict)  # by line and column; blank
+    # Given the table's first line, and whether that has names, it refuses what cannot be placed.
+    check: Callable[[int, bool], None] = lambda *_: None
 
 
 class Head(NamedTuple):
@@ -87,12 +90,16 @@ class Body:
         self._source, self._line, end = source, line, 0
         self._values: Floats = np.empty((source.n_lines, width), order="F")
         self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
+        self._durations: set[int] = set()  # columns with seconds as values, beside their text
         for chunk in source.chunks(line, width, textual, mark):
             rows, end = slice(end, end + len(chunk)), end + len(chunk)
             self._values[rows, chunk.shape[1] :] = np.nan
             for j, (_, column) in enumerate(chunk.items()):
                 is_numeric = column.dtype.kind in "iuf"
                 self._values[rows, j] = column.to_numpy(float) if is_numeric else np.nan
+                if not is_numeric and pd.api.types.infer_dtype(column).startswith("timedelta"):
+                    self._values[rows, j] = pd.to_timedelta(column).dt.total_seconds()
+                    self._durations.add(j)
                 if j in textual or not is_numeric:
                     if j not in self._texts:
                         self._texts[j] = np.full(source.n_lines, "", dtype=object)
@@ -101,12 +108,13 @@ class Body:
         for j, texts in self._texts.items():
             is_filled[:, j] |= texts[:end] != ""
         self.rows: Ints = np.flatnonzero(is_filled.any(axis=1))
+        self.n_read = end  # the rows, blank or not
         self.columns: Ints = np.union1d(named, np.flatnonzero(is_filled.any(axis=0)))
 
-    def numbers(self, columns: list[int], rows: slice = slice(None)) -> Floats:
+    def numbers(self, columns: list[int], rows: slice | Ints = slice(None)) -> Floats:
         """A view, if they are in one piece."""
         places = self.rows[rows], self.columns[columns]
-        if all(own[-1] - own[0] + 1 == len(own) for own in places):
+        if all(len(own) and own[-1] - own[0] + 1 == len(own) for own in places):
             return self._values[tuple(slice(own[0], own[-1] + 1) for own in places)]
         return self._values[np.ix_(*places)]
 
@@ -117,10 +125,15 @@ class Body:
         codes, cells = pd.factorize(self.text(column))
         return parse_either(cells)[codes]
 
+    def has_durations(self, column: int) -> bool:
+        return self.columns[column] in self._durations
+
     def has_text(self, column: int) -> bool:
         return self.columns[column] in self._texts
 
-    def text(self, column: int, rows: slice = slice(None), with_numbers: bool = True) -> np.ndarray:
+    def text(
+        self, column: int, rows: slice | Ints = slice(None), with_numbers: bool = True
+    ) -> np.ndarray:
         values = self.numbers([column], rows)[:, 0]
         text = np.full(len(values), "", dtype=object)
         text = self._texts[self.columns[column]][self.rows[rows]] if self.has_text(column) else text

@@ -16,6 +16,10 @@ _NO_NAME, _R_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+"), re.compile(r
 _SPOILT_NUMBER = re.compile(r"[<>~$€£]? ?-?[0-9]+([.,][0-9]+)? ?[%$€£]?")
 
 
+def has_no_name(name: str) -> bool:
+    return bool(_NO_NAME.fullmatch(name))
+
+
 def is_text(column: np.ndarray) -> bool:
     """Numbers with gaps or signs of units are bad data, which must be reported and not dropped."""
     sample = column[:: 1 + len(column) // 1000]
@@ -36,7 +40,7 @@ def count_unnamed(header: list[str], body: Body, left: list[int]) -> int:
     for count, i in enumerate(left[:-1] if header else ()):
         is_copy = count and _R_NAME.fullmatch(header[i]) and all(body.text(i) == body.text(left[0]))
         is_stray = count and not header[i] and not _are_distinct_integers(body.text(i))
-        if is_stray or not (is_copy or _NO_NAME.fullmatch(header[i])):
+        if is_stray or not (is_copy or has_no_name(header[i])):
             return count
     return len(left[:-1]) if header else 0
 
@@ -44,6 +48,8 @@ def count_unnamed(header: list[str], body: Body, left: list[int]) -> int:
 def count_leading(header: list[str], body: Body, left: list[int], expected: Expected) -> int:
     """Those before the data. The last of them has the labels, and any others row numbers."""
     count, names = count_unnamed(header, body, left), header and [header[i] for i in left]
+    if not body.has_text(left[count]) and np.any(body.column(left[count]) % 1 > 0):
+        return count
     column, rest = body.text(left[count]), len(left) - count - 1
     if count:
         is_numbered = expected.n_columns == rest and _are_distinct_integers(column)

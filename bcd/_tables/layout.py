@@ -45,14 +45,17 @@ def find_layout(
         notes.append("column names: none; if the first row has them, pass --header")
         return FileLayout({}, top, top)
     else:
-        names, height = list(text[0]), 1 + count_unit_rows(text)
-        notes += [f"units: left out line {line}" for line in lines[1:height]]
+        names, height = list(text[0]), 1
         # NumPy and MATLAB write a comment's mark before the names. In "# of calls" it is a word.
         if not any(name.startswith("#") for name in names[1:]):
             names[0] = re.sub(r"^#\s+(?!of\b)", "", names[0])
-    if len(text) <= height:
+    n_unit_rows = count_unit_rows(text[height - 1 :])
+    notes += [f"units: left out line {line}" for line in lines[height:][:n_unit_rows]]
+    if len(text) <= (height := height + n_unit_rows):
         raise ValueError("it has column names, but no rows")
-    if n_fields[0] == n_fields[1] - 1 and not names[-1] and (text[1:, -1] != "").all():
+    has_last = text[1:, -1] != ""  # between spaces, an empty last cell is not even a field
+    is_filled = has_last.all() or (source.separator == " " and has_last.mean() > 0.5)
+    if n_fields[0] == max(n_fields[1:4]) - 1 and not names[-1] and is_filled:
         names = ["", *names[:-1]]  # R writes no cell above the row labels
     by_column = {int(i): unguarded(own, expected) for i, own in zip(used, names, strict=True)}
     return FileLayout(by_column, top, top + height)
@@ -96,17 +99,31 @@ def _has_header(text: np.ndarray, line: int, expected: Expected) -> bool:
     # The first cell may be a row label, so it tells only if it differs from those below it.
     corner, rest, below = text[0, 0], text[0, 1:], text[1:]
     is_odd_word = len(below) > 0 and not is_number(corner) and all(map(is_number, below[:, 0]))
-    if corner == "" or (is_odd_word and any(map(is_word, rest))):
+    if (corner == "" or is_odd_word) and any(map(is_word, rest)):
+        return True
+    if corner == "" and _stands_above_labels(rest[:200], below[:, :201]):
         return True
     n_numbers, n_words = sum(map(is_number, rest)), sum(map(is_word, rest))
     if n_words >= max(n_numbers, 1) or not (len(rest) or is_number(corner)):
         return True
-    is_odd = len(below) > 0 and is_number(corner) != is_number(below[0, 0])
+    is_odd = len(below) > 0 and (not corner or is_number(corner) != is_number(below[0, 0]))
     if not (n_words or is_odd or _looks_like_numbered_columns(rest[:200], below[:, 1:201])):
         return False
     if expected.is_for_model and set(rest) <= set(expected.names or map(str, range(len(rest) + 1))):
         return True
     raise ValueError(f"line {line} could be names or data; pass --header or --no-header")
+
+
+def _stands_above_labels(row: np.ndarray, below: np.ndarray) -> bool:
+    """Return whether numbers after an empty first cell are names, rather than a row with a gap."""
+    if len(below) == 0:
+        return True
+    labels, steps = below[:, 0], np.diff(parse_either(below[:, 0]))
+    is_numbered = _looks_like_numbered_columns(row, below[:, 1:])
+    if is_mostly_words(labels) or (steps > 0).all() or (steps < 0).all():
+        return is_numbered or all(map(is_integer, row))
+    is_counting = row.tolist() in ([str(i + start) for i in range(len(row))] for start in (0, 1))
+    return len(set(labels)) == len(labels) and (is_counting or (is_numbered and len(row) >= 5))
 
 
 def _looks_like_numbered_columns(row: np.ndarray, below: np.ndarray) -> bool:

@@ -18,25 +18,29 @@ _INFINITE = (("-inf", "-infinity"), ("inf", "+inf", "infinity"))  # as a lower a
 _TITLE_ROWS = 20  # that may stand above the header
 
 
-def read_limits(path: Path, mark: str | None) -> tuple[list[str], Floats]:
+def read_limits(path: Path, mark: str | None, encoding: str | None) -> tuple[list[str], Floats]:
     """Return the columns' names, and a row of their lower and one of their upper limits.
 
-    NaN is no limit. `mark` is the decimal mark to take if either would do.
+    NaN is no limit. `mark` is the decimal mark to take if either would do, and `encoding`
+    the one to take if the file is not Unicode.
     """
     try:
-        lines, cells, separator = _read_cells(path.read_bytes())
+        lines, cells, separator = _read_cells(path.read_bytes(), encoding)
         return cells[:, 0].tolist(), _to_numbers(cells[:, 1:], lines, separator, mark).T
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from None
+        cause = str(error).replace("set --sheet", "keep only that of the limits")
+        raise ValueError(f"Cannot read {path}: {cause}.") from None
 
 
-def _read_cells(content: bytes) -> tuple[list[int], np.ndarray, str | None]:
+def _read_cells(content: bytes, encoding: str | None) -> tuple[list[int], np.ndarray, str | None]:
     """Return each row's line, its three cells, and the separator.
 
     The header tells which that is, since most cells may be blank.
     """
+    is_unicode = b"\0" in content or content.decode(errors="ignore").encode() == content
     for separator in SEPARATORS:
-        source = open_source(io.BytesIO(content), ReadingOptions(sep=separator), [])
+        options = ReadingOptions(None if is_unicode else encoding, separator)
+        source = open_source(io.BytesIO(content), options, [])
         rows = ((line, row) for line, row in source.records(source.first_line) if any(row))
         headers = ([cell.lower() for cell in row] for _, row in islice(rows, _TITLE_ROWS))
         with suppress(ValueError):  # under a wrong separator, quotes need not pair up

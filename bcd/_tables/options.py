@@ -33,6 +33,7 @@ class Expected:
     names: Sequence[str] = ()  # in group order
     first_range: tuple[float, float] | None = None  # where the model's first column lies
     missing_allowed: bool = False
+    keeps_empty_rows: bool = False  # of a table without labels, whose rows go by position
     # The options once the column names are known, with any that the model remembers for those.
     complete: Callable[[ReadingOptions, list[str]], ReadingOptions] | None = None
 

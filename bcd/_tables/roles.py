@@ -15,7 +15,8 @@ from .labels import count_leading, count_unnamed, counts_rows, is_text
 from .numbers import is_missing
 from .options import Expected, ReadingOptions
 
-_WORDS = re.compile(r"[^\W\d]|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}")
+_DATE, CLOCK = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}"), re.compile(r"\d\d?:\d\d")
+_WORDS = re.compile(rf"[^\W\d]|{_DATE.pattern}|{CLOCK.pattern}")
 _SPOILT_WORD = re.compile(r"(inf|infinity|true|false)$|(usd|eur|gbp|chf|ca\.?|about) ?\d", re.I)
 _KEY_COLUMNS = 20  # a long table's keys are looked for among the first so many
 
@@ -48,8 +49,14 @@ def find_roles(
     else:
         count = count_leading(header, body, left, expected)
         labels, data = left[:count][-1:], left[count:]
-    if not (keys or segments or options.no_index or options.transpose or expected.is_for_model):
-        _refuse_if_long(names, body, labels + data, expected.has_groups or n_labels > 0)
+    has_clock = not keys and len(labels) == 1 < len(data) and _is_dated(body, labels[0], data[0])
+    if has_clock:
+        labels.append(data.pop(0))
+    is_settled = keys or segments or options.no_index or options.transpose or expected.is_for_model
+    if not (is_settled or (has_clock and options.series)):
+        _refuse_if_long(
+            names, body, labels + data, expected.has_groups or has_clock or n_labels > 0
+        )
 
     known = {"", *expected.names}
     words = [i for i in data if body.has_text(i) and names[i] not in known and _is_words(body, i)]
@@ -61,6 +68,8 @@ def find_roles(
         if left_out := [names[i] for i in words if i not in labels]:
             remedy = ", or --covariates for what belongs to the unit" * bool(options.long)
             warn(f"Left out as text: {list_some(left_out)}. Use --drop to say so yourself{remedy}.")
+    if len(data) > 2 and not (expected.missing_allowed or options.long) and _is_blank(body, data[-1]):
+        warn(f"Left out as blank: {names[data.pop()]!r}. Use --drop to say so yourself.")
     if not data:
         raise ValueError("it has no columns of numbers; check --sep and --no-index")
     is_spare = labels and 1 < len(data) != expected.n_columns and names[data[0]] not in known
@@ -84,8 +93,21 @@ def find_columns(names: list[str], wanted: Sequence[str], flag: str) -> list[int
     return [places[own if own in places else own.lower()] for own in wanted]
 
 
+def _is_blank(body: Body, column: int) -> bool:
+    return bool(np.isnan(body.numbers([column])).all()) and not body.text(column).any()
+
+
+def _is_dated(body: Body, first: int, second: int) -> bool:
+    """Return whether two columns are a date and a time of day, which label a row together."""
+    dates, times = (body.text(column, slice(100)) for column in (first, second))
+    is_dated = all(map(_DATE.fullmatch, dates)) and all(map(CLOCK.match, times))
+    return is_dated and not body.has_durations(second)
+
+
 def _is_words(body: Body, column: int) -> bool:
     """Names, remarks or dates, with nothing that might be a number in units."""
+    if body.has_durations(column):
+        return False
     cells = set(body.text(column))
     are_words = (is_missing(x) or (_WORDS.match(x) and not _SPOILT_WORD.match(x)) for x in cells)
     return all(are_words) and not all(map(is_missing, cells))
@@ -104,7 +126,8 @@ def _refuse_if_measured(
 def _refuse_if_long(names: list[str], body: Body, columns: list[int], is_meant: bool) -> None:
     """Only if its keys lead it, and one is text; else that may be chance, and gives a warning."""
     columns, first = columns[:_KEY_COLUMNS], slice(1000)
-    if all(1.5 * len(set(own := body.text(i, first))) > len(own) for i in columns):
+    cells = (body.text(i, first) if body.has_text(i) else body.numbers([i], first) for i in columns)
+    if all(1.5 * len(pd.unique(column.ravel())) > len(column) for column in cells):
         return
     table = {
         names[i] or str(i): body.text(i)

@@ -1,4 +1,4 @@
-"""Rows that are no observations: footnotes, and totals, limits or statistics of the rest."""
+"""Rows that are no observations: headers, footnotes, and totals, limits or statistics."""
 
 import re
 import warnings
@@ -12,7 +12,7 @@ import numpy as np
 from .._common.arrays import Floats
 from .cells import Body
 from .labels import is_text
-from .numbers import is_word
+from .numbers import is_number, is_word
 
 _LAST_LABEL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _ANY_LABEL = re.compile(r"(grand |sub[- ]?)totals?\b", re.IGNORECASE)
@@ -28,6 +28,7 @@ _STATISTICS: tuple[Callable[..., Any], ...] = (
     lambda values, axis: np.isfinite(values).sum(axis),
 )
 _MOST_ROWS = 8  # in a block of statistics, at either end
+_SOUGHT_ROWS, _SOUGHT_COLUMNS = 500, 20  # among which a second row of names is looked for
 _MATCHING, _CHANCE = 0.75, 1e-6
 
 
@@ -41,6 +42,29 @@ def drop_footnotes(body: Body, notes: list[str]) -> None:
         body.rows = body.rows[:-1]
     if len(body.rows) < before:
         notes.append(f"footnotes: skipped {before - len(body.rows)} below the table")
+
+
+def drop_repeated_headers(body: Body, header: list[str], notes: list[str]) -> None:
+    """Leave out the rows that repeat the names, as in joined files; refuse other rows of names."""
+    worded = [i for i in range(len(body.columns)) if body.has_text(i)]
+    if header and worded:
+        rows = np.flatnonzero(body.text(worded[-1]) == header[worded[-1]])
+        for i in range(len(header)) if len(rows) else ():
+            rows = rows[body.text(i, rows) == header[i]]
+        if 0 < len(rows) < len(body.rows):
+            body.rows = np.delete(body.rows, rows)
+            notes.append(f"repeated column names: left out {len(rows)} such lines")
+    if 2 * len(worded) <= len(body.columns):
+        return
+    cells = np.array([body.text(i, slice(_SOUGHT_ROWS)) for i in worded[:_SOUGHT_COLUMNS]])
+    cells = cells[[2 * sum(map(is_number, column)) > len(column) for column in cells]]
+    for row, names in reversed(list(enumerate(cells.T))):
+        if len(set(filter(is_word, names))) == len(names) > 2 and not re.search(r"\d", names[0][0]):
+            line = body.locate(row)[0]
+            raise ValueError(
+                f"line {line} has words where the other rows have numbers; pass --skip-rows "
+                f"{line - 1} if the table starts with it, and else delete it"
+            )
 
 
 def refuse_summary_row(body: Body, values: Floats, labels: np.ndarray | None) -> None:

@@ -7,6 +7,7 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import IO
@@ -18,11 +19,15 @@ from .._parallel.threads import count_threads
 from .cells import Source
 from .numbers import MISSING, is_missing, is_number, is_word
 from .options import ReadingOptions
+from .spaces import refuse_hidden_gaps
 
 SEPARATORS = "\t;,| "
 _RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
-_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**24
+_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# Before 3.1, pandas reads 17 digits of a number unless told otherwise, and leading zeros count.
+_LOSES_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_MANY_ZEROS = re.compile(rb"000(?<![1-9]000)(?:00|[.,]0)\d")
 _END = "\0"  # no text has it, so a cell that ends in it has an open quote
 
 
@@ -40,7 +45,12 @@ def open_text(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Sou
     sample = sample[:: 1 + len(sample) // _SAMPLE_ROWS]
     separator = separator or max(SEPARATORS, key=partial(_share_of_numbers, sample))
     chunks = partial(_chunks, file, separator, min(count_threads(options.jobs), 4))
-    return Source(partial(_records, file, separator), chunks, n_lines, first, separator)
+    source = Source(partial(_records, file, separator), chunks, n_lines, first, separator)
+    return replace(source, check=partial(_check_spaces, file)) if separator == " " else source
+
+
+def _check_spaces(file: IO[bytes], first: int, has_header: bool) -> None:
+    refuse_hidden_gaps((x.decode("utf-8-sig") for x in _from_line(file, first)), first, has_header)
 
 
 def _from_line(file: IO[bytes], line: int) -> IO[bytes]:
@@ -53,6 +63,7 @@ def _records(file: IO[bytes], separator: str, first: int) -> Iterator[tuple[int,
     lines = (own.decode().lstrip("\ufeff") for own in _from_line(file, first))
     if separator == " ":  # a run of spaces is one separator, and a comment's mark is no cell
         lines = (re.sub("^[#%] +", "#\xa0", own.replace("\t", " ").strip()) for own in lines)
+    csv.field_size_limit(2**31 - 1)  # a long remark is no open quote
     reader, line = csv.reader(chain(lines, _END), delimiter=separator, skipinitialspace=True), first
     try:
         for row in reader:
@@ -93,7 +104,10 @@ def _chunks(
         while block := file.read(size) + file.readline():
             if b'"' in block and block.count(b'"') % 2:  # it may end inside a cell
                 block += file.read()
-            ahead.append(pool.submit(parse, io.BytesIO(block), skipinitialspace=b" " in block))
+            care: dict[str, object] = {"skipinitialspace": b" " in block}
+            if _LOSES_DIGITS and _MANY_ZEROS.search(block):
+                care["float_precision"] = "round_trip"  # which is several times as slow
+            ahead.append(pool.submit(parse, io.BytesIO(block), **care))
             if len(ahead) > n_threads:
                 yield ahead.popleft().result()
         yield from map(Future.result, ahead)

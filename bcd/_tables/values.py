@@ -12,6 +12,7 @@ from .cells import Body
 from .numbers import MARKS, SIGNS, is_missing, is_number, parse
 from .options import ReadingOptions
 
+_TRUTHS = {"true": "1", "false": "0"}
 _NINES = [float("9" * whole + "." + "9" * rest) for whole in range(2, 10) for rest in range(4)]
 _CODES = np.array([*_NINES, 32767, 32768, 1e20, 1e30])  # for a missing cell, with either sign
 
@@ -34,7 +35,7 @@ def to_numbers(
 ) -> Floats:
     """A missing cell is NaN. Each distinct text is read once."""
     values, worded = body.numbers(data), [i for i, own in enumerate(data) if body.has_text(own)]
-    texts = np.array([body.text(data[i], with_numbers=False) for i in worded], dtype=object).T
+    texts = np.array([_leftover_text(body, data[i]) for i in worded], dtype=object).T
     codes, cells = pd.factorize(texts.ravel())
     codes = codes.reshape(len(values), -1)
     is_given = np.array([not is_missing(own) and own not in options.na for own in cells], bool)
@@ -71,6 +72,12 @@ def to_numbers(
             )
         elif faults[0].all():
             remedy = "; if the table starts lower, set --skip-rows"
+        elif bad[0].startswith(("<", ">", "≤", "≥")):
+            end = "lowest" if bad[0].startswith(("<", "≤")) else "highest"
+            remedy = (
+                f"; write a number in its place, such as the limit. {_flags(bad[:5])} would make "
+                f"it missing, but that drops just the {end} values, and so biases the fit"
+            )
         elif is_number(bad[0]):
             remedy = " with the decimal mark of the other cells (see --decimal)"
         refuse(faults, f"is not a finite number{remedy}")
@@ -84,10 +91,19 @@ def to_numbers(
         lacks_it = has_sign.any(axis=0) & ~has_sign & (abs(values) > 0)
         refuse(lacks_it, f"lacks the {sign} of other cells in its column")
     if not may_have_holes:
-        remedy = "to fit with missing cells, pass --missing em or --select predict"
+        remedy = "to fit with missing cells, pass --select predict, or else --missing em"
         refuse(np.isnan(values), f"is not a number; {remedy}")
     _warn_of_codes(values, names)
     return values
+
+
+def _leftover_text(body: Body, column: int) -> np.ndarray:
+    """Return the cells that are no numbers yet. A column of TRUE and FALSE becomes 1 and 0."""
+    cells = body.text(column, with_numbers=False)
+    is_all_text = np.isnan(body.numbers([column])).all()
+    if is_all_text and all(cell.lower() in _TRUTHS or is_missing(cell) for cell in cells):
+        return np.array([_TRUTHS.get(cell.lower(), cell) for cell in cells], dtype=object)
+    return cells
 
 
 def _flags(cells: Iterable[str]) -> str:

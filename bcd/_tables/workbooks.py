@@ -7,12 +7,12 @@ from typing import IO, Any
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from .._common.errors import warn
-from .._common.memory import require_memory
 from .cells import Source, as_text
+from .error_cells import blank_out_errors, with_errors_as_text
 from .options import ReadingOptions
+from .packed import require_room
 
-_EXPANSION, _CELL_BYTES = 20, 4  # in memory, of a byte of a table; and those of a blank cell
+_CELL_BYTES = 4  # of a blank cell
 _FORMULA = rb"<(?:\w+:)?c\b(?![^<>]*t=.str)[^<>]*>\s*<(?:\w+:)?f\b(?:[^<>]*/>|[^<]*<[^<>]*>)\s*"
 _NO_VALUE = {
     ".xlsx": _FORMULA + rb"(?!\s*<(?:\w+:)?v>[^<])",
@@ -21,15 +21,10 @@ _NO_VALUE = {
 }
 
 
-def require_room(n_bytes: float) -> None:
-    require_memory(_EXPANSION * n_bytes, "Unpacked, the table", "It will not fit in memory.")
-
-
 def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Source:
     stale = _inspect(file)
     try:
-        file.seek(0)
-        book = CalamineWorkbook.from_filelike(file)
+        book = CalamineWorkbook.from_filelike(with_errors_as_text(file))
         titles = [
             own.name
             for own in book.sheets_metadata
@@ -37,10 +32,10 @@ def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) ->
             and (own.visible == SheetVisibleEnum.Visible or own.name == options.sheet)
         ]
         sheets = {own: _read_sheet(book, own) for own in _wanted(titles, options.sheet)}
-    except CalamineError as error:
-        raise ValueError(
-            f"it is too large, damaged or protected ({error}); save it as CSV"
-        ) from None
+    except BaseException as error:  # a panic of calamine's is no Exception, and cannot be imported
+        if isinstance(error, CalamineError | OverflowError) or "Panic" in type(error).__name__:
+            raise ValueError(_describe_failure(error)) from None
+        raise
     sizes = {own: sum(len(row) - row.count(None) for row in sheets[own]) for own in sheets}
     # A cover page or a page of notes is far smaller than the table.
     tables = [title for title, size in sizes.items() if 4 * size > max(sizes.values())]
@@ -54,12 +49,21 @@ def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) ->
     if stale[min(book.sheet_names.index(tables[0]), len(stale) - 1)]:
         raise ValueError("its formulas have no values; recalculate it in a spreadsheet and save it")
     rows = sheets[tables[0]]
+    blank = [None] * max(map(len, rows))
+    errors = blank_out_errors(rows, file, tables[0])
     return Source(
         lambda line: enumerate((list(map(as_text, row)) for row in rows[line - 1 :]), line),
-        lambda line, *_: [pd.DataFrame([row or [None] for row in rows[line - 1 :]])],
+        lambda line, *_: [pd.DataFrame([row or blank for row in rows[line - 1 :]])],
         len(rows),
         1 + (options.skip_rows or 0),
+        errors=errors,
     )
+
+
+def _describe_failure(error: BaseException) -> str:
+    if isinstance(error, OverflowError) or re.search("TimeDelta|Date|Duration", str(error)):
+        return "a cell is formatted as a date or a duration, but is out of range; make it a number"
+    return f"it is too large, damaged or protected ({error}); save it as CSV"
 
 
 def _wanted(titles: list[str], wanted: str | None) -> list[str]:
@@ -106,8 +110,6 @@ def _inspect(file: IO[bytes]) -> list[bool]:
         height = max(map(int, re.findall(rb'row r="(\d{1,9})[^<>]*[^/]>', sheet)), default=0)
         width = max(26 ** (len(own) - 1) * (own[0] - 64) for own in columns)  # or up to twice that
         require_room(_CELL_BYTES * height * width)  # calamine would abort
-        if re.search(rb't="e"[^<>]*>(<f[^<]*(</f>)?)?<v>#(?!N/A)', sheet):
-            warn("The workbook has errors, such as #DIV/0!, which are read as missing cells.")
         stale.append(bool(re.search(rb"f[ >]", sheet) and re.search(no_value, sheet)))
     return stale or [False]
 

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 
 import bcd
 from bcd._common import memory
-from bcd._tables import sources
+from bcd._tables import packed
 
 FORMS = Path(__file__).parents[1] / "data" / "forms"
 CLEAN = pd.read_csv(FORMS / "clean.csv", index_col=0)
@@ -189,7 +189,7 @@ def test_bzip2_is_known_at_every_level(run, level):
 
 def test_a_hopeless_file_is_refused_from_its_start(run, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**24)
-    monkeypatch.setattr(sources, "_PART", 2**17)
+    monkeypatch.setattr(packed, "_PART", 2**17)
     # What could be unpacked of it would fit, and what follows is damaged.
     Path("t.gz").write_bytes(gzip.compress(b"0,1\n" * 2**17).ljust(2**22, b"x"))
     assert "memory" in run(f"fit t.gz {FIXED}", 1).err

@@ -137,3 +137,32 @@ def test_dates_whose_order_depends_on_the_day_are_refused_until_it_is_given(time
         order_of(long_table(times))
     for given in (times, times[::-1]):
         assert order_of(long_table(times), times=given) == given
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["12/31/74", "12/31/75", "12/31/76", "12/31/77"],
+        ["12/31/48", "12/31/49", "12/31/50", "12/31/51"],
+        ["12/31/98", "12/31/99", "12/31/00"],
+        ["-1:00", "-0:30", "0:00"],
+        ["-1:00", "-0:30", "0:00", "0:30"],
+        ["3Q20", "4Q20", "1Q21"],
+    ],
+)
+@pytest.mark.parametrize("arrange", ARRANGEMENTS.values(), ids=ARRANGEMENTS)
+def test_short_years_and_signed_clock_times(times, arrange):
+    assert order_of(arrange(long_table(times))) == times
+
+
+@pytest.mark.filterwarnings("ignore:The order of")
+@pytest.mark.parametrize(
+    "times", [["1H20", "2H20", "1H21"], ["2H20", "1H21"], ["-15m", "0m", "1h"]]
+)
+def test_the_rows_settle_what_can_be_read_in_two_ways(times):
+    assert order_of(long_table(times)) == times
+
+
+def test_a_reading_that_every_unit_contradicts_is_a_doubt():
+    with pytest.warns(UserWarning, match="every unit has its rows in another order"):
+        order_of(long_table(["dose 5", "dose 20", "dose 10"]))

@@ -1,4 +1,5 @@
 import re
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -155,3 +156,24 @@ def test_ordered_categories_of_arrow_and_polars(long):
         pl.DataFrame(cells, schema_overrides={"t": pl.Enum(stages)}),
     ):
         assert list(bcd.pivot(table, unit="id", time="t")[1]) == stages
+
+
+def test_decimals_and_arrows_types_are_taken_as_pandas_own():
+    pa = pytest.importorskip("pyarrow")
+    visits = ["pre", "mid", "end"]
+    own = pd.DataFrame(
+        {
+            "id": np.repeat(list("abcd"), 3),
+            "visit": pd.Categorical(visits[::-1] * 4, visits, ordered=True),
+            "sex": np.repeat(list("fmmf"), 3),
+            "age": np.repeat([30.5, 41.25, 52, 63], 3),
+            "y": np.arange(12.0),
+        }
+    )
+    decimals = own.assign(age=own["age"].map(Decimal))
+    roles = {"unit": "id", "time": "visit", "covariates": ["sex", "age"]}
+    expected, groups = bcd.pivot(own, **roles)
+    for table in (decimals, pa.table(decimals).to_pandas(types_mapper=pd.ArrowDtype)):
+        found, found_groups = bcd.pivot(table, **roles)
+        assert list(found_groups.items()) == list(groups.items())
+        assert_array_equal(found, expected)

@@ -1,0 +1,44 @@
+"""Warnings of columns and rows that are fitted as data, but look like something else."""
+
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+
+from .._common.errors import warn
+from .._inputs.groups import list_some
+
+_CALENDAR = re.compile(r"(.*[ _.])?(date|datetime|timestamp|epoch)|year|month|day|hour", re.I)
+_CLOCK = re.compile(r"(.*[ _.])?time([ _.(].*)?|t|ts|x_value|datum|zeit", re.I)
+_LEADING_COLUMNS, _FEWEST_ROWS = 6, 8
+_MOST_ODD_ROWS, _ODD_SHARE = 8, 0.2
+
+
+def warn_of_times(frame: pd.DataFrame, has_labels: bool) -> None:
+    """Warn of leading columns that say when a row was taken, as serial dates or years do."""
+
+    def is_time(name: str, column: pd.Series) -> bool:
+        is_sorted = column.is_monotonic_increasing or column.is_monotonic_decreasing
+        runs_on = is_sorted and len(column) >= _FEWEST_ROWS
+        return bool(_CALENDAR.fullmatch(name) or (runs_on and _CLOCK.fullmatch(name)))
+
+    leading = frame.iloc[:, :_LEADING_COLUMNS].items()
+    if names := [name for name, column in leading if is_time(name, column)]:
+        flag = "--drop" if has_labels or len(names) > 1 else "--index-col"
+        flags = " ".join(f"{flag} {shlex.quote(name)}" for name in names)
+        warn(
+            f"Fitted as data, though it seems to tell the time: {list_some(names)}. Later rows "
+            f"would then be outliers. Pass {flags} if so."
+        )
+
+
+def warn_of_odd_labels(labels: np.ndarray) -> None:
+    """Warn of a few rows that are labelled by a word, where all the others have a number."""
+    has_digit = re.compile(r"\d").search
+    odd = [label for label in labels.tolist() if label and not has_digit(label)]
+    if 0 < len(odd) <= min(_MOST_ODD_ROWS, _ODD_SHARE * np.count_nonzero(labels != "")):
+        warn(
+            f"Fitted as observations, though labelled unlike the other rows: {list_some(odd)}. "
+            "Delete those rows if they are limits, targets or statistics."
+        )
