@@ -57,14 +57,15 @@ def pivot_new_rows(
 def keys_as_columns(table: ReadTable) -> tuple[pd.DataFrame, list[str]]:
     """Return the table with a column for each of its labels, and their names."""
     labels, columns = table.frame.iloc[:, :0].reset_index(allow_duplicates=True), []
+    long = table.options.long
     for place, (_, column) in enumerate(labels.items()):
         # A unit or a measure may have any name, such as Na.
-        is_name = place == 0 or (
-            len(long := table.options.long) == 3 and place == 2 - (not long[0])
-        )
+        is_name = place == 0 or (len(long) == 3 and place == 2 - (not long[0]))
         column = column.mask(column == "" if is_name else column.map(is_missing))
+        if place == 0 and long and long[0]:  # no one can see which kind of space a unit's name has
+            column = column.replace("[\xa0\u202f]", " ", regex=True)
         # A spreadsheet may give a key only where it changes.
-        is_key = place < len(list(filter(None, table.options.long[:2])))
+        is_key = place < len(list(filter(None, long[:2])))
         columns.append(column.ffill() if is_key and column.dropna().is_unique else column)
     return pd.concat([*columns, table.frame.reset_index(drop=True)], axis=1), list(labels)
 

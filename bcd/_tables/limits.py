@@ -54,6 +54,9 @@ def _read_cells(content: bytes, encoding: str | None) -> tuple[list[int], np.nda
         raise ValueError("it has no rows below its header")
     if overlong := [line for line, row in body.items() if any(row[len(header) :])]:
         raise ValueError(f"line {overlong[0]} has more cells than the header")
+    for (line, column), error in source.errors.items():  # which a blank cell would hide
+        if line in body and column < len(header) and header[column] in _HEADER:
+            raise ValueError(f"line {line} has the error {error}; correct it, or leave it blank")
     padded = np.array([(row + [""] * len(header))[: len(header)] for row in body.values()], object)
     return list(body), padded[:, list(map(header.index, _HEADER))], source.separator
 

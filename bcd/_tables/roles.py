@@ -68,7 +68,11 @@ def find_roles(
         if left_out := [names[i] for i in words if i not in labels]:
             remedy = ", or --covariates for what belongs to the unit" * bool(options.long)
             warn(f"Left out as text: {list_some(left_out)}. Use --drop to say so yourself{remedy}.")
-    if len(data) > 2 and not (expected.missing_allowed or options.long) and _is_blank(body, data[-1]):
+    if (
+        len(data) > 2
+        and not (expected.missing_allowed or options.long)
+        and _is_blank(body, data[-1])
+    ):
         warn(f"Left out as blank: {names[data.pop()]!r}. Use --drop to say so yourself.")
     if not data:
         raise ValueError("it has no columns of numbers; check --sep and --no-index")

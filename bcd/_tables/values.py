@@ -70,7 +70,7 @@ def to_numbers(
             remedy = (
                 "; if the column holds no data, use --drop or --index-col, and else check --sep"
             )
-        elif faults[0].all():
+        elif len(names) > 1 and faults[0].all():
             remedy = "; if the table starts lower, set --skip-rows"
         elif bad[0].startswith(("<", ">", "≤", "≥")):
             end = "lowest" if bad[0].startswith(("<", "≤")) else "highest"

@@ -264,7 +264,8 @@ def test_an_empty_row_is_imputed_in_its_place(run, row):
 def test_a_long_tables_names_are_what_they_look_like(run, rng, space):
     keys = pd.MultiIndex.from_product([range(100, 130), [1, 2], ["K", "Na"]], names=list("utm"))
     long = pd.DataFrame({"value": rng.standard_normal(120)}, keys).reset_index()
-    long["u"] = long["u"].astype(str) + ["", "", "", space] * 30
+    long["u"] = ["lot ", "lot ", f"lot{space[-1]}", "lot "] * 30 + long["u"].astype(str)
+    long["u"] += ["", "", "", space] * 30
     long.to_csv("t.csv", index=False)
     assert_read(run, "t.csv --long u,t,m --groups 4", long["value"].to_numpy().reshape(30, 4))
     assert_array_equal(bcd.load("out/model.npz").feature_names_in_, ["K_1", "Na_1", "K_2", "Na_2"])
@@ -287,3 +288,13 @@ def test_the_limits_may_have_the_encoding_of_the_table(run):
         Path("limits.csv").write_text("column,lower,upper\nprůtok,100,\n", encoding)
         printed.add(run("forecast out/model.npz new.csv --limits limits.csv --encoding cp1250").out)
     assert len(printed) == 1
+
+
+def test_an_error_in_a_workbook_of_limits_is_no_open_limit(run):
+    run(f"fit epoch.csv --drop timestamp {FIXED}")
+    CLEAN.iloc[:, :3].to_csv("new.csv", index=False)
+    book = openpyxl.Workbook()
+    for row in (["column", "lower", "upper"], ["flow", "#REF!", 130]):
+        book.active.append(row)
+    book.save("limits.xlsx")
+    assert "#REF!" in run("forecast out/model.npz new.csv --limits limits.xlsx", 1).err
