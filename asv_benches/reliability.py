@@ -5,6 +5,7 @@ With --searches, run whole searches of dirty tables instead, and use each model 
 
 import argparse
 import sys
+import signal
 import time
 import warnings
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from suites.oracles.random_problems import random_problem
 from suites.oracles.random_searches import outcome_of_search, random_search
 
 FEWEST_ROWS_TO_SEARCH = 5
+TIME_LIMIT = 10  # seconds for a fit; a convex one of copied columns can take many minutes
 SIZE_STEP = 20  # columns; problems within a step count as of one size
 
 
@@ -77,7 +79,11 @@ SOLVERS = {
     "scikit-learn": (0.02, partial(glasso, sklearn.covariance.graphical_lasso), 1e-2),
 }
 COLUMNS = ["solver", "seed", "outcome", "seconds"]
-OUTCOMES = ["converged", "warned", "raised", "wrong in silence"]
+OUTCOMES = ["converged", "warned", "raised", "stopped", "wrong in silence"]
+
+
+def stop(*_: object) -> None:
+    raise TimeoutError
 
 
 def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
@@ -88,11 +94,17 @@ def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        signal.signal(signal.SIGALRM, stop)
+        signal.alarm(TIME_LIMIT)
         try:
             outcome = "converged" if solve() <= allowed else "wrong in silence"
+        except TimeoutError:
+            outcome = "stopped"
         except (FloatingPointError, ValueError):
             outcome = "raised"
-    if outcome != "raised" and any(w.category is ConvergenceWarning for w in caught):
+        finally:
+            signal.alarm(0)
+    if outcome not in ("raised", "stopped") and any(w.category is ConvergenceWarning for w in caught):
         outcome = "warned"
     return solver, seed, outcome, time.perf_counter() - start
 
