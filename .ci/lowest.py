@@ -6,6 +6,6 @@ from pathlib import Path
 project = tomllib.loads(Path(__file__).parents[1].joinpath("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 for requirement in project["dependencies"] + [
-    own for name in extras.keys() - {"test"} for own in extras[name]
+    own for name in extras.keys() - {"docs", "test"} for own in extras[name]
 ]:
     print(requirement.replace(">=", "=="))

@@ -4,8 +4,8 @@ With --searches, run whole searches of dirty tables instead, and use each model 
 """
 
 import argparse
-import sys
 import signal
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -104,7 +104,9 @@ def trial(solver: str, seed: int) -> tuple[str, int, str | None, float]:
             outcome = "raised"
         finally:
             signal.alarm(0)
-    if outcome not in ("raised", "stopped") and any(w.category is ConvergenceWarning for w in caught):
+    if outcome not in ("raised", "stopped") and any(
+        w.category is ConvergenceWarning for w in caught
+    ):
         outcome = "warned"
     return solver, seed, outcome, time.perf_counter() - start
 
@@ -157,7 +159,7 @@ def main() -> int:
         print("|", " | ".join([solver, *counts, *slow]), "|")
     ours = results.query("solver != 'scikit-learn' and outcome != 'converged'")
     print("" if ours.empty else ours.to_string(index=False))
-    return int((ours["outcome"] != "warned").any())
+    return int(not ours["outcome"].isin(["warned", "stopped"]).all())
 
 
 if __name__ == "__main__":

@@ -1,8 +1,12 @@
-"""Theorem 2 of Kang, Lian and Deng: at a fixed model, the Frobenius error falls as 1 / sqrt(n).
+"""
+How the error falls with the rows
+=================================
 
-The default penalties are of the order that the theorem asks for.
+By Theorem 2 of Kang, Lian and Deng, the Frobenius error at a fixed model falls as 1 / sqrt(n). The
+default penalties are of the order that the theorem asks for. Needs ``pip install matplotlib``.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 from bcd import BlockCholesky
@@ -26,6 +30,12 @@ def main() -> None:
     print("| n | Frobenius error | slope on a log scale |\n| --- | --- | --- |")
     for n, error, slope in zip(SIZES, errors, slopes, strict=True):
         print(f"| {n:,} | {error:.3f} | {'' if np.isnan(slope) else f'{slope:.2f}'} |")
+
+    plt.loglog(SIZES, errors, "o-", label="measured")
+    plt.loglog(SIZES, errors[-1] * np.sqrt(SIZES[-1] / SIZES), "--", label="1 / sqrt(n)")
+    plt.gca().set(xlabel="rows", ylabel="Frobenius error")
+    plt.legend()
+    plt.show()
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ _SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # Before 3.1, pandas reads 17 digits of a number unless told otherwise, and leading zeros count.
 _LOSES_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_MANY_ZEROS = re.compile(rb"000(?<![1-9]000)(?:00|[.,]0)\d")
+_PADDED_NUMBER = r"000(?<![1-9]000)(?:00|[{mark}]0)[\d{mark}]{{9}}"
 _END = "\0"  # no text has it, so a cell that ends in it has an open quote
 
 
@@ -105,7 +105,7 @@ def _chunks(
             if b'"' in block and block.count(b'"') % 2:  # it may end inside a cell
                 block += file.read()
             care: dict[str, object] = {"skipinitialspace": b" " in block}
-            if _LOSES_DIGITS and _MANY_ZEROS.search(block):
+            if _LOSES_DIGITS and re.search(_PADDED_NUMBER.format(mark=mark or ".").encode(), block):
                 care["float_precision"] = "round_trip"  # which is several times as slow
             ahead.append(pool.submit(parse, io.BytesIO(block), **care))
             if len(ahead) > n_threads:
