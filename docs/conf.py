@@ -15,7 +15,9 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 templates_path, exclude_patterns = ["_templates"], ["_templates"]
-html_theme, html_show_copyright = "furo", False
+html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
+html_static_path, html_css_files = ["_static"], ["wide.css"]
+smartquotes = False  # the quotes in a docstring are Python's
 myst_heading_anchors = 3
 default_role = "code"  # so that backticks mean in a docstring what they do in Markdown
 autodoc_typehints, autodoc_member_order = "none", "groupwise"

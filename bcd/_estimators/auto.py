@@ -30,8 +30,9 @@ from .refitting import fit_default
 
 
 class BlockCholeskyAuto(Estimator):
-    """`BlockCholesky` with its penalties, weights and common factors chosen by held-out rows.
+    """A sparse Gaussian model of columns in ordered groups, with every choice made for you.
 
+    It is `BlockCholesky` with its penalties, weights and common factors chosen by held-out rows.
     Where the same measures repeat, those rows also decide whether all times share one model.
 
     It fits missing cells at any width by filling them with draws, and its certificate is then for
@@ -39,6 +40,8 @@ class BlockCholeskyAuto(Estimator):
 
     Parameters
     ----------
+    groups : sizes, labels, mapping, "ordered" or None
+        The ordered groups of the columns, as in `BlockCholesky`.
     goal : "predict" or "graph"
         "predict" serves densities, forecasts and imputation at once. "graph" keeps Ω sparse.
     factors : "auto", int or None
@@ -55,8 +58,10 @@ class BlockCholeskyAuto(Estimator):
         as a slipped decimal point. `gross_cells_` lists them.
     cv : int, scikit-learn splitter, or iterable of (train, test)
         As in `BlockCholeskyCV`.
-
-    The other parameters are those of `BlockCholesky`.
+    missing : "em" or "error"
+        Whether to fit missing cells. Despite its name, "em" fills them with draws here.
+    bandwidth, weights, assume_centered, tol, max_iter, n_jobs, verbose
+        As in `BlockCholesky`.
 
     Examples
     --------

@@ -32,8 +32,8 @@ class BlockCholeskyCV(Estimator):
     scoring : "likelihood" or "forecast"
         Held-out negative log-likelihood, or the held-out squared error of each group given the
         earlier ones, with each column in units of its standard deviation.
-
-    The other parameters are those of `BlockCholesky`.
+    groups, penalty, missing, bandwidth, weights, assume_centered, tol, max_iter, n_jobs, verbose
+        As in `BlockCholesky`.
 
     Examples
     --------

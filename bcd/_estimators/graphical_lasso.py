@@ -23,7 +23,9 @@ def graphical_lasso(
     max_iter: int = 1000,
     n_jobs: int | None = -1,
 ) -> tuple[Floats, Floats]:
-    """Minimise -log det Θ + tr(emp_cov Θ) + Σ_{k≠l} alpha_kl |Θ_kl|.
+    """Estimate a sparse precision matrix Θ from a covariance, by the graphical lasso.
+
+    It minimises `-log det Θ + tr(emp_cov Θ) + Σ_{k≠l} alpha_kl |Θ_kl|`.
 
     Parameters
     ----------

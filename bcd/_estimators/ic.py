@@ -31,8 +31,8 @@ class BlockCholeskyIC(Estimator):
         higher price.
     gamma : float
         EBIC charges (log n + 4 gamma log p) / n for a non-zero.
-
-    The other parameters are those of `BlockCholesky`.
+    groups, penalty, missing, bandwidth, weights, assume_centered, tol, max_iter, n_jobs, verbose
+        As in `BlockCholesky`.
 
     Examples
     --------
