@@ -87,7 +87,7 @@ class Body:
         mark: str | None,
     ) -> None:
         require_memory(24.0 * source.n_lines * width, "The table", "Look for an overlong line.")
-        self._source, self._line, end = source, line, 0
+        self._source, self.line, end = source, line, 0
         self._values: Floats = np.empty((source.n_lines, width), order="F")
         self._texts: dict[int, np.ndarray] = {}  # of the cells that the parser left as they were
         self._durations: set[int] = set()  # columns with seconds as values, beside their text
@@ -109,6 +109,7 @@ class Body:
             is_filled[:, j] |= texts[:end] != ""
         self.rows: Ints = np.flatnonzero(is_filled.any(axis=1))
         self.n_read = end  # the rows, blank or not
+        self.repeated_names: Ints = self.rows[:0]  # the rows that were left out as such
         self.columns: Ints = np.union1d(named, np.flatnonzero(is_filled.any(axis=0)))
 
     def numbers(self, columns: list[int], rows: slice | Ints = slice(None)) -> Floats:
@@ -146,5 +147,5 @@ class Body:
 
     def locate(self, row: int, column: int = 0) -> tuple[int, str]:
         """A cell's line and its text, for an error: it takes a slow pass."""
-        line, cells = next(islice(self._source.records(self._line), self.rows[row], None))
+        line, cells = next(islice(self._source.records(self.line), self.rows[row], None))
         return line, "".join(cells[self.columns[column] :][:1])

@@ -54,9 +54,8 @@ def find_roles(
         labels.append(data.pop(0))
     is_settled = keys or segments or options.no_index or options.transpose or expected.is_for_model
     if not (is_settled or (has_clock and options.series)):
-        _refuse_if_long(
-            names, body, labels + data, expected.has_groups or has_clock or n_labels > 0
-        )
+        is_meant = expected.has_groups or has_clock or n_labels > 0
+        _refuse_if_long(names, body, labels + data, is_meant)
 
     known = {"", *expected.names}
     words = [i for i in data if body.has_text(i) and names[i] not in known and _is_words(body, i)]
@@ -68,11 +67,8 @@ def find_roles(
         if left_out := [names[i] for i in words if i not in labels]:
             remedy = ", or --covariates for what belongs to the unit" * bool(options.long)
             warn(f"Left out as text: {list_some(left_out)}. Use --drop to say so yourself{remedy}.")
-    if (
-        len(data) > 2
-        and not (expected.missing_allowed or options.long)
-        and _is_blank(body, data[-1])
-    ):
+    may_have_holes = expected.missing_allowed or options.long
+    if len(data) > 2 and not may_have_holes and _is_blank(body, data[-1]):
         warn(f"Left out as blank: {names[data.pop()]!r}. Use --drop to say so yourself.")
     if not data:
         raise ValueError("it has no columns of numbers; check --sep and --no-index")

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -44,22 +44,28 @@ def drop_footnotes(body: Body, notes: list[str]) -> None:
         notes.append(f"footnotes: skipped {before - len(body.rows)} below the table")
 
 
-def drop_repeated_headers(body: Body, header: list[str], notes: list[str]) -> None:
-    """Leave out the rows that repeat the names, as in joined files; refuse other rows of names."""
+def drop_repeated_names(body: Body, header: list[str], notes: list[str]) -> None:
+    """Leave out the rows that repeat the names, as where files were joined."""
     worded = [i for i in range(len(body.columns)) if body.has_text(i)]
     if header and worded:
         rows = np.flatnonzero(body.text(worded[-1]) == header[worded[-1]])
         for i in range(len(header)) if len(rows) else ():
             rows = rows[body.text(i, rows) == header[i]]
         if 0 < len(rows) < len(body.rows):
-            body.rows = np.delete(body.rows, rows)
+            body.repeated_names, body.rows = body.rows[rows], np.delete(body.rows, rows)
             notes.append(f"repeated column names: left out {len(rows)} such lines")
+
+
+def refuse_second_header(body: Body, markers: Sequence[str]) -> None:
+    """Raise ValueError if a row has distinct words in the columns of numbers, as a header has."""
+    worded = [i for i in range(len(body.columns)) if body.has_text(i)]
     if 2 * len(worded) <= len(body.columns):
         return
     cells = np.array([body.text(i, slice(_SOUGHT_ROWS)) for i in worded[:_SOUGHT_COLUMNS]])
     cells = cells[[2 * sum(map(is_number, column)) > len(column) for column in cells]]
     for row, names in reversed(list(enumerate(cells.T))):
-        if len(set(filter(is_word, names))) == len(names) > 2 and not re.search(r"\d", names[0][0]):
+        words = {x for x in names if is_word(x) and x not in markers and not x[0].isdigit()}
+        if len(words) == len(names) > 2:
             line = body.locate(row)[0]
             raise ValueError(
                 f"line {line} has words where the other rows have numbers; pass --skip-rows "

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._common.errors import warn
 from .._inputs.groups import list_some
 from .._long.keys import LEADING
 from .cells import Body, Head, Source, read_head
-from .doubts import warn_of_odd_labels, warn_of_times
+from .doubts import warn_of_errors, warn_of_odd_labels, warn_of_times
+from .empty_rows import with_empty_rows, with_missing_times
 from .labels import has_no_name
 from .layout import FileLayout, find_layout, unguarded
-from .numbers import is_integer, is_missing, is_number, is_word
+from .numbers import is_integer, is_number, is_word
 from .options import Expected, ReadingOptions
 from .roles import find_roles
 from .sources import open_source
-from .summaries import drop_footnotes, drop_repeated_headers, refuse_summary_row
+from .summaries import drop_footnotes, drop_repeated_names, refuse_second_header, refuse_summary_row
 from .values import likely_mark, to_numbers
 
 
@@ -56,7 +56,8 @@ def _read(
     source.check(head.lines[max(layout.first - 1, layout.top)], bool(layout.names))
     body, options = _read_body(source, head, layout, options)
     header = [layout.names.get(i, "") for i in body.columns] if layout.names else []
-    drop_repeated_headers(body, header, notes)
+    drop_repeated_names(body, header, notes)
+    refuse_second_header(body, options.na)
     if not expected.is_for_model:
         drop_footnotes(body, notes)
     labels, data = find_roles(header, body, source.n_labels or 0, options, expected, notes)
@@ -65,7 +66,7 @@ def _read(
         remedy = "check for a stray cell, or set --skip-rows"
         raise ValueError(f"a column has no name in line {head.lines[layout.top]}; {remedy}")
 
-    _warn_of_errors(source, body, head.lines[layout.first], data)
+    warn_of_errors(source, body, data)
     if durations := [titles[i] for i in data if body.has_durations(i)]:
         notes.insert(-1, f"durations: in seconds, for {list_some(durations)}")
     may_have_holes = expected.missing_allowed or bool(options.long)
@@ -76,57 +77,21 @@ def _read(
         index.append(pd.Index(body.text(i), object, name=titles[i] * is_named))
         frame.index = pd.MultiIndex.from_arrays(index) if len(index) > 1 else index[0]
     if options.series and not (labels or options.transpose):
-        # An empty row is a time too, unless every other line is empty.
-        times = (body.rows - body.rows[0]) // np.diff(body.rows).min(initial=len(body.rows))
-        frame = frame.set_axis(times).reindex(range(times[-1] + 1))
+        frame = with_missing_times(frame, body)
     elif expected.keeps_empty_rows and not (labels or options.transpose):
-        frame = _with_empty_rows(frame, body, source, head, layout)
+        start = head.lines[layout.first - 1] + 1 if layout.names else body.line
+        frame = with_empty_rows(frame, body, source, start)
     has_names, has_gaps = (bool(header), bool(labels)), body.columns[-1] >= len(body.columns)
     if options.transpose:
         names = [unguarded(str(own), expected) for own in frame.index.get_level_values(-1)]
         frame, has_names = frame.T.set_axis(names, axis=1), has_names[::-1]
     else:
         refuse_summary_row(body, values, index[0].to_numpy() if index else None)
-    if not (expected.is_for_model or options.long or options.transpose):
+    if not (expected.is_for_model or options.long or options.transpose or options.no_index):
         warn_of_times(frame, bool(labels))
         if len(labels) == 1 and not options.segment:
             warn_of_odd_labels(index[0].to_numpy())
     return ReadTable(frame, *has_names, has_gaps, header, notes, options, source.orders)
-
-
-def _warn_of_errors(source: Source, body: Body, first: int, data: list[int]) -> None:
-    """Warn if a workbook has errors among the table's cells, which start at the line `first`."""
-    columns, last = set(body.columns[data].tolist()), first + body.rows[-1]
-    found = [(i, j) for i, j in source.errors if first <= i <= last and j in columns]
-    if found:
-        warn(
-            f"The workbook has errors in {len(found):,} of the table's cells, such as "
-            f"{source.errors[found[0]]} in row {found[0][0]}. They are read as missing."
-        )
-
-
-def _with_empty_rows(
-    frame: pd.DataFrame, body: Body, source: Source, head: Head, layout: FileLayout
-) -> pd.DataFrame:
-    """Put back the rows whose cells are all missing, such as `,,`. An empty line is no row."""
-    first = head.lines[layout.first]
-    start = head.lines[layout.first - 1] + 1 if layout.names else first
-    if body.n_read == len(body.rows) and start == first:
-        return frame
-    records = list(source.records(start))
-    rows = body.rows + sum(line < first for line, _ in records)
-    # Spreadsheets leave empty rows below a table, so those count only if they say NA.
-    last = max(i for i, (_, cells) in enumerate(records) if any(cells))
-    empty = [i for i, (_, cells) in enumerate(records[: last + 1]) if _is_empty_row(cells)]
-    return frame.set_axis(rows).reindex(np.union1d(rows, empty)).reset_index(drop=True)
-
-
-def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and not is_integer(cell)
-
-
-def _is_empty_row(cells: list[str]) -> bool:
-    return (len(cells) > 1 or any(cells)) and all(map(is_missing, cells))
 
 
 def _read_body(
@@ -153,3 +118,7 @@ def _read_body(
     except pd.errors.ParserError:
         width = max(width, *(len(cells) for _, cells in source.records(line)))
         return Body(source, line, used, width + 1, textual, options.decimal), options
+
+
+def _is_fraction(cell: str) -> bool:
+    return is_number(cell) and not is_integer(cell)

@@ -298,3 +298,17 @@ def test_an_error_in_a_workbook_of_limits_is_no_open_limit(run):
         book.active.append(row)
     book.save("limits.xlsx")
     assert "#REF!" in run("forecast out/model.npz new.csv --limits limits.xlsx", 1).err
+
+
+def test_names_that_come_again_are_no_gap_in_a_series(run):
+    whole = CLEAN.to_csv(index=False)
+    Path("t.csv").write_text(whole + whole)
+    assert "table: 60 rows" in run("fit t.csv --series --lags 1 --out out").out
+
+
+def test_a_row_of_several_markers_is_no_header(run):
+    table = CLEAN.astype(object).rename(index="B{}".format)
+    table.iloc[4] = markers = ["nd", "lost", "skipped", "void"]
+    table.to_csv("t.csv")
+    flags = " ".join(f"--na {marker}" for marker in markers)
+    assert_read(run, f"t.csv {flags}", with_hole(4, slice(None)))
