@@ -93,17 +93,7 @@ class Body:
         self._durations: set[int] = set()  # columns with seconds as values, beside their text
         for chunk in source.chunks(line, width, textual, mark):
             rows, end = slice(end, end + len(chunk)), end + len(chunk)
-            self._values[rows, chunk.shape[1] :] = np.nan
-            for j, (_, column) in enumerate(chunk.items()):
-                is_numeric = column.dtype.kind in "iuf"
-                self._values[rows, j] = column.to_numpy(float) if is_numeric else np.nan
-                if not is_numeric and pd.api.types.infer_dtype(column).startswith("timedelta"):
-                    self._values[rows, j] = pd.to_timedelta(column).dt.total_seconds()
-                    self._durations.add(j)
-                if j in textual or not is_numeric:
-                    if j not in self._texts:
-                        self._texts[j] = np.full(source.n_lines, "", dtype=object)
-                    self._texts[j][rows] = _as_texts(column.to_numpy(object))
+            self._store(chunk, rows, textual)
         is_filled = ~np.isnan(self._values[:end])
         for j, texts in self._texts.items():
             is_filled[:, j] |= texts[:end] != ""
@@ -111,6 +101,20 @@ class Body:
         self.n_read = end  # the rows, blank or not
         self.repeated_names: Ints = self.rows[:0]  # the rows that were left out as such
         self.columns: Ints = np.union1d(named, np.flatnonzero(is_filled.any(axis=0)))
+
+    def _store(self, chunk: pd.DataFrame, rows: slice, textual: set[int]) -> None:
+        """Keep a chunk's numbers, and the text of its other columns and of the `textual` ones."""
+        is_numeric = np.zeros(self._values.shape[1], dtype=bool)
+        is_numeric[: chunk.shape[1]] = [dtype.kind in "iuf" for dtype in chunk.dtypes]
+        self._values[rows, is_numeric] = chunk.iloc[:, np.flatnonzero(is_numeric)].to_numpy(float)
+        self._values[rows, ~is_numeric] = np.nan
+        for j in (j for j in range(chunk.shape[1]) if j in textual or not is_numeric[j]):
+            if pd.api.types.infer_dtype(column := chunk.iloc[:, j]).startswith("timedelta"):
+                self._values[rows, j] = pd.to_timedelta(column).dt.total_seconds()
+                self._durations.add(j)
+            if j not in self._texts:
+                self._texts[j] = np.full(len(self._values), "", dtype=object)
+            self._texts[j][rows] = _as_texts(column.to_numpy(object))
 
     def numbers(self, columns: list[int], rows: slice | Ints = slice(None)) -> Floats:
         """A view, if they are in one piece."""

@@ -40,8 +40,8 @@ def warn_of_times(frame: pd.DataFrame, has_labels: bool) -> None:
 
 def warn_of_odd_labels(labels: np.ndarray) -> None:
     """Warn of a few rows that are labelled by a word, where all the others have a number."""
-    has_digit = re.compile(r"\d").search
-    odd = [label for label in labels.tolist() if label and not has_digit(label)]
+    text = "\n".join(["", *labels.tolist(), ""])  # one search is far quicker than one for each
+    odd = re.findall(r"\n([^\d\n]+)(?=\n)", text)
     if 0 < len(odd) <= min(_MOST_ODD_ROWS, _ODD_SHARE * np.count_nonzero(labels != "")):
         warn(
             f"Fitted as observations, though labelled unlike the other rows: {list_some(odd)}. "

@@ -27,7 +27,9 @@ def is_text(column: np.ndarray) -> bool:
 
 
 def _are_distinct_integers(column: np.ndarray) -> bool:
-    return all(map(is_integer, column)) and len(set(column)) == len(column)
+    return (
+        is_integer(column[0]) and len(set(column)) == len(column) and all(map(is_integer, column))
+    )
 
 
 def counts_rows(name: str, values: np.ndarray) -> bool:

@@ -23,7 +23,8 @@ from .spaces import refuse_hidden_gaps
 
 SEPARATORS = "\t;,| "
 _RELUCTANCE = 0.4  # to split at spaces, which most tables have somewhere
-_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 2**22
+_SAMPLE_ROWS, _SAMPLE_WIDTH, _BLOCK = 60, 5000, 6 * 2**20
+_SAMPLE_CELLS = 1000  # enough to tell the separator
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # Before 3.1, pandas reads 17 digits of a number unless told otherwise, and leading zeros count.
 _LOSES_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -101,7 +102,7 @@ def _chunks(
     _from_line(file, line)
     ahead, size = deque[Future[pd.DataFrame]](), max(_BLOCK, 2000 * width)  # a column has its cost
     with ThreadPoolExecutor(n_threads) as pool:
-        while block := file.read(size) + file.readline():
+        while block := _read_lines(file, size):
             if b'"' in block and block.count(b'"') % 2:  # it may end inside a cell
                 block += file.read()
             care: dict[str, object] = {"skipinitialspace": b" " in block}
@@ -113,10 +114,19 @@ def _chunks(
         yield from map(Future.result, ahead)
 
 
+def _read_lines(file: IO[bytes], size: int) -> bytes:
+    """Read so many bytes and the rest of their last line, in one piece and so without a copy."""
+    start = file.tell()
+    file.seek(start + size)
+    size += len(file.readline())
+    file.seek(start)
+    return file.read(size)
+
+
 def _count_plain_lines(file: IO[bytes]) -> int:
     """0 unless it is UTF-8 with usual line ends, which can be parsed as it is."""
     count = 1
-    while block := file.read(2**20) + file.readline():
+    while block := _read_lines(file, 2**18):  # which stays in the cache for all passes
         is_utf8 = block.isascii() or block.decode(errors="ignore").encode() == block
         has_odd_end = b"\x1a" in block or (b"\r" in block and re.search(b"\r(?!\n)", block))
         if not is_utf8 or has_odd_end or b"\0" in block or _CONTROLS.search(block[:99]):
@@ -163,6 +173,7 @@ def _share_of_numbers(lines: list[str], separator: str) -> float:
     rows = [[cell.strip() for cell in row[:100]] for row in rows]
     width = Counter(map(len, [*reversed(rows), ""])).most_common(1)[0][0]
     rows, stronger = [row for row in rows if len(row) == width > 1], SEPARATORS.split(separator)[0]
+    rows = rows[:: 1 + len(rows) * width // _SAMPLE_CELLS]
     # Text in the first cell may be a label, and counts against it only if it has another separator.
     cells = (own for row in rows for own in row[not is_number(row[0]) :])
     found = [is_number(cell) for cell in cells if not is_missing(cell)]
