@@ -65,7 +65,7 @@ def text(name: str, folder: Path) -> None:
             spelling = str.maketrans(",.", marks["sep"] + marks["decimal"])
             (path := folder / "table.csv").write_text(content.getvalue().translate(spelling))
             case = "{:,} x {:,}, {}, {} decimals".format(*SHAPES[name], form, digits)
-            compare_reading(case, path, partial(pd.read_csv, path, **marks), n_runs=3)
+            compare_reading(case, path, partial(pd.read_csv, path, **marks), n_runs=7)
 
 
 def workbook(name: str, folder: Path) -> None:

@@ -104,12 +104,13 @@ class Body:
 
     def _store(self, chunk: pd.DataFrame, rows: slice, textual: set[int]) -> None:
         """Keep a chunk's numbers, and the text of its other columns and of the `textual` ones."""
-        is_numeric = np.zeros(self._values.shape[1], dtype=bool)
-        is_numeric[: chunk.shape[1]] = [dtype.kind in "iuf" for dtype in chunk.dtypes]
-        self._values[rows, is_numeric] = chunk.iloc[:, np.flatnonzero(is_numeric)].to_numpy(float)
-        self._values[rows, ~is_numeric] = np.nan
-        for j in (j for j in range(chunk.shape[1]) if j in textual or not is_numeric[j]):
-            if pd.api.types.infer_dtype(column := chunk.iloc[:, j]).startswith("timedelta"):
+        self._values[rows, chunk.shape[1] :] = np.nan
+        for j, (_, column) in enumerate(chunk.items()):  # one at a time, which spares two copies
+            is_numeric = column.dtype.kind in "iuf"
+            self._values[rows, j] = column.to_numpy(float) if is_numeric else np.nan
+            if is_numeric and j not in textual:
+                continue
+            if pd.api.types.infer_dtype(column).startswith("timedelta"):
                 self._values[rows, j] = pd.to_timedelta(column).dt.total_seconds()
                 self._durations.add(j)
             if j not in self._texts:

@@ -8,7 +8,7 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from .cells import Source, as_text
-from .error_cells import blank_out_errors, with_errors_as_text
+from .error_cells import blank_out_errors, with_ods_errors_as_text
 from .options import ReadingOptions
 from .packed import require_room
 
@@ -24,7 +24,7 @@ _NO_VALUE = {
 def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) -> Source:
     stale = _inspect(file)
     try:
-        book = CalamineWorkbook.from_filelike(with_errors_as_text(file))
+        book = CalamineWorkbook.from_filelike(with_ods_errors_as_text(file))
         titles = [
             own.name
             for own in book.sheets_metadata
@@ -50,7 +50,7 @@ def open_workbook(file: IO[bytes], options: ReadingOptions, notes: list[str]) ->
         raise ValueError("its formulas have no values; recalculate it in a spreadsheet and save it")
     rows = sheets[tables[0]]
     blank = [None] * max(map(len, rows))
-    errors = blank_out_errors(rows, file, tables[0])
+    errors = blank_out_errors(rows)
     return Source(
         lambda line: enumerate((list(map(as_text, row)) for row in rows[line - 1 :]), line),
         lambda line, *_: [pd.DataFrame([row or blank for row in rows[line - 1 :]])],
@@ -75,11 +75,10 @@ def _wanted(titles: list[str], wanted: str | None) -> list[str]:
 
 
 def _read_sheet(book: CalamineWorkbook, title: str) -> list[list[Any]]:
-    sheet = book.get_sheet_by_name(title)
+    sheet = book.get_sheet_by_name(title, load_merged_cells=False)
     require_room(_CELL_BYTES * (sheet.total_height + 1) * (sheet.total_width + 1))
-    rows = (
-        row if row.count("") < len(row) else [] for row in sheet.to_python(skip_empty_area=False)
-    )
+    cells = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows = (row if row.count("") < len(row) else [] for row in cells)
     return [[None if own == "" else own for own in row] if "" in row else row for row in rows]
 
 
