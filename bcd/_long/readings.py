@@ -55,9 +55,8 @@ def read_times(times: pd.Index) -> list[Reading]:
     if numbers := _as_numbers(texts):
         return numbers
     has_signs = any(text.startswith("-") for text in texts)  # which dateutil would skip
-    return [*([] if has_signs else _as_dates(texts)), *_as_parts_of_years(texts)] or _as_counts(
-        texts
-    )
+    dates = [] if has_signs else _as_dates(texts)
+    return dates + _as_parts_of_years(texts) or _as_counts(texts)
 
 
 def split_numbers(text: str) -> tuple[str, list[int]]:
@@ -106,11 +105,8 @@ def _parse(texts: Sequence[str], first: str) -> Reading | None:
     reading = _parse_in(texts, first, _Centuries(1950))
     if reading and np.ptp(reading.positions) > 50 * 366 * DAY:
         earlier = _parse_in(texts, first, _Centuries(1901))
-        return (
-            earlier
-            if earlier and np.ptp(earlier.positions) < np.ptp(reading.positions)
-            else reading
-        )
+        if earlier and np.ptp(earlier.positions) < np.ptp(reading.positions):
+            return earlier
     return reading
 
 
