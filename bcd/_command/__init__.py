@@ -59,6 +59,12 @@ def _prepare_streams() -> None:
         sys.stdout.reconfigure(encoding="utf-8")  # the locale's may not hold a column's name
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    # One library may warn another of a deprecation, about which the user can do nothing.
+    if not isinstance(message, DeprecationWarning):
+        _say("warning", message)
+
+
 def _report(error: OSError) -> int:
     """Say what failed, and return the exit status."""
     # Every file has its name in its errors, so this one is standard output's.
@@ -80,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _prepare_streams()
     try:
         with warnings.catch_warnings(action="default", category=UserWarning):
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = _show_warning
             _load(argv)()
         sys.stdout.flush()
     except OSError as error:

@@ -82,7 +82,10 @@ class Pool:
             try:
                 self._threads[-1].start()
             except RuntimeError as error:
-                raise MemoryError(f"There is no room for another thread: {error}.") from None
+                raise MemoryError(
+                    "There is no room for another thread. Raise the limits that ulimit sets on "
+                    "memory and on processes."
+                ) from error
         return future
 
     def _work(self) -> None:

@@ -1,4 +1,5 @@
 import io
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -236,3 +237,15 @@ def test_shared_implies_predict_unless_a_graph_is_asked_for(run, frame, flags, s
 )
 def test_shared_is_refused_where_it_cannot_work(run, flags, cause):
     assert cause in run(f"{FIT} {flags}", status=1).err
+
+
+def test_a_librarys_deprecation_is_not_passed_on(run, monkeypatch):
+    class Deprecation(UserWarning, DeprecationWarning):
+        """Of both kinds, as is what pyparsing tells Matplotlib 3.8."""
+
+    def warn(arguments):
+        warnings.warn("an old name", Deprecation, stacklevel=1)
+        warnings.warn("an odd table", UserWarning, stacklevel=1)
+
+    monkeypatch.setattr("bcd._command.fitting.demo", warn)
+    assert run("demo").err == "bcd: warning: an odd table\n"

@@ -139,7 +139,16 @@ except MemoryError as error:
     print(error)
 """
     printed = run_fresh(SET_UP + script)
-    assert printed == "True" or (spare < 300 and printed.startswith("The limit that ulimit sets"))
+    assert printed == "True" or (spare < 300 and "that ulimit sets" in printed)
+
+
+def test_a_thread_that_cannot_start_names_the_limits(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("threading.Thread.start", refuse)
+    with pytest.raises(MemoryError, match="limits that ulimit sets"):
+        threads.map_on_threads(abs, [1, 2], n_threads=2)
 
 
 def test_without_sysconf_the_memory_is_still_measured(monkeypatch):
